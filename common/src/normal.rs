@@ -1,0 +1,38 @@
+//! The standard normal distribution.
+
+use std::f64::consts::{FRAC_1_SQRT_2, SQRT_2, TAU};
+
+/// The density.
+pub fn density(z: f64) -> f64 {
+    (-0.5 * z * z).exp() / TAU.sqrt()
+}
+
+/// The probability of a value below `z`.
+pub fn cdf(z: f64) -> f64 {
+    0.5 * libm::erfc(-z * FRAC_1_SQRT_2)
+}
+
+/// The value below which the share `probability` lies.
+pub fn quantile(probability: f64) -> f64 {
+    -SQRT_2 * statrs::function::erf::erfc_inv(2.0 * probability)
+}
+
+/// `E[max(Z + z, 0)]`, accurate far into the left tail.
+pub fn expected_excess(z: f64) -> f64 {
+    if z > -20.0 {
+        return density(z) + z * cdf(z);
+    }
+    // The two terms cancel here, so use the series of their difference.
+    let t = 1.0 / (z * z);
+    density(z) * t * (1.0 - 3.0 * t * (1.0 - 5.0 * t * (1.0 - 7.0 * t * (1.0 - 9.0 * t))))
+}
+
+/// `E[max(X, 0)]` for a normal `X`.
+pub fn expected_improvement(mean: f64, variance: f64) -> f64 {
+    if variance > 0.0 {
+        let sd = variance.sqrt();
+        sd * expected_excess(mean / sd)
+    } else {
+        mean.max(0.0)
+    }
+}

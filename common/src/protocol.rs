@@ -1,0 +1,148 @@
+//! The messages of a study once they have been checked. `proto/` documents each field.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::candidates::Candidates;
+use crate::prior::SharedPrior;
+use crate::space::{Point, Space};
+use crate::text::rounded;
+
+/// A site's name: 1 to 64 ASCII letters, digits, `-`, `_` or `.`, starting with a letter or digit.
+///
+/// It is safe in a file name, a certificate and a metadata entry.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct SiteName(String);
+
+/// The text is not a [`SiteName`].
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "a site's name needs 1 to 64 ASCII letters, digits, `-`, `_` or `.`, and starts with a letter or digit"
+)]
+pub struct InvalidSiteName;
+
+impl TryFrom<String> for SiteName {
+    type Error = InvalidSiteName;
+
+    fn try_from(name: String) -> Result<Self, InvalidSiteName> {
+        let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+        let starts_well = name.starts_with(|c: char| c.is_ascii_alphanumeric());
+        let valid = starts_well && name.len() <= 64 && name.chars().all(allowed);
+        valid.then_some(Self(name)).ok_or(InvalidSiteName)
+    }
+}
+
+impl std::str::FromStr for SiteName {
+    type Err = InvalidSiteName;
+
+    fn from_str(name: &str) -> Result<Self, InvalidSiteName> {
+        name.to_owned().try_into()
+    }
+}
+
+impl std::fmt::Display for SiteName {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+impl SiteName {
+    /// `site-1`, `site-2` and so on, for studies on one machine.
+    pub fn numbered(number: usize) -> Self {
+        Self(format!("site-{number}"))
+    }
+
+    /// The name.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+/// Where a site stands. Every combination of values is meaningful, so it needs no checking.
+pub use crate::wire::v1::Progress;
+
+/// What a site is to do now.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Instruction {
+    /// Send a posterior.
+    Survey(Survey),
+    /// Evaluate a point.
+    Evaluate(Assignment),
+    /// Ask again.
+    Wait {
+        /// The round that is open.
+        round: u32,
+        /// How many sites it still lacks.
+        missing_sites: u32,
+    },
+    /// The study is over.
+    Done(Answer),
+}
+
+/// A request for a posterior.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Survey {
+    /// The round that is open, from 1.
+    pub round: u32,
+    /// The points to report on.
+    pub candidates: Arc<Candidates>,
+    /// The prior to use; `None` when each site fits its own.
+    pub prior: Option<SharedPrior>,
+}
+
+/// A point for one site to evaluate.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Assignment {
+    /// The round that chose it.
+    pub round: u32,
+    /// The point.
+    pub point: Point,
+}
+
+/// The recommended point, in the user's units and sign.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Answer {
+    /// The point.
+    pub point: Point,
+    /// The expected objective there.
+    pub predicted: f64,
+    /// The standard deviation of that expectation.
+    pub predicted_sd: f64,
+    /// The rounds of evaluations behind it.
+    pub rounds: u32,
+}
+
+impl Answer {
+    /// Half the width of the 95% interval around `predicted`.
+    pub fn margin(&self) -> f64 {
+        1.96 * self.predicted_sd
+    }
+
+    /// The object that `--json` prints.
+    pub fn json(&self, space: &Space) -> Value {
+        json!({
+            "best": space.json(&self.point),
+            "predicted": self.predicted,
+            "predicted_sd": self.predicted_sd,
+            "rounds": self.rounds,
+        })
+    }
+
+    /// The prediction and its 95% margin, with as many digits as the margin warrants.
+    pub fn prediction(&self) -> String {
+        let digits = (self.predicted.abs() / self.margin()).log10().clamp(0.0, 12.0) as usize + 3;
+        format!("{} ± {}", rounded(self.predicted, digits), rounded(self.margin(), 2))
+    }
+
+    /// What a command prints at the end: JSON, or lines for people.
+    pub fn report(&self, space: &Space, as_json: bool) -> String {
+        if as_json {
+            return self.json(space).to_string();
+        }
+        let (best, prediction) = (space.label(&self.point), self.prediction());
+        format!("best       {best}\npredicted  {prediction} (95%)\nrounds     {}", self.rounds)
+    }
+}

@@ -1,0 +1,265 @@
+//! From TOML to a checked [`Study`].
+
+use std::path::Path;
+
+use toml::{Table, Value};
+
+use super::section::{Result, Section, number};
+use super::*;
+use crate::candidates::{MAX_CANDIDATES, grid, grid_size};
+use crate::space::{Constraint, Domain, Parameter, Range};
+use crate::table;
+
+const KEYS: &[&str] = &[
+    "version",
+    "name",
+    "goal",
+    "agents",
+    "rounds",
+    "warmup",
+    "seed",
+    "strategy",
+    "candidates",
+    "preset",
+    "kernel",
+    "beta",
+    "answer",
+    "prior",
+    "noise",
+    "weights",
+    "quorum",
+    "grace",
+    "deadline",
+    "parameter",
+    "constraint",
+];
+/// A discrete space of at most this many points is searched whole.
+const SMALL_SPACE: usize = 512;
+const DEFAULT_ADAPTIVE: usize = 256;
+const MAX_ADAPTIVE: usize = 512;
+
+pub(super) fn parse(text: &str, folder: &Path, overrides: &Table) -> Result<Study> {
+    let mut table: Table = text.parse().map_err(|error| syntax(text, &error))?;
+    table.extend(overrides.clone());
+    let top = Section::new(&table, String::new());
+    top.get("version", "1; a later one needs a newer cokg", |v| {
+        (*v == Value::Integer(1)).then_some(())
+    })?;
+    top.refuse_keys_except(KEYS)?;
+    let paper =
+        top.get("preset", "\"paper\"", |v| (v.as_str()? == "paper").then_some(()))?.is_some();
+    let goal = top.word("goal")?.ok_or_else(|| top.missing("goal", "\"minimize\""))?;
+    let (space, candidates) = candidates(&top, space(&top)?, folder, paper)?;
+    let agents = top.count("agents", 1..=MAX_SITES)?.unwrap_or(4);
+    let strategy = top.word("strategy")?.unwrap_or(Strategy::CoKg);
+    let (prior, answer) = model_rules(&top, strategy, paper)?;
+    let name = top.get("name", "text of up to 200 printable characters", |value| {
+        value.as_str().filter(|name| name.len() <= 200 && !name.contains(char::is_control))
+    })?;
+    let brief = Brief {
+        name: name.unwrap_or("study").into(),
+        goal,
+        space,
+        warmup: top.count("warmup", 0..=MAX_WARMUP as usize)?.unwrap_or(5) as u32,
+        rounds: top.count("rounds", 1..=MAX_ROUNDS as usize)?.unwrap_or(30) as u32,
+        kernel: top.word("kernel")?.unwrap_or(if paper { Family::Rbf } else { Family::Matern52 }),
+        noise: top.word("noise")?.unwrap_or(match paper {
+            true => NoiseRule::FixedAfterWarmup,
+            false => NoiseRule::Learned,
+        }),
+    };
+    let seed = top.get("seed", "a whole number, 0 or more", |v| v.as_integer()?.try_into().ok())?;
+    let pace = Pace {
+        quorum: top.count("quorum", 1..=agents)?,
+        grace: top.duration("grace")?.unwrap_or_default(),
+        deadline: top.duration("deadline")?,
+    };
+    let (seed, beta, weights) = (seed.unwrap_or(1), beta(&top)?, weights(&top)?);
+    Ok(Study { brief, agents, seed, strategy, candidates, beta, answer, prior, weights, pace })
+}
+
+fn syntax(text: &str, error: &toml::de::Error) -> StudyError {
+    let hint = if text.contains(['“', '”', '‘', '’']) {
+        "Use straight quotes (\") in place of curly ones."
+    } else if text.contains('\u{a0}') {
+        "The file has no-break spaces; retype the spaces on that line."
+    } else if text.contains('\\') {
+        "Write a path with / or inside single quotes, as in 'data\\designs.csv'."
+    } else {
+        "Text needs quotes, and decimals need a point."
+    };
+    StudyError::Syntax(format!("{error}{hint}"))
+}
+
+fn model_rules(top: &Section, strategy: Strategy, paper: bool) -> Result<(PriorRule, AnswerRule)> {
+    let alone = strategy == Strategy::Independent;
+    let own = alone || (paper && strategy != Strategy::Fused);
+    let prior = top.word("prior")?.unwrap_or(if own { PriorRule::Own } else { PriorRule::Shared });
+    let answer = top.word("answer")?.unwrap_or(match prior {
+        _ if alone || paper => AnswerRule::BestSite,
+        PriorRule::Shared => AnswerRule::Fused,
+        PriorRule::Own => AnswerRule::PrecisionWeighted,
+    });
+    if alone && (prior, answer) != (PriorRule::Own, AnswerRule::BestSite) {
+        return Err(top.fault("independent sites share no model; remove `prior` and `answer`"));
+    }
+    if prior == PriorRule::Own && (strategy == Strategy::Fused || answer == AnswerRule::Fused) {
+        return Err(top.fault("the fused model needs a shared prior; set prior = \"shared\""));
+    }
+    Ok((prior, answer))
+}
+
+fn beta(top: &Section) -> Result<Beta> {
+    let expected = "\"log\", \"decay\" or a number from 0 to 1e6";
+    let beta = top.get("beta", expected, |value| match value.as_str() {
+        Some("log") => Some(Beta::Log),
+        Some("decay") => Some(Beta::Decay),
+        _ => number(value).filter(|weight| (0.0..=1e6).contains(weight)).map(Beta::Constant),
+    })?;
+    Ok(beta.unwrap_or(Beta::Log))
+}
+
+fn weights(top: &Section) -> Result<Weights> {
+    let expected = "\"equal\", \"evidence\" or site names with weights from 1e-6 to 1e6, \
+                    as in { lab-a = 2, lab-b = 1 }";
+    let entry = |(site, weight): (&String, &Value)| {
+        Some((site.parse().ok()?, number(weight).filter(|w| (1e-6..=1e6).contains(w))?))
+    };
+    let weights = top.get("weights", expected, |value| match value.as_str() {
+        Some("equal") => Some(Weights::Set(BTreeMap::new())),
+        Some("evidence") => Some(Weights::Evidence),
+        _ => value.as_table()?.iter().map(entry).collect::<Option<_>>().map(Weights::Set),
+    })?;
+    Ok(weights.unwrap_or(Weights::Set(BTreeMap::new())))
+}
+
+fn space(top: &Section) -> Result<Space> {
+    let parameters: Vec<Parameter> =
+        (1..).zip(top.tables("parameter")?).map(parameter).collect::<Result<_>>()?;
+    let constraints = (1..).zip(top.tables("constraint")?);
+    let constraints =
+        constraints.map(|entry| constraint(entry, &parameters)).collect::<Result<_>>()?;
+    Ok(Space::new(parameters, constraints)?)
+}
+
+fn refuse_misplaced_keys(table: &Table, section: &Section) -> Result<()> {
+    match table.keys().find(|key| *key != "name" && KEYS.contains(&key.as_str())) {
+        Some(key) => Err(section.fault(&format!("move `{key}` above the first [[parameter]]"))),
+        None => Ok(()),
+    }
+}
+
+fn parameter((position, table): (usize, &Table)) -> Result<Parameter> {
+    let place = match table.get("name").and_then(Value::as_str) {
+        Some(name) => format!("parameter `{name}`: "),
+        None => format!("parameter {position}: "),
+    };
+    let section = Section::new(table, place);
+    refuse_misplaced_keys(table, &section)?;
+    section.refuse_keys_except(&["name", "type", "low", "high", "log", "step", "values"])?;
+    let name = section.text("name")?.ok_or_else(|| section.missing("name", "\"speed\""))?;
+    let kind = section.get("type", "\"float\", \"int\" or \"choice\"", |value| {
+        let typed = value.as_str()?.trim();
+        ["float", "int", "choice"].into_iter().find(|kind| kind.eq_ignore_ascii_case(typed))
+    })?;
+    let kind = kind.ok_or_else(|| section.missing("type", "\"float\""))?;
+    let foreign = if kind == "choice" { &["low", "high", "log", "step"][..] } else { &["values"] };
+    if let Some(key) = foreign.iter().find(|key| table.contains_key(**key)) {
+        return Err(section.fault(&format!("type \"{kind}\" takes no `{key}`; remove it")));
+    }
+    let domain = if kind == "choice" {
+        let values = section.get("values", "a list such as [\"a\", \"b\"]", |list| {
+            list.as_array()?.iter().map(|value| serde_json::to_value(value).ok()).collect()
+        })?;
+        Domain::Choices(values.ok_or_else(|| section.missing("values", "[\"a\", \"b\"]"))?)
+    } else {
+        Domain::Range(Range {
+            low: section.number("low")?.ok_or_else(|| section.missing("low", "0"))?,
+            high: section.number("high")?.ok_or_else(|| section.missing("high", "1"))?,
+            integer: kind == "int",
+            log: section.get("log", "true or false", Value::as_bool)?.unwrap_or(false),
+            step: section.number("step")?,
+        })
+    };
+    Ok(Parameter::new(name, domain)?)
+}
+
+fn constraint((position, table): (usize, &Table), parameters: &[Parameter]) -> Result<Constraint> {
+    let place = format!("constraint {position}: ");
+    let section = Section::new(table, place.clone());
+    refuse_misplaced_keys(table, &section)?;
+    section.refuse_keys_except(&["terms", "equals", "at_least", "at_most"])?;
+    let example = "{ a = 1, b = 1 }";
+    let terms =
+        section.get("terms", &format!("coefficients such as {example}"), Value::as_table)?;
+    let terms = Section::new(terms.ok_or_else(|| section.missing("terms", example))?, place);
+    let names: Vec<&str> = parameters.iter().map(Parameter::name).collect();
+    terms.refuse_keys_except(&names)?;
+    let coefficients = names.iter().map(|name| Ok(terms.number(name)?.unwrap_or(0.0)));
+    let [equals, at_least, at_most] = ["equals", "at_least", "at_most"].map(|k| section.number(k));
+    let (equals, at_least, at_most) = (equals?, at_least?, at_most?);
+    if equals.is_some() && at_least.or(at_most).is_some() {
+        return Err(section.fault("`equals` excludes `at_least` and `at_most`; remove one"));
+    }
+    Ok(Constraint {
+        coefficients: coefficients.collect::<Result<_>>()?,
+        at_least: equals.or(at_least).unwrap_or(f64::NEG_INFINITY),
+        at_most: equals.or(at_most).unwrap_or(f64::INFINITY),
+    })
+}
+
+fn candidates(
+    top: &Section,
+    space: Space,
+    folder: &Path,
+    paper: bool,
+) -> Result<(Space, CandidateRule)> {
+    let expected = "one of { grid = 20 }, { sobol = 512 }, { adaptive = 256 } or \
+                    { table = \"designs.csv\" }";
+    let given = top.get("candidates", expected, |value| {
+        let has_one_rule = |t: &&Table| t.keys().filter(|key| *key != "decimal").count() == 1;
+        value.as_table().filter(has_one_rule)
+    })?;
+    let Some(given) = given else {
+        let rule = match space.size() {
+            Some(size) if size <= SMALL_SPACE as f64 => CandidateRule::Grid(SMALL_SPACE),
+            _ if !paper => CandidateRule::Adaptive(DEFAULT_ADAPTIVE),
+            _ if grid_size(&space, 20) <= 1024.0 && !grid(&space, 20).is_empty() => {
+                CandidateRule::Grid(20)
+            }
+            _ => CandidateRule::Sobol(400),
+        };
+        return Ok((space, rule));
+    };
+    let section = Section::new(given, "candidates: ".into());
+    section.refuse_keys_except(&["grid", "sobol", "adaptive", "table", "decimal"])?;
+    let instead = "use { adaptive = 256 } or { sobol = 512 } instead";
+    let rule = if let Some(per_axis) = section.count("grid", 2..=MAX_CANDIDATES)? {
+        let size = grid_size(&space, per_axis);
+        if size > MAX_CANDIDATES as f64 {
+            let limit = format!("has {size} points, over the limit of {MAX_CANDIDATES}");
+            return Err(section.fault(&format!("a grid of {per_axis} {limit}; {instead}")));
+        }
+        if grid(&space, per_axis).is_empty() {
+            return Err(section.fault(&format!("no grid point meets the constraints; {instead}")));
+        }
+        CandidateRule::Grid(per_axis)
+    } else if let Some(count) = section.count("sobol", 2..=MAX_CANDIDATES)? {
+        CandidateRule::Sobol(count)
+    } else if let Some(count) = section.count("adaptive", 16..=MAX_ADAPTIVE)? {
+        CandidateRule::Adaptive(count)
+    } else {
+        let name = section.text("table")?.unwrap_or_default();
+        let path = folder.join(name.replace('\\', "/"));
+        let bytes = table::read_file(&path).map_err(|error| StudyError::Read(path, error))?;
+        let options = table::Options {
+            decimal: section.word("decimal")?,
+            decimal_remedy: "add decimal = \"comma\" or decimal = \"point\" to `candidates`",
+            ..Default::default()
+        };
+        let designs = table::designs(&bytes, &space, &options)
+            .map_err(|error| StudyError::Designs(name.into(), error))?;
+        return Ok((space.with_designs(designs)?, CandidateRule::Table));
+    };
+    Ok((space, rule))
+}

@@ -1,0 +1,373 @@
+//! A study: what is optimised, by how many sites, and how.
+
+mod file;
+mod section;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::candidates;
+use crate::kernel::Family;
+use crate::protocol::SiteName;
+use crate::space::{Point, Space, SpaceError};
+use crate::table::TableError;
+
+/// The most sites in a study.
+pub const MAX_SITES: usize = 1024;
+/// The most rounds in a study.
+pub const MAX_ROUNDS: u32 = 100_000;
+/// The most warm-up points at a site.
+pub const MAX_WARMUP: u32 = 10_000;
+
+/// Why a study file was refused.
+#[derive(Debug, thiserror::Error)]
+pub enum StudyError {
+    /// Check the path.
+    #[error("cannot read {0}: {1}")]
+    Read(PathBuf, std::io::Error),
+    /// Mend the TOML at the place shown.
+    #[error("{0}")]
+    Syntax(String),
+    /// Mend the key as the message says.
+    #[error("{0}")]
+    Key(String),
+    /// Mend the parameter or constraint.
+    #[error(transparent)]
+    Space(#[from] SpaceError),
+    /// Mend the table of designs.
+    #[error("{0}: {1}")]
+    Designs(String, TableError),
+}
+
+/// A setting that is one of a few words.
+pub trait Named: Copy + PartialEq + 'static {
+    /// Each word and its meaning.
+    const NAMES: &'static [(&'static str, Self)];
+
+    /// The meaning of a word, in any letter case.
+    fn from_name(typed: &str) -> Option<Self> {
+        let found = Self::NAMES.iter().find(|(name, _)| name.eq_ignore_ascii_case(typed.trim()));
+        found.map(|(_, value)| *value)
+    }
+
+    /// Its word.
+    fn name(self) -> &'static str {
+        Self::NAMES.iter().find(|(_, value)| *value == self).map_or("", |(name, _)| name)
+    }
+}
+
+macro_rules! named {
+    ($(#[$doc:meta])* $kind:ident { $($(#[$about:meta])* $variant:ident = $word:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $kind { $($(#[$about])* $variant,)* }
+
+        impl Named for $kind {
+            const NAMES: &'static [(&'static str, Self)] = &[$(($word, Self::$variant),)*];
+        }
+    };
+}
+
+named! {
+    /// Which direction is better.
+    Goal {
+        /// Smaller.
+        Minimize = "minimize",
+        /// Greater.
+        Maximize = "maximize",
+    }
+}
+
+named! {
+    /// How the next points are chosen.
+    Strategy {
+        /// Knowledge gradients on the barycenter and on each site's model.
+        CoKg = "co-kg",
+        /// Expected improvement on the barycenter and on each site's model.
+        CoEi = "co-ei",
+        /// Entropy search on the barycenter and on each site's model.
+        CoEs = "co-es",
+        /// The batch knowledge gradient on the barycenter alone.
+        BarycenterQkg = "barycenter-qkg",
+        /// Each site on its own model alone.
+        Independent = "independent",
+        /// The batch knowledge gradient on the sum of the sites' evidence.
+        Fused = "fused",
+    }
+}
+
+named! {
+    /// How the answer is chosen.
+    AnswerRule {
+        /// The best mean of the fused model.
+        Fused = "fused",
+        /// The best precision-weighted mean.
+        PrecisionWeighted = "precision-weighted",
+        /// The best of the sites' own best means, as in the paper.
+        BestSite = "best-site",
+    }
+}
+
+named! {
+    /// Who fits the hyperparameters.
+    PriorRule {
+        /// All sites together.
+        Shared = "shared",
+        /// Each site alone.
+        Own = "own",
+    }
+}
+
+named! {
+    /// How noise is estimated.
+    NoiseRule {
+        /// From all of a site's records. A site's own acquisition uses its own estimate.
+        Learned = "learned",
+        /// From the warm-up alone, then averaged over the sites, as in the paper.
+        FixedAfterWarmup = "fixed-after-warmup",
+    }
+}
+
+impl Named for Family {
+    const NAMES: &'static [(&'static str, Self)] =
+        &[("matern52", Self::Matern52), ("rbf", Self::Rbf)];
+}
+
+impl Goal {
+    /// The factor that makes greater better.
+    pub fn sign(self) -> f64 {
+        match self {
+            Self::Minimize => -1.0,
+            Self::Maximize => 1.0,
+        }
+    }
+}
+
+/// The weight of the sites' own acquisitions beside the central one.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Beta {
+    /// `log(2t + 1)` in round `t`.
+    Log,
+    /// `exp(−t/2)` in round `t`.
+    Decay,
+    /// The same in every round.
+    Constant(f64),
+}
+
+impl Beta {
+    /// The weight in a round, counted from 1.
+    pub fn at(self, round: u32) -> f64 {
+        match self {
+            Self::Log => (2.0 * f64::from(round) + 1.0).ln(),
+            Self::Decay => (-f64::from(round) / 2.0).exp(),
+            Self::Constant(weight) => weight,
+        }
+    }
+}
+
+/// Each site's weight in the barycenter.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Weights {
+    /// As listed, and 1 for the rest.
+    Set(BTreeMap<SiteName, f64>),
+    /// The number of its records.
+    Evidence,
+}
+
+/// Where the candidates come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CandidateRule {
+    /// A fixed grid with this many values per parameter.
+    Grid(usize),
+    /// This many fixed, evenly spread points.
+    Sobol(usize),
+    /// This many points, drawn anew each round where the optimum may be.
+    Adaptive(usize),
+    /// The space's list of designs.
+    Table,
+}
+
+/// When a round stops waiting.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Pace {
+    /// How many ready sites are enough; `None` for all.
+    pub quorum: Option<usize>,
+    /// How long to wait for the rest once the quorum is there.
+    pub grace: Duration,
+    /// After this long, any ready site is enough.
+    pub deadline: Option<Duration>,
+}
+
+/// The part of a study that sites are told.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Brief {
+    /// A label for people.
+    pub name: String,
+    /// Which direction is better.
+    pub goal: Goal,
+    /// The points that may be evaluated.
+    pub space: Space,
+    /// Private random points per site.
+    pub warmup: u32,
+    /// Rounds of assigned points.
+    pub rounds: u32,
+    /// The kernel of every site's model.
+    pub kernel: Family,
+    /// How noise is estimated.
+    pub noise: NoiseRule,
+}
+
+impl Brief {
+    /// What a site's records depend on, as keys and their values in words.
+    pub fn terms(&self) -> BTreeMap<String, String> {
+        let (space, mut terms) = (&self.space, BTreeMap::new());
+        terms.insert("goal".into(), self.goal.name().into());
+        for (number, parameter) in (1..).zip(space.parameters()) {
+            let words = format!("`{}`, {}", parameter.name(), parameter.describe());
+            terms.insert(format!("parameter {number}"), words);
+        }
+        for (number, constraint) in (1..).zip(space.constraints()) {
+            terms.insert(format!("constraint {number}"), constraint.describe(space.parameters()));
+        }
+        if !space.designs().is_empty() {
+            let mix =
+                |sum: u64, bits: u64| (sum.rotate_left(23) ^ bits).wrapping_mul(0x100_0000_01b3);
+            let sum = space.designs().iter().flat_map(|d| candidates::key(d)).fold(0, mix);
+            let words = format!("{} rows with checksum {sum:x}", space.designs().len());
+            terms.insert("the table of designs".into(), words);
+        }
+        terms
+    }
+}
+
+/// The differences between two sets of terms, in words; `None` if they agree.
+pub fn difference(
+    old: &BTreeMap<String, String>,
+    new: &BTreeMap<String, String>,
+) -> Option<String> {
+    let keys: std::collections::BTreeSet<&String> = old.keys().chain(new.keys()).collect();
+    let words = |value: Option<&String>| value.map_or("absent", String::as_str).to_owned();
+    let changes: Vec<String> = keys
+        .into_iter()
+        .filter(|key| old.get(*key) != new.get(*key))
+        .map(|key| format!("{key} was {} and is now {}", words(old.get(key)), words(new.get(key))))
+        .collect();
+    (!changes.is_empty()).then(|| changes.join("; "))
+}
+
+/// A checked study file. docs/study-file.md describes each key.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Study {
+    /// What sites are told.
+    pub brief: Brief,
+    /// How many sites are expected.
+    pub agents: usize,
+    /// The source of the coordinator's randomness.
+    pub seed: u64,
+    /// How the next points are chosen.
+    pub strategy: Strategy,
+    /// Where the candidates come from.
+    pub candidates: CandidateRule,
+    /// The weight of the sites' own acquisitions.
+    pub beta: Beta,
+    /// How the answer is chosen.
+    pub answer: AnswerRule,
+    /// Who fits the hyperparameters.
+    pub prior: PriorRule,
+    /// Each site's weight in the barycenter.
+    pub weights: Weights,
+    /// When a round stops waiting.
+    pub pace: Pace,
+}
+
+impl Study {
+    /// Reads a study file, and the table of designs beside it if it names one.
+    pub fn load(path: &Path) -> Result<Self, StudyError> {
+        Self::load_with(path, &toml::Table::new())
+    }
+
+    /// Like [`Self::load`], with some top-level keys replaced.
+    pub fn load_with(path: &Path, overrides: &toml::Table) -> Result<Self, StudyError> {
+        let bytes = crate::table::read_file(path).map_err(|e| StudyError::Read(path.into(), e))?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        file::parse(&crate::text::decode(&bytes), folder, overrides)
+    }
+
+    /// Reads the text of a study file, with some top-level keys replaced. A table of designs is
+    /// looked for from the working directory.
+    pub fn parse_with(text: &str, overrides: &toml::Table) -> Result<Self, StudyError> {
+        file::parse(text, Path::new(""), overrides)
+    }
+
+    /// The candidates of the first round.
+    pub fn first_candidates(&self) -> Vec<Point> {
+        let space = &self.brief.space;
+        match self.candidates {
+            CandidateRule::Grid(per_axis) => candidates::grid(space, per_axis),
+            CandidateRule::Sobol(count) | CandidateRule::Adaptive(count) => {
+                candidates::spread(space, count, self.seed as u32)
+            }
+            CandidateRule::Table => space.designs().to_vec(),
+        }
+    }
+
+    /// The most candidates that any round has.
+    pub fn most_candidates(&self) -> usize {
+        match self.candidates {
+            CandidateRule::Adaptive(count) => count,
+            _ => self.first_candidates().len(),
+        }
+    }
+
+    /// Every setting but `rounds`, as keys and their values in words. Stored state holds these,
+    /// so their wording must not change.
+    pub fn terms(&self) -> BTreeMap<String, String> {
+        let duration = |time| humantime::format_duration(time).to_string();
+        let candidates = match self.candidates {
+            CandidateRule::Grid(count) => format!("grid = {count}"),
+            CandidateRule::Sobol(count) => format!("sobol = {count}"),
+            CandidateRule::Adaptive(count) => format!("adaptive = {count}"),
+            CandidateRule::Table => "a table".into(),
+        };
+        let beta = match self.beta {
+            Beta::Log => "log".into(),
+            Beta::Decay => "decay".into(),
+            Beta::Constant(weight) => weight.to_string(),
+        };
+        let weights = match &self.weights {
+            Weights::Evidence => "evidence".into(),
+            Weights::Set(listed) if listed.is_empty() => "equal".into(),
+            Weights::Set(listed) => serde_json::json!(listed).to_string(),
+        };
+        let settings = [
+            ("name", self.brief.name.clone()),
+            ("warmup", self.brief.warmup.to_string()),
+            ("kernel", self.brief.kernel.name().into()),
+            ("noise", self.brief.noise.name().into()),
+            ("agents", self.agents.to_string()),
+            ("seed", self.seed.to_string()),
+            ("strategy", self.strategy.name().into()),
+            ("candidates", candidates),
+            ("beta", beta),
+            ("answer", self.answer.name().into()),
+            ("prior", self.prior.name().into()),
+            ("weights", weights),
+            ("quorum", self.pace.quorum.map_or("all".into(), |count| count.to_string())),
+            ("grace", duration(self.pace.grace)),
+            ("deadline", self.pace.deadline.map_or("none".into(), duration)),
+        ];
+        let mut terms = self.brief.terms();
+        terms.extend(settings.map(|(key, value)| (key.to_owned(), value)));
+        terms
+    }
+}
+
+impl std::str::FromStr for Study {
+    type Err = StudyError;
+
+    fn from_str(text: &str) -> Result<Self, StudyError> {
+        Self::parse_with(text, &toml::Table::new())
+    }
+}

@@ -1,0 +1,57 @@
+//! Text as people save and type it.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+/// Decodes by the byte-order mark, else as UTF-16, UTF-8 or Windows-1252, whichever fits first.
+/// Every line ending becomes `\n`.
+pub fn decode(bytes: &[u8]) -> String {
+    let zeros = |parity| bytes.iter().skip(parity).step_by(2).filter(|byte| **byte == 0).count();
+    let encoding = match Encoding::for_bom(bytes) {
+        Some((marked, _)) => marked,
+        None if zeros(1) > bytes.len() / 4 => UTF_16LE,
+        None if zeros(0) > bytes.len() / 4 => UTF_16BE,
+        None if str::from_utf8(bytes).is_ok() => UTF_8,
+        None => WINDOWS_1252,
+    };
+    let (text, _) = encoding.decode_with_bom_removal(bytes);
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
+    text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// The form in which names are compared: lower case, with single spaces.
+pub fn fold(name: &str) -> String {
+    name.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
+}
+
+/// The word of `known` that is closest to `typed`.
+pub fn nearest<'a>(typed: &str, known: &[&'a str]) -> &'a str {
+    let typed = fold(typed);
+    let likeness = known.iter().map(|word| strsim::jaro_winkler(&typed, &fold(word)));
+    known.get(crate::linalg::argmax(likeness)).copied().unwrap_or_default()
+}
+
+/// Puts an apostrophe before text that a spreadsheet would run as a formula.
+pub fn spreadsheet_safe(text: &str) -> Cow<'_, str> {
+    let is_number = text.parse::<f64>().is_ok_and(f64::is_finite);
+    if text.trim_start().starts_with(['=', '+', '-', '@']) && !is_number {
+        format!("'{text}").into()
+    } else {
+        text.into()
+    }
+}
+
+/// A number for people to read, with `digits` significant digits.
+pub fn rounded(value: f64, digits: usize) -> String {
+    let value = round_to(value, digits) + 0.0;
+    if value == 0.0 || (1e-4..1e15).contains(&value.abs()) {
+        value.to_string()
+    } else {
+        format!("{value:e}")
+    }
+}
+
+pub(crate) fn round_to(value: f64, digits: usize) -> f64 {
+    format!("{value:.*e}", digits.saturating_sub(1)).parse().unwrap_or(value)
+}

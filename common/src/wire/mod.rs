@@ -1,0 +1,70 @@
+//! Protobuf, and the one place where it is checked and turned into validated types.
+
+mod brief;
+mod instruction;
+mod posterior;
+
+use std::time::Duration;
+
+use crate::posterior::MAX_RANK;
+
+/// The generated messages, client and server. `proto/` documents them.
+#[allow(missing_docs, clippy::all)]
+pub mod v1 {
+    tonic::include_proto!("cokg.v1");
+}
+
+/// The encoded `FileDescriptorSet` of the protocol.
+pub const DESCRIPTOR: &[u8] = tonic::include_file_descriptor_set!("descriptor");
+/// The metadata entry in which a site names itself when there are no certificates.
+pub const SITE_METADATA: &str = "cokg-site";
+/// The longest that the coordinator holds a `Next` call.
+pub const LONGEST_WAIT: Duration = Duration::from_secs(20);
+/// How often each end pings a quiet connection; well under the idle limits of common NATs.
+pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(15);
+/// How long each end waits for the answer to a ping.
+pub const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(20);
+/// The largest reply that a site accepts: room for the most candidates, designs and choices.
+pub const MAX_REPLY_BYTES: usize = 16 << 20;
+/// The most candidates on which a covariance may be sent entry by entry.
+pub const MAX_DENSE: usize = 1024;
+
+/// The size of the largest valid report on this many candidates.
+pub fn max_report_bytes(candidates: usize) -> usize {
+    let columns = if candidates <= MAX_DENSE { candidates } else { MAX_RANK };
+    8 * candidates * (columns + 3) + (64 << 10)
+}
+
+/// A message breaks the protocol. The text names the field, and never repeats a number from it.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct WireError(String);
+
+fn require(condition: bool, fault: &str) -> Result<(), WireError> {
+    if condition { Ok(()) } else { Err(WireError(fault.into())) }
+}
+
+fn present<T>(value: Option<T>, field: &str) -> Result<T, WireError> {
+    value.ok_or_else(|| WireError(format!("`{field}` is missing")))
+}
+
+/// Checks that a field has `length` numbers, each at most `limit` in size.
+fn numbers(field: &str, values: &[f64], length: usize, limit: f64) -> Result<(), WireError> {
+    if values.len() != length {
+        return Err(WireError(format!("`{field}` has {} numbers, not {length}", values.len())));
+    }
+    if !values.iter().fold(true, |all, value| all & (value.abs() <= limit)) {
+        return Err(WireError(format!("`{field}` holds NaN or a number beyond ±{limit:e}")));
+    }
+    Ok(())
+}
+
+fn variance(field: &str, value: f64) -> Result<f64, WireError> {
+    require((1e-150..=1e150).contains(&value), &format!("`{field}` must be from 1e-150 to 1e150"))?;
+    Ok(value)
+}
+
+fn length_scales(values: &[f64], dimensions: usize) -> Result<(), WireError> {
+    numbers("length_scales", values, dimensions, 1e6)?;
+    require(values.iter().all(|scale| *scale >= 1e-6), "`length_scales` must be at least 1e-6")
+}
