@@ -1,0 +1,91 @@
+//! The curious coordinator. It sees the reports and its own assignments, and no record.
+
+use cokg_common::linalg::{Cholesky, Matrix, Vector};
+use cokg_common::posterior::{Posterior, PriorUpdate};
+use cokg_common::space::Space;
+
+use super::locate::locate;
+use super::nearest;
+
+/// Beyond these the search is too slow, and results are read off the posterior mean instead.
+const MAX_PRIVATE: usize = 64;
+const MAX_RECORDS: usize = 500;
+
+/// A location's features, and the result believed to belong to it, with greater as better.
+pub(super) type Guess = (Vec<f64>, f64);
+
+#[derive(Default)]
+pub(super) struct Reconstruction {
+    /// In the order of the assignments.
+    pub assigned: Vec<Guess>,
+    pub private: Vec<Guess>,
+    /// There were too many records to tell apart, so `private` is just the posterior mean.
+    pub gave_up: bool,
+    private_count: usize,
+}
+
+impl Reconstruction {
+    /// Learns from the next report. `assigned` has the features of every point assigned and
+    /// successfully evaluated by then.
+    pub fn learn(&mut self, posterior: &Posterior, assigned: &[Vec<f64>], space: &Space) {
+        let Some(update) = posterior.covariance.update() else { return };
+        let private_count = (posterior.records as usize).saturating_sub(assigned.len());
+        let rows = update.candidates.features().row_iter();
+        let candidates: Vec<Vec<f64>> = rows.map(|row| row.iter().copied().collect()).collect();
+        let from_mean = |at: &Vec<f64>| (at.clone(), posterior.mean[nearest(at, &candidates).0]);
+
+        let settled = self.assigned.len();
+        self.assigned.extend(assigned.iter().skip(settled).map(from_mean));
+        let has_new_private =
+            std::mem::replace(&mut self.private_count, private_count) != private_count;
+        if private_count > MAX_PRIVATE {
+            self.gave_up = true;
+            if has_new_private {
+                self.private =
+                    candidates.iter().cloned().zip(posterior.mean.iter().copied()).collect();
+            }
+        }
+        if self.gave_up || posterior.records as usize > MAX_RECORDS {
+            return;
+        }
+        if has_new_private {
+            self.private =
+                locate(update, space, assigned, private_count).iter().map(from_mean).collect();
+        }
+        let private = self.private.iter_mut().map(|guess| (guess, has_new_private));
+        let assigned =
+            self.assigned.iter_mut().enumerate().map(|(at, guess)| (guess, at >= settled));
+        solve(posterior, update, private.chain(assigned).collect());
+    }
+}
+
+/// The mean is linear in the results once the locations are known, so least squares gives those
+/// marked as unknown.
+fn solve(
+    posterior: &Posterior,
+    update: &PriorUpdate,
+    mut guesses: Vec<(&mut Guess, bool)>,
+) -> Option<()> {
+    let unknown: Vec<usize> = (0..guesses.len()).filter(|at| guesses[*at].1).collect();
+    unknown.first()?;
+    let candidates = update.candidates.features();
+    let locations =
+        Matrix::from_fn(guesses.len(), candidates.ncols(), |row, axis| guesses[row].0.0[axis]);
+    let factor = Cholesky::new(update.kernel.among(&locations), posterior.noise_variance)?;
+    let influence = factor.solve(update.kernel.between(&locations, candidates)).transpose();
+    let results = guesses.iter().map(|(guess, _)| guess.1 - update.prior_mean);
+    let expected = &influence * Vector::from_iterator(guesses.len(), results);
+    let surprise =
+        Vector::from_column_slice(&posterior.mean).add_scalar(-update.prior_mean) - expected;
+    let parts = influence.select_columns(&unknown).try_svd(true, true, f64::EPSILON, 10_000)?;
+    let corrections = parts.solve(&surprise, 1e-7 * parts.singular_values.max()).ok()?;
+    // A wrong location can make the solution absurd, and then the mean is the better guess.
+    let plausible = 10.0 * (update.kernel.variance + posterior.noise_variance).sqrt();
+    if corrections.amax() < plausible {
+        unknown
+            .iter()
+            .zip(&corrections)
+            .for_each(|(at, correction)| guesses[*at].0.1 += correction);
+    }
+    Some(())
+}

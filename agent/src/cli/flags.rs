@@ -1,0 +1,149 @@
+//! Flags that several commands share.
+
+use std::path::PathBuf;
+
+use clap::{Args, ValueEnum};
+use cokg_agent::{Connection, Noise, Privacy, Settings, Site, Store};
+use cokg_common::protocol::SiteName;
+use cokg_host::program::Failure;
+
+#[derive(Args)]
+pub struct State {
+    /// The folder that holds this site's records
+    #[arg(long = "state", value_name = "DIR", env = "COKG_STATE")]
+    pub folder: PathBuf,
+}
+
+impl State {
+    /// The site, to read only.
+    pub fn inspect(&self) -> Result<Site, Failure> {
+        Ok(Site::open(Store::inspect(&self.folder)?, Settings::default())?)
+    }
+
+    pub fn open(&self, settings: Settings) -> Result<Site, Failure> {
+        Ok(Site::open(Store::open(&self.folder)?, settings)?)
+    }
+}
+
+#[derive(Args)]
+pub struct Output {
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Output {
+    pub fn print(
+        &self,
+        json: serde_json::Value,
+        text: impl std::fmt::Display,
+    ) -> Result<(), Failure> {
+        Ok(cokg_host::console::print(if self.json { json.to_string() } else { text.to_string() })?)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Mode {
+    /// Exact posteriors: the coordinator is trusted
+    Model,
+    /// Posteriors of records that were sanitised once
+    Noised,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Privacy (kept in the state folder once set)")]
+pub struct PrivacyFlags {
+    /// What this site's messages may depend on [default: model, or noised with --epsilon]
+    #[arg(long, value_enum, value_name = "MODE")]
+    privacy: Option<Mode>,
+    /// The differential privacy of each reading; smaller hides more
+    #[arg(long, requires = "range", required_if_eq("privacy", "noised"))]
+    epsilon: Option<f64>,
+    /// Clip results to this range, chosen without looking at them
+    #[arg(long, value_name = "LOW,HIGH", requires = "epsilon", allow_hyphen_values = true, value_parser = range)]
+    range: Option<(f64, f64)>,
+    /// Round private locations to cells of this share of each parameter's range [default: 0.1]
+    #[arg(long, value_name = "SHARE", requires = "epsilon")]
+    cell: Option<f64>,
+    /// Change the mode of a noised site, although that gives away more
+    #[arg(long)]
+    allow_privacy_change: bool,
+}
+
+fn range(text: &str) -> Result<(f64, f64), &'static str> {
+    let parse =
+        |(low, high): (&str, &str)| Some((low.trim().parse().ok()?, high.trim().parse().ok()?));
+    text.split_once(',').and_then(parse).ok_or("give two numbers, such as -1.5,4")
+}
+
+impl PrivacyFlags {
+    pub fn chosen(&self) -> Result<Option<Privacy>, Failure> {
+        match (self.privacy, self.epsilon.zip(self.range)) {
+            (Some(Mode::Model), Some(_)) => {
+                Err(Failure::bad_input("--privacy model takes no --epsilon; remove one"))
+            }
+            (_, Some((epsilon, (low, high)))) => {
+                Ok(Some(Privacy::Noised(Noise::new(epsilon, low, high, self.cell.unwrap_or(0.1))?)))
+            }
+            (mode, None) => Ok(mode.map(|_| Privacy::Model)),
+        }
+    }
+
+    pub fn settings(&self) -> Result<Settings, Failure> {
+        let settings = self.chosen()?.into_iter().fold(Settings::default(), Settings::privacy);
+        Ok(if self.allow_privacy_change { settings.allow_privacy_change() } else { settings })
+    }
+}
+
+/// Who this site is, and on what terms it takes part.
+#[derive(Args)]
+pub struct Membership {
+    #[command(flatten)]
+    pub state: State,
+    /// This site's kit, from `cokg-server invite`; needed only the first time
+    #[arg(long, value_name = "FILE", conflicts_with = "insecure")]
+    kit: Option<PathBuf>,
+    /// The coordinator's address, in place of the kit's
+    #[arg(long, value_name = "URL")]
+    server: Option<String>,
+    /// This site's name, when there is no kit to say it
+    #[arg(long, value_name = "SITE", requires = "insecure")]
+    name: Option<SiteName>,
+    /// Use plaintext, with no proof of anyone's name
+    #[arg(long, requires_all = ["server", "name"])]
+    insecure: bool,
+    /// The most evaluations that this site makes, warm-up included
+    #[arg(long, value_name = "COUNT")]
+    budget: Option<u32>,
+    #[command(flatten)]
+    privacy: PrivacyFlags,
+}
+
+impl Membership {
+    pub fn open(&self) -> Result<(Site, Connection), Failure> {
+        let settings = self.budget.into_iter().fold(self.privacy.settings()?, Settings::budget);
+        let server = self.server.as_deref();
+        let connection = match (&self.kit, server.zip(self.name.clone())) {
+            (Some(kit), _) => Connection::from_kit_file(kit, server)?,
+            (None, Some((server, name))) => Connection::insecure(server, name)?,
+            (None, None) => {
+                let stored =
+                    Store::inspect(&self.state.folder).and_then(|store| store.connection());
+                let remedy = "this site has not joined yet; give --kit FILE, or --server URL \
+                              --name SITE --insecure";
+                let stored = stored.ok().flatten().ok_or(Failure::bad_input(remedy))?;
+                server.into_iter().try_fold(stored, Connection::moved_to)?
+            }
+        };
+        Ok((self.state.open(settings)?, connection))
+    }
+}
+
+pub fn announce_privacy(site: &Site) {
+    match site.status().privacy {
+        Privacy::Model => tracing::warn!(
+            "privacy mode `model`: the coordinator is trusted, as it can reconstruct your records; see `cokg-agent audit`"
+        ),
+        noised => tracing::info!("privacy mode: {noised}"),
+    }
+}

@@ -1,0 +1,85 @@
+//! The command line.
+
+mod by_hand;
+mod flags;
+mod records;
+
+use clap::{Parser, Subcommand};
+use cokg_agent::Command;
+use cokg_host::console::{self, Logging, Shell};
+use cokg_host::program::{Failure, run_until_stopped};
+
+use self::flags::{Membership, Output, State};
+
+/// One site of a cokg study: it keeps its records and sends a Gaussian-process posterior
+#[derive(Parser)]
+#[command(name = "cokg-agent", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    action: Action,
+    #[command(flatten)]
+    logging: Logging,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Take part in a study, with a program as the objective
+    Run {
+        #[command(flatten)]
+        output: Output,
+        #[command(flatten)]
+        objective: Command,
+        #[command(flatten)]
+        membership: Membership,
+    },
+    /// Print this site's next point, the same one until it is answered
+    Ask(by_hand::Ask),
+    /// Give the result of the point from `ask`, or correct an earlier one
+    Tell(by_hand::Tell),
+    /// Show where this site stands, without using the network
+    Status {
+        #[command(flatten)]
+        state: State,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Show what a curious coordinator can work out from this site's messages
+    Audit(records::Audit),
+    /// Add past results from a CSV, TSV or xlsx file; they replace the warm-up
+    Import(records::Import),
+    /// Print this site's results as CSV
+    Export(records::Export),
+    /// Tell the coordinator to stop waiting for this site, until it next takes part
+    Leave(Membership),
+    /// Print a completion script for a shell
+    Completions { shell: Shell },
+}
+
+impl Cli {
+    pub fn execute(self) -> Result<(), Failure> {
+        self.logging.start("info");
+        match self.action {
+            Action::Run { output, objective, membership } => {
+                let (site, connection) = membership.open()?;
+                flags::announce_privacy(&site);
+                let objective = objective.at_site(connection.site().as_str());
+                let run =
+                    async |stop| Ok(cokg_agent::run(site, connection, objective, stop).await?);
+                let (answer, space) = run_until_stopped(run)?;
+                Ok(console::print(answer.report(&space, output.json))?)
+            }
+            Action::Ask(ask) => ask.execute(),
+            Action::Tell(tell) => tell.execute(),
+            Action::Status { state, output } => by_hand::status(&state, &output),
+            Action::Audit(audit) => audit.execute(),
+            Action::Import(import) => import.execute(),
+            Action::Export(export) => export.execute(),
+            Action::Leave(membership) => {
+                let (site, connection) = membership.open()?;
+                by_hand::visit(cokg_agent::leave(site, connection))??;
+                Ok(console::print("The study no longer waits for this site.")?)
+            }
+            Action::Completions { shell } => Ok(console::print_completions::<Self>(shell)?),
+        }
+    }
+}

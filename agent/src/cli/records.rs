@@ -1,0 +1,153 @@
+//! `import`, `export` and `audit`: commands on the site's own records.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use cokg_agent::{Settings, Site, Store};
+use cokg_common::space::{Point, Space};
+use cokg_common::table;
+use cokg_host::console;
+use cokg_host::program::{Failure, TableFlags, load_study, read_input};
+use serde_json::json;
+
+use super::flags::{Output, PrivacyFlags, State};
+
+#[derive(Args)]
+struct Reading {
+    /// Use the other rows when some cannot be used; each is still reported
+    #[arg(long)]
+    skip_bad_rows: bool,
+    #[command(flatten)]
+    table: TableFlags,
+}
+
+struct History {
+    rows: Vec<(Point, f64)>,
+    column: String,
+    skipped: Vec<String>,
+}
+
+impl Reading {
+    fn read(&self, path: &Path, space: &Space) -> Result<History, Failure> {
+        let (rows, column) = table::results(&read_input(path)?, space, &self.table.options())
+            .map_err(|error| Failure::in_file(path, error))?;
+        if !self.skip_bad_rows && !rows.faults.is_empty() {
+            let remedy = "Nothing was imported. Mend those rows, or add --skip-bad-rows";
+            return Err(Failure::in_file(
+                path,
+                format!("{}\n{remedy}", table::TableError::Rows(rows.faults)),
+            ));
+        }
+        rows.faults.iter().for_each(|fault| tracing::warn!("skipped {fault}"));
+        if rows.good.is_empty() {
+            return Err(Failure::in_file(path, "there is no usable row below the header"));
+        }
+        Ok(History { rows: rows.good, column, skipped: rows.faults })
+    }
+}
+
+#[derive(Args)]
+pub struct Import {
+    /// A table with a column per parameter, and one of results
+    file: PathBuf,
+    /// The study file; not needed once this site has a study
+    #[arg(long, value_name = "STUDY")]
+    study: Option<PathBuf>,
+    #[command(flatten)]
+    state: State,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    reading: Reading,
+    #[command(flatten)]
+    privacy: PrivacyFlags,
+}
+
+impl Import {
+    pub fn execute(self) -> Result<(), Failure> {
+        let brief = match &self.study {
+            Some(path) => load_study(path)?.brief,
+            None => {
+                let stored = self.state.inspect().ok().and_then(|site| site.brief().ok().cloned());
+                stored.ok_or(Failure::bad_input("this site has no study yet; give --study FILE"))?
+            }
+        };
+        let History { rows, column, skipped } = self.reading.read(&self.file, &brief.space)?;
+        let mut site = self.state.open(self.privacy.settings()?)?;
+        site.accept(brief)?;
+        let imported = site.import(rows)?;
+        let (added, known) = (imported.added, imported.known);
+        let json = json!({ "imported": added, "already_known": known, "skipped": skipped, "result_column": column });
+        let mut text =
+            format!("Imported {added} records, with results from the column `{column}`.");
+        for (count, what) in [(known, "were already here"), (skipped.len(), "were skipped")] {
+            if count > 0 {
+                text += &format!(" {count} row(s) {what}.");
+            }
+        }
+        self.output.print(json, text)
+    }
+}
+
+#[derive(Args)]
+pub struct Export {
+    /// Also list failed evaluations, and each record's number and origin
+    #[arg(long)]
+    all: bool,
+    #[command(flatten)]
+    state: State,
+}
+
+impl Export {
+    pub fn execute(self) -> Result<(), Failure> {
+        let site = self.state.inspect()?;
+        let failed = site.status().failed;
+        if failed > 0 && !self.all {
+            tracing::info!("{failed} failed evaluation(s) have no value; --all lists them too");
+        }
+        Ok(console::print(site.export(self.all)?.trim_end_matches('\n'))?)
+    }
+}
+
+#[derive(Args)]
+pub struct Audit {
+    /// The folder that holds this site's records
+    #[arg(long, value_name = "DIR", env = "COKG_STATE", required_unless_present = "history")]
+    state: Option<PathBuf>,
+    /// Audit the first message that this study would get, under any privacy flags given; nothing
+    /// is sent or stored
+    #[arg(long, value_name = "STUDY")]
+    study: Option<PathBuf>,
+    /// With --study, take the records from this table, not from --state
+    #[arg(long, value_name = "FILE", requires = "study")]
+    history: Option<PathBuf>,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    reading: Reading,
+    #[command(flatten)]
+    privacy: PrivacyFlags,
+}
+
+impl Audit {
+    pub fn execute(self) -> Result<(), Failure> {
+        let study = self.study.as_deref().map(load_study).transpose()?;
+        let site = match self.history.as_ref().zip(study.as_ref()) {
+            Some((history, study)) => {
+                let mut site = Site::open(Store::in_memory()?, Settings::default())?;
+                site.accept(study.brief.clone())?;
+                site.import(self.reading.read(history, &study.brief.space)?.rows)?;
+                site
+            }
+            None => State { folder: self.state.unwrap_or_default() }.inspect()?,
+        };
+        let audit = match (study, self.privacy.chosen()?) {
+            (Some(study), privacy) => site.audit_preview(&study, privacy)?,
+            (None, None) => site.audit()?,
+            (None, Some(_)) => {
+                return Err(Failure::bad_input("add --study FILE to try out privacy flags"));
+            }
+        };
+        self.output.print(json!(audit), audit)
+    }
+}

@@ -1,0 +1,56 @@
+//! Why an agent stops.
+
+use cokg_common::table::TableError;
+use cokg_common::wire::WireError;
+use cokg_host::program::Blame;
+use cokg_host::state::StateError;
+
+/// Why an agent stops. The coordinator is never sent one of these.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum AgentError {
+    /// The state folder cannot be used.
+    #[error(transparent)]
+    State(#[from] StateError),
+    /// A table cannot be imported; nothing of it was stored.
+    #[error(transparent)]
+    Table(#[from] TableError),
+    /// What was asked cannot be done; the text gives the remedy.
+    #[error("{0}")]
+    Usage(String),
+    /// Use another state folder for the other study.
+    #[error("this state folder belongs to another study: {0}. Use a new --state for this one")]
+    OtherStudy(String),
+    /// Check that the coordinator is the one you meant to join.
+    #[error("refused an instruction from the coordinator: {0}. Tell the study's organiser")]
+    BadInstruction(#[from] WireError),
+    /// Raise the budget if more evaluations are welcome.
+    #[error("refused a point beyond the budget of {0} evaluations; raise --budget to take more")]
+    OverBudget(u32),
+    /// The coordinator or TLS turned this site away; the text gives the remedy.
+    #[error("{0}")]
+    Refused(String),
+    /// Try again later.
+    #[error("cannot reach the coordinator: {0}")]
+    Unreachable(String),
+    /// Mend the objective, and start again to go on.
+    #[error(
+        "the last {0} evaluations all failed; mend the objective and start again. The last one {1}"
+    )]
+    AlwaysFails(u32, String),
+    /// Report it: finite records should always give a model.
+    #[error("the model cannot be fitted to this site's records; check them for extreme values")]
+    Fit,
+    /// Start again to go on.
+    #[error("stopped before the study was done")]
+    Stopped,
+}
+
+impl Blame for AgentError {
+    fn is_bad_input(&self) -> bool {
+        match self {
+            Self::State(error) => error.is_bad_input(),
+            other => matches!(other, Self::Table(_) | Self::Usage(_) | Self::OtherStudy(_)),
+        }
+    }
+}

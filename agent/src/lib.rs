@@ -1,0 +1,48 @@
+//! One site of a cokg study. It keeps its records, and sends a Gaussian-process posterior.
+//!
+//! ```no_run
+//! use cokg_agent::{Connection, Settings, Site, Store, Values};
+//!
+//! # async fn example() -> Result<(), cokg_agent::AgentError> {
+//! let site = Site::open(Store::open("state".as_ref())?, Settings::default())?;
+//! let connection = Connection::from_kit_file("lab-a.kit".as_ref(), None)?;
+//! let objective = |point: &Values| (point["x"].as_f64().unwrap_or(f64::NAN) - 0.3).powi(2);
+//! let (answer, space) = cokg_agent::run(site, connection, objective, Default::default()).await?;
+//! println!("{}", space.label(&answer.point));
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! # Layout
+//!
+//! A result passes through these modules in order.
+//!
+//! - `objective`: a command or a closure gives the result.
+//! - `record`, `store`, `history`: it is kept, with those imported from tables.
+//! - `privacy`: the form of it that may shape a message is made, once.
+//! - `model`: a Gaussian process on those forms gives the posterior.
+//! - `site`: what to do next, with no socket and no clock.
+//! - `network`, `sent`: the calls to the coordinator, and the log of them.
+//! - `audit`: what those calls gave away.
+
+mod audit;
+mod error;
+mod history;
+mod model;
+mod network;
+mod objective;
+mod privacy;
+mod record;
+mod sent;
+mod site;
+mod store;
+
+pub use audit::{Audit, Finding};
+pub use error::AgentError;
+pub use history::Imported;
+pub use network::{Connection, Contact, contact, leave, run};
+pub use objective::{Command, EvaluationError, Objective, Values};
+pub use privacy::{Noise, Privacy};
+pub use record::Outcome;
+pub use site::{Settings, Site, Status, Step, Task};
+pub use store::Store;

@@ -1,0 +1,98 @@
+//! The log marginal likelihood, with the constant mean integrated out (REML), and its derivatives.
+
+use cokg_common::kernel::{Family, Kernel};
+use cokg_common::linalg::{Cholesky, Matrix, Vector};
+use cokg_common::prior::{Evidence, LENGTH_SCALES, NOISE_FLOOR};
+
+use super::data::Data;
+
+/// A kernel and a noise level.
+#[derive(Clone, Debug)]
+pub(super) struct Hyperparameters {
+    pub kernel: Kernel,
+    /// Includes the floor.
+    pub noise: f64,
+}
+
+impl Hyperparameters {
+    /// From the logarithms, in the order of [`cokg_common::prior`].
+    pub fn from_logs(logs: &Vector, family: Family) -> Self {
+        let axes = logs.len() - 2;
+        let bounded = |log: &f64| log.exp().clamp(LENGTH_SCALES.0, LENGTH_SCALES.1);
+        let length_scales = logs.iter().take(axes).map(bounded).collect();
+        let [variance, noise] = [axes, axes + 1].map(|at| logs[at].exp().clamp(1e-140, 1e140));
+        Self {
+            kernel: Kernel { family, length_scales, variance },
+            noise: noise + NOISE_FLOOR * variance,
+        }
+    }
+
+    /// Factors the covariance of the readings, from the kernel's values among them.
+    pub fn factor(&self, mut signal: Matrix, data: &Data) -> Option<Cholesky> {
+        for (index, known) in data.known_noise.iter().enumerate() {
+            signal[(index, index)] += known;
+        }
+        Cholesky::new(signal, self.noise)
+    }
+}
+
+/// The log likelihood of independent blocks of data, with its gradient and average information.
+///
+/// The average information (Gilmour, Thompson and Cullis 1995) lies between the observed and the
+/// expected curvature, is never indefinite, and costs no more than the gradient.
+pub(super) fn evaluate(blocks: &[Data], logs: &Vector, family: Family) -> Option<(f64, Evidence)> {
+    let size = logs.len();
+    let (gradient, information) = (Vector::zeros(size), Matrix::zeros(size, size));
+    let mut evidence = Evidence { at: logs.clone(), gradient, information };
+    let hyperparameters = Hyperparameters::from_logs(logs, family);
+    let mut total = 0.0;
+    for block in blocks {
+        total += add_block(block, &hyperparameters, &mut evidence)?;
+    }
+    let finite = total.is_finite() && evidence.information.iter().all(|entry| entry.is_finite());
+    finite.then_some((total, evidence))
+}
+
+fn add_block(data: &Data, hyperparameters: &Hyperparameters, sum: &mut Evidence) -> Option<f64> {
+    let (count, axes) = data.features.shape();
+    let kernel = &hyperparameters.kernel;
+    let signal = kernel.among(&data.features);
+    let factor = hyperparameters.factor(signal.clone(), data)?;
+    let mut precision = factor.solve(Matrix::identity(count, count));
+    let towards_mean = precision.column_sum();
+    let mean_precision = towards_mean.sum();
+    precision.ger(-1.0 / mean_precision, &towards_mean, &towards_mean, 1.0);
+    let values = Vector::from_column_slice(&data.values);
+    let weights = &precision * &values;
+
+    // For each hyperparameter's derivative D of the covariance: D · weights, and tr(precision · D).
+    let (mut moved, mut traces) = (Matrix::zeros(count, axes + 2), Vector::zeros(axes + 2));
+    let mut parts = vec![0.0; axes];
+    for i in 0..count {
+        for j in 0..i {
+            for (axis, part) in parts.iter_mut().enumerate() {
+                let gap = data.features[(i, axis)] - data.features[(j, axis)];
+                *part = (gap * gap).min(1.0) / kernel.length_scales[axis].powi(2);
+            }
+            let steepness = kernel.variance * kernel.family.steepness(parts.iter().sum());
+            for (axis, part) in parts.iter().enumerate() {
+                moved[(i, axis)] += steepness * part * weights[j];
+                moved[(j, axis)] += steepness * part * weights[i];
+                traces[axis] += 2.0 * steepness * part * precision[(j, i)];
+            }
+        }
+    }
+    let floor = NOISE_FLOOR * kernel.variance;
+    moved.set_column(axes, &(&signal * &weights + floor * &weights));
+    traces[axes] = precision.dot(&signal) + floor * precision.trace();
+    moved.set_column(axes + 1, &((hyperparameters.noise - floor) * &weights));
+    traces[axes + 1] = (hyperparameters.noise - floor) * precision.trace();
+    sum.gradient += (moved.tr_mul(&weights) - traces) / 2.0;
+
+    // As a Gram matrix, so that rounding cannot make it indefinite.
+    let level = towards_mean.tr_mul(&moved) / mean_precision;
+    moved.row_iter_mut().for_each(|mut row| row -= &level);
+    let whitened = factor.whiten(moved);
+    sum.information += whitened.tr_mul(&whitened) / 2.0;
+    Some(-0.5 * (values.dot(&weights) + factor.log_determinant() + mean_precision.ln()))
+}

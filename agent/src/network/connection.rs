@@ -1,0 +1,106 @@
+//! Where the coordinator is, and who this site is to it.
+
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use cokg_common::kit::Kit;
+use cokg_common::protocol::SiteName;
+use cokg_common::wire::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
+use serde::{Deserialize, Serialize};
+use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
+
+use super::diagnosis::causes;
+use crate::AgentError;
+
+/// How to reach the coordinator. It can hold a private key, so it has no `Debug`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Connection {
+    servers: Vec<String>,
+    site: SiteName,
+    /// `None` for plaintext.
+    kit: Option<Kit>,
+}
+
+impl Connection {
+    /// Mutual TLS with a kit. `server` replaces the addresses in it.
+    pub fn from_kit(kit: Kit, server: Option<&str>) -> Result<Self, AgentError> {
+        let servers = server.map_or_else(|| kit.servers.clone(), |server| vec![server.into()]);
+        Self { servers, site: kit.site.clone(), kit: Some(kit) }.checked()
+    }
+
+    /// Mutual TLS with the kit in a file. `server` replaces the addresses in it.
+    pub fn from_kit_file(path: &Path, server: Option<&str>) -> Result<Self, AgentError> {
+        let fault = |cause: String| AgentError::Usage(format!("{}: {cause}", path.display()));
+        let bytes =
+            cokg_common::table::read_file(path).map_err(|error| fault(error.to_string()))?;
+        Self::from_kit(Kit::parse(&bytes).map_err(|error| fault(error.to_string()))?, server)
+    }
+
+    /// Plaintext, with nothing to prove either end's name.
+    pub fn insecure(server: &str, site: SiteName) -> Result<Self, AgentError> {
+        Self { servers: vec![server.into()], site, kit: None }.checked()
+    }
+
+    /// The same identity, at another address.
+    pub fn moved_to(self, server: &str) -> Result<Self, AgentError> {
+        Self { servers: vec![server.into()], ..self }.checked()
+    }
+
+    /// The site's name.
+    pub fn site(&self) -> &SiteName {
+        &self.site
+    }
+
+    fn checked(self) -> Result<Self, AgentError> {
+        self.endpoints()?;
+        Ok(self)
+    }
+
+    pub(super) fn is_secure(&self) -> bool {
+        self.kit.is_some()
+    }
+
+    pub(super) fn has_expired(&self) -> bool {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64;
+        self.kit.as_ref().is_some_and(|kit| kit.expires < now)
+    }
+
+    /// At least one.
+    pub(super) fn endpoints(&self) -> Result<Vec<Endpoint>, AgentError> {
+        if self.servers.is_empty() {
+            return Err(AgentError::Usage("the kit names no coordinator; give --server".into()));
+        }
+        self.servers.iter().map(|server| self.endpoint(server)).collect()
+    }
+
+    fn endpoint(&self, server: &str) -> Result<Endpoint, AgentError> {
+        let (scheme, other) = match self.is_secure() {
+            true => ("https", "a kit needs an https:// address"),
+            false => ("http", "--insecure needs an http:// address; use --kit for TLS"),
+        };
+        let fault =
+            |cause: &str| AgentError::Usage(format!("cannot use the server `{server}`: {cause}"));
+        let url = match server.split_once("://") {
+            Some((given, _)) if given != scheme => return Err(fault(other)),
+            Some(_) => server.to_owned(),
+            None => format!("{scheme}://{server}"),
+        };
+        let endpoint =
+            Endpoint::from_shared(url).ok().filter(|endpoint| endpoint.uri().host().is_some());
+        let endpoint = endpoint
+            .ok_or_else(|| fault("write it as HOST:PORT"))?
+            .connect_timeout(Duration::from_secs(10))
+            .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
+            .keep_alive_timeout(KEEPALIVE_TIMEOUT)
+            .keep_alive_while_idle(true);
+        let Some(kit) = &self.kit else { return Ok(endpoint) };
+        let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
+        let tls = ClientTlsConfig::new()
+            .domain_name(host)
+            .timeout(Duration::from_secs(30))
+            .ca_certificate(Certificate::from_pem(&kit.authority))
+            .identity(Identity::from_pem(&kit.certificate, &kit.key));
+        let damaged = |error| fault(&format!("{}; check it, or ask for a new kit", causes(&error)));
+        endpoint.tls_config(tls).map_err(damaged)
+    }
+}

@@ -1,0 +1,75 @@
+//! Short exchanges, for a site with no process that stays running.
+
+use std::time::Duration;
+
+use cokg_common::protocol::Assignment;
+
+use super::Connection;
+use super::diagnosis::Fault;
+use super::link::{Link, SharedSite};
+use crate::{AgentError, Site, Step};
+
+/// What one exchange with the coordinator found.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Contact {
+    /// The site has warm-up points to evaluate first.
+    WarmingUp,
+    /// Pass this to [`Site::take`] to accept it.
+    Offered(Assignment),
+    /// The coordinator has this site's posterior, and waits for others.
+    Waiting {
+        /// The round that is open.
+        round: u32,
+        /// How many sites it still lacks.
+        missing_sites: u32,
+    },
+    /// The study is over, and the site has stored the answer.
+    Done,
+}
+
+impl From<Fault> for AgentError {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::NotJoined => Self::Unreachable("it has just restarted; try again".into()),
+            Fault::Passing(cause) => Self::Unreachable(cause),
+            Fault::Final(error) => error,
+        }
+    }
+}
+
+/// Joins, sends a posterior if one is wanted, and learns what is next. It never retries.
+pub async fn contact(site: Site, connection: Connection) -> Result<Contact, AgentError> {
+    let site = SharedSite::new(site);
+    let mut link = Link::new(site.clone(), connection)?;
+    link.join().await?;
+    if site.with(|site| Ok(site.is_warming_up())).await? {
+        return Ok(Contact::WarmingUp);
+    }
+    let mut wait = Duration::ZERO;
+    loop {
+        let response = link.poll(wait).await?;
+        match link.follow(response).await? {
+            Some(Step::Offered(assignment)) => return Ok(Contact::Offered(assignment)),
+            // Nobody is missing, so the coordinator is choosing the points right now.
+            Some(Step::Wait { missing_sites: 0, .. }) if wait.is_zero() => {
+                wait = Duration::from_secs(5)
+            }
+            Some(Step::Wait { round, missing_sites }) => {
+                return Ok(Contact::Waiting { round, missing_sites });
+            }
+            Some(Step::Done(_)) => {
+                let _ = link.leave().await;
+                return Ok(Contact::Done);
+            }
+            Some(Step::Report(_)) | None => {}
+        }
+    }
+}
+
+/// Tells the coordinator to stop waiting for this site. Its next contact brings it back.
+pub async fn leave(site: Site, connection: Connection) -> Result<(), AgentError> {
+    let mut link = Link::new(SharedSite::new(site), connection)?;
+    link.join().await?;
+    Ok(link.leave().await?)
+}

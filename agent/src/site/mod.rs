@@ -1,0 +1,249 @@
+//! A site's rules, with no socket and no clock. Every change is stored before it takes effect.
+
+mod evaluations;
+mod status;
+
+use cokg_common::protocol::{Answer, Assignment, Instruction, Progress, Survey};
+use cokg_common::random::{Generator, generator};
+use cokg_common::study::{Brief, difference};
+use cokg_common::wire::v1;
+use cokg_host::state::StateError;
+
+pub use self::evaluations::Task;
+pub use self::status::Status;
+use crate::model::{Inputs, Model};
+use crate::record::{Origin, Record};
+use crate::sent::{Exchange, Message, SentLog};
+use crate::store::Standing;
+use crate::{AgentError, Privacy, Store};
+
+/// The most records at a site. Its model then needs about 1 GB.
+pub(crate) const MAX_RECORDS: usize = 10_000;
+
+/// A site's own choices. What is left unset stays as the state has it.
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    privacy: Option<Privacy>,
+    change_privacy: bool,
+    budget: Option<u32>,
+    seed: Option<u64>,
+}
+
+impl Settings {
+    /// Sets the privacy mode. Once a `noised` site has reported, another mode is refused.
+    pub fn privacy(self, privacy: Privacy) -> Self {
+        Self { privacy: Some(privacy), ..self }
+    }
+
+    /// Lifts that refusal. Every record is then released again, on top of what was sent.
+    pub fn allow_privacy_change(self) -> Self {
+        Self { change_privacy: true, ..self }
+    }
+
+    /// Sets the most evaluations that the site makes, warm-up included.
+    pub fn budget(self, evaluations: u32) -> Self {
+        Self { budget: Some(evaluations), ..self }
+    }
+
+    /// Draws warm-up points and privacy noise from a seed, not from the operating system.
+    ///
+    /// For simulations: whoever knows the seed knows both.
+    pub fn predictable(self, seed: u64) -> Self {
+        Self { seed: Some(seed), ..self }
+    }
+}
+
+/// What the coordinator's instruction comes to.
+#[derive(Debug)]
+pub enum Step {
+    /// Send this.
+    Report(Box<v1::ReportRequest>),
+    /// Pass this to [`Site::take`].
+    Offered(Assignment),
+    /// Ask again.
+    Wait {
+        /// The round that is open.
+        round: u32,
+        /// How many sites it still lacks.
+        missing_sites: u32,
+    },
+    /// The study is over, and the answer is stored.
+    Done(Answer),
+}
+
+/// One site: its records, its model and where it stands in the study.
+pub struct Site {
+    pub(crate) store: Store,
+    pub(crate) standing: Standing,
+    pub(crate) records: Vec<Record>,
+    pub(crate) log: Option<SentLog>,
+    brief: Option<Brief>,
+    model: Model,
+    seed: Option<u64>,
+}
+
+impl Site {
+    /// Loads a site from its state.
+    pub fn open(store: Store, settings: Settings) -> Result<Self, AgentError> {
+        let (standing, brief, records) = store.load()?;
+        let damaged = |reason: String| AgentError::State(StateError::Damaged(reason));
+        let brief = brief.map(Brief::try_from).transpose().map_err(|e| damaged(e.to_string()))?;
+        let released = records.iter().flat_map(|record| &record.released).map(|r| r.point());
+        let points = records.iter().map(|record| &record.point).chain(released);
+        let mut points = points.chain(standing.task.iter().map(|task| &task.point));
+        if !points.all(|point| brief.as_ref().is_some_and(|brief| brief.space.spans(point))) {
+            return Err(damaged("a record lies outside the study".into()));
+        }
+        let (log, model) = (store.folder().map(SentLog::new), Model::default());
+        let mut site = Self { store, standing, records, log, brief, model, seed: settings.seed };
+        site.apply(&settings)?;
+        Ok(site)
+    }
+
+    fn apply(&mut self, settings: &Settings) -> Result<(), AgentError> {
+        let (old, mut standing) = (self.standing.privacy, self.standing.clone());
+        standing.budget = settings.budget.or(standing.budget);
+        standing.privacy = settings.privacy.unwrap_or(old);
+        if standing.privacy == old {
+            let changed = standing.budget != self.standing.budget;
+            return if changed { self.commit(standing, Vec::new()) } else { Ok(()) };
+        }
+        let in_use = standing.has_reported || standing.privacy == Privacy::Model;
+        if old != Privacy::Model && in_use && !settings.change_privacy {
+            return Err(AgentError::Usage(format!(
+                "this state folder is set to {old}, and changing to {} would give away more of \
+                 its records. Leave out the privacy flags, or add --allow-privacy-change",
+                standing.privacy
+            )));
+        }
+        if standing.has_reported {
+            tracing::warn!("what was sent as {old} stays known to the coordinator");
+        }
+        self.commit(standing, self.records.iter().cloned().enumerate().collect())
+    }
+
+    /// Releases the given records, stores them with the standing, and only then adopts both.
+    pub(crate) fn commit(
+        &mut self,
+        mut standing: Standing,
+        mut records: Vec<(usize, Record)>,
+    ) -> Result<(), AgentError> {
+        standing.progress.revision += u64::from(!records.is_empty());
+        let mut rng = self.randomness("noise", standing.progress.revision);
+        for (_, record) in &mut records {
+            standing.privacy.release(record, &self.brief()?.space, &mut rng);
+        }
+        self.store.save(&standing, None, &records)?;
+        self.standing = standing;
+        for (position, record) in records {
+            match self.records.get_mut(position) {
+                Some(old) => *old = record,
+                None => self.records.push(record),
+            }
+        }
+        Ok(())
+    }
+
+    fn amend(&mut self, change: impl FnOnce(&mut Standing)) -> Result<(), AgentError> {
+        let mut standing = self.standing.clone();
+        change(&mut standing);
+        self.commit(standing, Vec::new())
+    }
+
+    fn randomness(&self, purpose: &str, index: u64) -> Generator {
+        self.seed.map_or_else(rand::make_rng, |seed| generator(seed, purpose, index))
+    }
+
+    /// Gives the state back, as if the process had ended.
+    pub fn close(self) -> Store {
+        self.store
+    }
+
+    /// The study that this site accepted.
+    pub fn brief(&self) -> Result<&Brief, AgentError> {
+        let remedy = "this site has no study yet; start with `run`, `ask` or `import`";
+        self.brief.as_ref().ok_or_else(|| AgentError::Usage(remedy.into()))
+    }
+
+    /// Accepts a study. Once there is a record or a point in hand, its space and goal must stay.
+    pub fn accept(&mut self, brief: Brief) -> Result<(), AgentError> {
+        self.accept_with(brief, self.standing.clone())
+    }
+
+    fn accept_with(&mut self, brief: Brief, standing: Standing) -> Result<(), AgentError> {
+        let bound = !self.records.is_empty() || self.standing.task.is_some();
+        let old = self.brief.as_ref().filter(|_| bound);
+        if let Some(changes) = old.and_then(|old| difference(&old.terms(), &brief.terms())) {
+            return Err(AgentError::OtherStudy(changes));
+        }
+        self.store.save(&standing, Some(&(&brief).into()), &[])?;
+        (self.brief, self.standing) = (Some(brief), standing);
+        Ok(())
+    }
+
+    /// Accepts the study that the coordinator described.
+    pub fn joined(&mut self, response: v1::JoinResponse) -> Result<(), AgentError> {
+        let brief = Brief::try_from(response.brief.unwrap_or_default())?;
+        let mut standing = self.standing.clone();
+        if standing.study_id.as_ref().is_some_and(|known| *known != response.study_id) {
+            // Rounds count from 1 again, so a point in hand no longer answers to one.
+            standing.progress =
+                Progress { revision: standing.progress.revision, ..Progress::default() };
+            standing.task.iter_mut().for_each(|task| task.round = None);
+            standing.answer = None;
+        } else if let Some(name) = standing.name.as_ref().filter(|name| **name != response.site) {
+            let change =
+                format!("this site joined as `{name}`, not `{}`", response.site.escape_debug());
+            return Err(AgentError::OtherStudy(change));
+        }
+        standing.answer.take_if(|answer| answer.rounds < brief.rounds);
+        (standing.study_id, standing.name) = (Some(response.study_id), Some(response.site));
+        self.accept_with(brief, standing)
+    }
+
+    /// Where the site stands, as the coordinator is told.
+    pub fn progress(&self) -> Progress {
+        let evaluating_round = self.standing.task.as_ref().and_then(|task| task.round).unwrap_or(0);
+        Progress { evaluating_round, budget_spent: self.budget_spent(), ..self.standing.progress }
+    }
+
+    /// Checks an instruction, and does what needs no evaluation. A survey makes this take a while.
+    pub fn follow(&mut self, response: v1::NextResponse) -> Result<Step, AgentError> {
+        Ok(match Instruction::from_wire(response, &self.brief()?.space)? {
+            Instruction::Survey(survey) => {
+                if !self.standing.has_reported {
+                    self.amend(|standing| standing.has_reported = true)?;
+                }
+                let exchange =
+                    Exchange { request: self.report(&survey)?, answering: (&survey).into() };
+                let request = Box::new(exchange.request.clone());
+                self.note(&Message::Report(Box::new(exchange)))?;
+                Step::Report(request)
+            }
+            Instruction::Evaluate(assignment) => Step::Offered(assignment),
+            Instruction::Wait { round, missing_sites } => Step::Wait { round, missing_sites },
+            Instruction::Done(answer) => {
+                self.amend(|standing| standing.answer = Some(answer.clone()))?;
+                Step::Done(answer)
+            }
+        })
+    }
+
+    pub(crate) fn report(&mut self, survey: &Survey) -> Result<v1::ReportRequest, AgentError> {
+        let brief = self.brief.as_ref().ok_or(AgentError::Fit)?;
+        let usable = self.records.iter().filter(|record| record.released.is_some());
+        let inputs = Inputs {
+            brief,
+            warmup: usable.clone().take_while(|record| record.origin != Origin::Assigned).count(),
+            records: usable.flat_map(|record| &record.released).collect(),
+            added_noise: self.standing.privacy.added_variance(),
+        };
+        let posterior = self.model.posterior(&inputs, survey).ok_or(AgentError::Fit)?;
+        let posterior = Some(posterior.to_wire(brief.goal));
+        Ok(v1::ReportRequest { progress: Some(self.progress()), round: survey.round, posterior })
+    }
+
+    pub(crate) fn note(&mut self, message: &Message) -> Result<(), AgentError> {
+        Ok(self.log.as_mut().map_or(Ok(()), |log| log.write(message))?)
+    }
+}
