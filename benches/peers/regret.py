@@ -1,0 +1,56 @@
+"""Regret of other optimisers on the budget of a four-site study, as CSV on standard output.
+
+Each is scored twice: by its best reading, which is what it reports, and by the evaluated point
+with the best GP posterior mean, which is kinder to it under noise.
+"""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import optimisers
+import problems
+import torch
+
+WARMUP = 20
+SCORED_ROUNDS = (10, 30)
+
+
+def run(peer: str, problem: problems.Problem, seed: int) -> Iterator[tuple[int, float, float]]:
+    """Yield the round, the regret of the best reading and the regret of the best mean."""
+    rng = np.random.default_rng(seed)
+    optimiser = optimisers.create(peer, problem, seed)
+    judge = optimisers.BoTorch(problem)
+    batch = [problem.random_point(rng) for _ in range(WARMUP)]
+    for round_number in range(max(SCORED_ROUNDS) + 1):
+        if round_number > 0:
+            batch = [problem.nearest(point) for point in optimiser.ask()]
+        for point in batch:
+            value = problem.observe(point, rng)
+            optimiser.tell(point, value)
+            judge.tell(point, value)
+        if round_number in SCORED_ROUNDS:
+            answers = (judge.points[int(np.argmin(judge.values))], judge.recommend())
+            reading, mean = (problem.truth(answer) - problem.minimum for answer in answers)
+            yield round_number, reading, mean
+
+
+def main() -> None:
+    """Run every peer on every problem."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="+", help="built-in names, or paths of measured tables")
+    parser.add_argument("--peers", default="optuna-gp,optuna-tpe,botorch-qlognei")
+    parser.add_argument("--seeds", type=int, default=20)
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    print("peer,problem,seed,round,best_reading,best_mean")
+    for peer in arguments.peers.split(","):
+        for seed in range(1, arguments.seeds + 1):
+            for name in arguments.problems:
+                for scores in run(peer, problems.load(name), seed):
+                    print(peer, Path(name).stem, seed, *scores, sep=",", flush=True)
+
+
+if __name__ == "__main__":
+    main()
