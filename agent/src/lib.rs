@@ -42,7 +42,7 @@ pub use error::AgentError;
 pub use history::Imported;
 pub use network::{Connection, Contact, contact, leave, run};
 pub use objective::{Command, EvaluationError, Objective, Values};
-pub use privacy::{Noise, Privacy};
+pub use privacy::{Noise, NoiseFlags, Privacy};
 pub use record::Outcome;
 pub use site::{Settings, Site, Status, Step, Task};
 pub use store::Store;

@@ -17,6 +17,12 @@ pub fn quantile(probability: f64) -> f64 {
     -SQRT_2 * statrs::function::erf::erfc_inv(2.0 * probability)
 }
 
+/// How many standard errors a 95% interval on a mean spans, each way.
+pub fn student_95(degrees_of_freedom: f64) -> f64 {
+    use statrs::distribution::{ContinuousCDF, StudentsT};
+    StudentsT::new(0.0, 1.0, degrees_of_freedom).map_or(f64::NAN, |t| t.inverse_cdf(0.975))
+}
+
 /// `E[max(Z + z, 0)]`, accurate far into the left tail.
 pub fn expected_excess(z: f64) -> f64 {
     if z > -20.0 {

@@ -102,6 +102,12 @@ pub fn write_private(path: &Path, bytes: &[u8]) -> Result<(), StateError> {
     write().map_err(file_error(path))
 }
 
+/// Whether a process has taken the folder.
+pub fn is_in_use(folder: &Path) -> bool {
+    let lock = File::open(folder.join("lock"));
+    lock.is_ok_and(|lock| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)))
+}
+
 /// A database's file name, and the SQL that takes it from each schema version to the next.
 pub struct Schema {
     /// The file's name in the state folder.

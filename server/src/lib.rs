@@ -1,1 +1,34 @@
-//! x
+//! The coordinator of a cokg study. It gets posteriors, and gives each site its next point.
+//!
+//! The method is that of Zhan, Zhang, Righter, Zheng and Anderson, "Collaborative Bayesian
+//! Optimization via Wasserstein Barycenters"; docs/method.md has the details and the costs.
+//!
+//! # Layout
+//!
+//! A round passes through these modules in order.
+//!
+//! - [`rounds`] knows who has reported and when to stop waiting, with no socket and no clock.
+//! - [`central`] makes one model from the sites' posteriors.
+//! - [`acquisition`] finds what a batch of points is worth, and the best batch.
+//! - [`planning`] runs those two as one pure step, with the answer and the next candidates.
+//!
+//! Around them are the adapters.
+//!
+//! - [`service`] has gRPC, the clock and metrics.
+//! - [`store`] has SQLite.
+//! - [`authority`] has certificates and kits.
+//! - [`page`] has the live page.
+
+pub mod acquisition;
+pub mod authority;
+pub mod central;
+mod error;
+pub mod page;
+pub mod planning;
+pub mod rounds;
+pub mod service;
+pub mod store;
+mod tolerances;
+
+pub use error::ServerError;
+pub use tolerances::Tolerances;

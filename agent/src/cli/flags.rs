@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
-use cokg_agent::{Connection, Noise, Privacy, Settings, Site, Store};
+use cokg_agent::{Connection, NoiseFlags, Privacy, Settings, Site, Store};
 use cokg_common::protocol::SiteName;
 use cokg_host::program::Failure;
 
@@ -51,41 +51,28 @@ enum Mode {
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Privacy (kept in the state folder once set)")]
 pub struct PrivacyFlags {
-    /// What this site's messages may depend on [default: model, or noised with --epsilon]
+    #[command(flatten)]
+    noise: NoiseFlags,
+    /// The mode, which the state folder keeps once set [default: model, or noised with --epsilon]
     #[arg(long, value_enum, value_name = "MODE")]
     privacy: Option<Mode>,
-    /// The differential privacy of each reading; smaller hides more
-    #[arg(long, requires = "range", required_if_eq("privacy", "noised"))]
-    epsilon: Option<f64>,
-    /// Clip results to this range, chosen without looking at them
-    #[arg(long, value_name = "LOW,HIGH", requires = "epsilon", allow_hyphen_values = true, value_parser = range)]
-    range: Option<(f64, f64)>,
-    /// Round private locations to cells of this share of each parameter's range [default: 0.1]
-    #[arg(long, value_name = "SHARE", requires = "epsilon")]
-    cell: Option<f64>,
     /// Change the mode of a noised site, although that gives away more
     #[arg(long)]
     allow_privacy_change: bool,
 }
 
-fn range(text: &str) -> Result<(f64, f64), &'static str> {
-    let parse =
-        |(low, high): (&str, &str)| Some((low.trim().parse().ok()?, high.trim().parse().ok()?));
-    text.split_once(',').and_then(parse).ok_or("give two numbers, such as -1.5,4")
-}
-
 impl PrivacyFlags {
     pub fn chosen(&self) -> Result<Option<Privacy>, Failure> {
-        match (self.privacy, self.epsilon.zip(self.range)) {
+        match (self.privacy, self.noise.privacy()?) {
             (Some(Mode::Model), Some(_)) => {
                 Err(Failure::bad_input("--privacy model takes no --epsilon; remove one"))
             }
-            (_, Some((epsilon, (low, high)))) => {
-                Ok(Some(Privacy::Noised(Noise::new(epsilon, low, high, self.cell.unwrap_or(0.1))?)))
+            (Some(Mode::Model), None) => Ok(Some(Privacy::Model)),
+            (Some(Mode::Noised), None) => {
+                Err(Failure::bad_input("--privacy noised needs --epsilon and --range"))
             }
-            (mode, None) => Ok(mode.map(|_| Privacy::Model)),
+            (_, noised) => Ok(noised),
         }
     }
 

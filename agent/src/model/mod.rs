@@ -40,6 +40,7 @@ pub(crate) struct Model {
 
 impl Model {
     pub fn posterior(&mut self, inputs: &Inputs, survey: &Survey) -> Option<Posterior> {
+        let fitting = tracing::debug_span!("fit").entered();
         let (family, axes) = (inputs.brief.kernel, inputs.brief.space.dimensions());
         let data = Data::new(&inputs.records, inputs.brief, inputs.added_noise);
         let fixed_noise = (inputs.brief.noise == NoiseRule::FixedAfterWarmup).then(|| {
@@ -62,6 +63,9 @@ impl Model {
                 (fit::logs(&prior.length_scales, prior.variances.unwrap_or(guess)), None)
             }
         };
+        drop(fitting);
+
+        let _stage = tracing::debug_span!("posterior").entered();
         let mut hyperparameters = Hyperparameters::from_logs(&logs, family);
         if let Some(prior) = &survey.prior {
             // Exactly, where a logarithm and its inverse would round.

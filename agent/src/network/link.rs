@@ -38,7 +38,11 @@ impl SharedSite {
 pub(super) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, AgentError> + Send + 'static,
 ) -> Result<T, AgentError> {
-    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+    let span = tracing::Span::current();
+    match tokio::task::spawn_blocking(move || span.in_scope(work))
+        .await
+        .map_err(|error| error.try_into_panic())
+    {
         Ok(result) => result,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
         Err(Err(_)) => Err(AgentError::Stopped),

@@ -2,6 +2,7 @@
 //!
 //! The model accepts only [`Released`] values, and only this module can make one from a record.
 
+mod flags;
 mod laplace;
 
 use std::fmt;
@@ -10,6 +11,7 @@ use cokg_common::space::{Parameter, Point, Space};
 use rand::Rng;
 use serde::{Deserialize, Serialize};
 
+pub use self::flags::NoiseFlags;
 use crate::AgentError;
 use crate::record::Record;
 

@@ -85,6 +85,11 @@ impl Numbers {
         Self { declared: options.decimal, with_comma, with_point, remedy: options.decimal_remedy }
     }
 
+    /// Whether a cell is a number with either decimal mark.
+    pub fn could_be(cell: &Cell) -> bool {
+        [Decimal::Point, Decimal::Comma].iter().any(|mark| mark.read(&cell.text()).is_some())
+    }
+
     /// The number in a cell, or why there is none.
     pub fn read(&self, cell: &Cell) -> Result<f64, String> {
         let text = match cell {

@@ -29,7 +29,8 @@ impl Cell {
         }
     }
 
-    pub(super) fn is_blank(&self) -> bool {
+    /// Whether it is empty.
+    pub fn is_blank(&self) -> bool {
         matches!(self, Self::Text(text) if text.is_empty())
     }
 }

@@ -35,6 +35,12 @@ pub fn max_report_bytes(candidates: usize) -> usize {
     8 * candidates * (columns + 3) + (64 << 10)
 }
 
+/// The most that this crate's agent sends in a report, with this many records and parameters.
+pub fn report_bytes(candidates: usize, records: usize, parameters: usize) -> usize {
+    let rank = records.min(candidates).min(MAX_RANK);
+    8 * (candidates * (rank + 1) + 2 * rank + (parameters + 2) * (parameters + 5)) + 100
+}
+
 /// A message breaks the protocol. The text names the field, and never repeats a number from it.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]

@@ -1,0 +1,46 @@
+//! One model from the sites' posteriors.
+
+mod barycenter;
+mod fused;
+mod levels;
+mod polar;
+mod shared_prior;
+
+use std::borrow::Cow;
+
+pub use barycenter::barycenter;
+use cokg_common::linalg::Matrix;
+use cokg_common::posterior::Posterior;
+pub use fused::Fused;
+pub(crate) use fused::Paths;
+pub(crate) use shared_prior::refit;
+
+/// A Gaussian on a few hundred candidates, with its whole covariance at hand.
+#[derive(Clone, Debug)]
+pub struct Belief<'a> {
+    /// The expected objective at each.
+    pub mean: Vec<f64>,
+    /// The covariance among them.
+    pub covariance: Cow<'a, Matrix>,
+}
+
+impl<'a> Belief<'a> {
+    /// A site's belief on the candidates `subset`, which is in increasing order.
+    pub fn of(posterior: &'a Posterior, subset: &[usize]) -> Self {
+        let mean = subset.iter().map(|index| posterior.mean[*index]).collect();
+        Self { mean, covariance: posterior.covariance.among(subset) }
+    }
+
+    /// The belief on some of its candidates, given in increasing order.
+    pub(crate) fn restricted(self, kept: &[usize]) -> Self {
+        if kept.len() == self.mean.len() {
+            return self;
+        }
+        let covariance = Cow::Owned(self.covariance.select_columns(kept).select_rows(kept));
+        Self { mean: kept.iter().map(|index| self.mean[*index]).collect(), covariance }
+    }
+
+    pub(crate) fn variance(&self, index: usize) -> f64 {
+        self.covariance[(index, index)].max(0.0)
+    }
+}

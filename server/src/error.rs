@@ -1,0 +1,45 @@
+//! Why a coordinator stops, or does not start.
+
+use std::net::SocketAddr;
+
+use cokg_host::program::Blame;
+use cokg_host::state::StateError;
+
+/// Why a coordinator stops, or does not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ServerError {
+    /// The state folder cannot be used.
+    #[error(transparent)]
+    State(#[from] StateError),
+    /// Restore the study file, or start anew.
+    #[error(
+        "the study differs from the one in the state folder: {0}. Only `rounds` may rise; \
+         change the file back, or use a new --state"
+    )]
+    ChangedStudy(String),
+    /// What was asked cannot be done; the text gives the remedy.
+    #[error("{0}")]
+    Usage(String),
+    /// Choose another address.
+    #[error("cannot listen on {0}: {1}; choose another address or port")]
+    Listen(SocketAddr, std::io::Error),
+    /// A certificate could not be made or read.
+    #[error("cannot use the study's certificates: {0}; restore authority.json from a backup")]
+    Certificate(#[from] rcgen::Error),
+    /// The gRPC server failed.
+    #[error("the gRPC server failed: {0}")]
+    Transport(String),
+    /// Start again to go on.
+    #[error("stopped before the study was done")]
+    Stopped,
+}
+
+impl Blame for ServerError {
+    fn is_bad_input(&self) -> bool {
+        match self {
+            Self::State(error) => error.is_bad_input(),
+            other => matches!(other, Self::ChangedStudy(_) | Self::Usage(_)),
+        }
+    }
+}

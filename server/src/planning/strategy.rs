@@ -1,0 +1,165 @@
+//! Each strategy as a central model, an acquisition, and a weight on the sites' own models.
+
+use cokg_common::linalg::argmax;
+use cokg_common::study::{NoiseRule, Strategy, Weights};
+use rand::{Rng, RngExt};
+use rayon::prelude::*;
+use tracing::debug_span;
+
+use super::Round;
+use super::surface::nearest;
+use crate::acquisition::{
+    Acquisition, Effort, EntropySearch, ExpectedImprovement, KnowledgeGradient, Slot, choose_batch,
+};
+use crate::central::{Belief, Fused, barycenter};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Central {
+    Barycenter,
+    Fused,
+    None,
+}
+
+struct Recipe {
+    central: Central,
+    acquisition: &'static dyn Acquisition,
+    own_weight: f64,
+}
+
+fn recipe(strategy: Strategy, beta: f64) -> Recipe {
+    let (central, acquisition, own_weight): (_, &dyn Acquisition, _) = match strategy {
+        Strategy::CoKg => (Central::Barycenter, &KnowledgeGradient, beta),
+        Strategy::CoEi => (Central::Barycenter, &ExpectedImprovement, beta),
+        Strategy::CoEs => (Central::Barycenter, &EntropySearch, beta),
+        Strategy::BarycenterQkg => (Central::Barycenter, &KnowledgeGradient, 0.0),
+        Strategy::Independent => (Central::None, &KnowledgeGradient, 1.0),
+        Strategy::Fused => (Central::Fused, &KnowledgeGradient, 0.0),
+    };
+    Recipe { central, acquisition, own_weight }
+}
+
+impl Round {
+    /// Each report's weight in the barycenter; they sum to 1.
+    fn weights(&self) -> Vec<f64> {
+        let weights = self.reports.iter().map(|report| match &self.study.weights {
+            Weights::Set(listed) => listed.get(&report.site).copied().unwrap_or(1.0),
+            Weights::Evidence => f64::from(report.posterior.records.max(1)),
+        });
+        let total: f64 = weights.clone().sum();
+        weights.map(|weight| weight / total).collect()
+    }
+
+    fn pooled_noise(&self) -> f64 {
+        self.posteriors()
+            .iter()
+            .zip(self.weights())
+            .map(|(site, weight)| weight * site.noise_variance)
+            .sum()
+    }
+
+    /// The acquisition on the candidates `allowed`, which lie in `shortlist`.
+    fn problem(
+        &self,
+        shortlist: &[usize],
+        allowed: &[usize],
+        fused: Option<&Fused>,
+        effort: Effort,
+    ) -> Problem {
+        let Recipe { central, acquisition, own_weight } =
+            recipe(self.study.strategy, self.study.beta.at(self.number));
+        let (sites, pooled) = (self.posteriors(), self.pooled_noise());
+        let fused = fused.filter(|_| central == Central::Fused);
+        let slot = |position: &usize| {
+            let site = sites[*position];
+            let learned = self.study.brief.noise == NoiseRule::Learned;
+            let own_noise = if learned { site.noise_variance } else { pooled };
+            let mut own_worth = vec![0.0; allowed.len()];
+            if own_weight > 0.0 {
+                own_worth = acquisition.single(&Belief::of(site, allowed), own_noise, effort);
+                own_worth.iter_mut().for_each(|worth| *worth *= own_weight);
+            }
+            Slot { noise: if fused.is_some() { own_noise } else { pooled }, own_worth }
+        };
+        let slots =
+            debug_span!("own_acquisitions").in_scope(|| self.ready.par_iter().map(slot).collect());
+        let belief = match fused {
+            _ if central == Central::None => None,
+            Some(fused) => {
+                let kept: Vec<usize> =
+                    allowed.iter().flat_map(|at| shortlist.binary_search(at)).collect();
+                Some(debug_span!("fuse").in_scope(|| fused.belief().restricted(&kept)))
+            }
+            None => {
+                let _stage = debug_span!("barycenter").entered();
+                Some(barycenter(&sites, &self.weights(), allowed, &self.tolerances))
+            }
+        };
+        Problem { acquisition, belief, slots }
+    }
+
+    /// The acquisition value of giving each ready site the candidate at that index.
+    ///
+    /// It weighs every candidate, so it is a yardstick for tolerances and not part of a round.
+    pub fn worth(&self, batches: &[Vec<usize>]) -> Vec<f64> {
+        let all: Vec<usize> = (0..self.candidates().count()).collect();
+        let effort = Effort { tolerances: self.tolerances, seed: 0 };
+        let problem =
+            self.problem(&all, &all, Fused::new(&self.posteriors(), &all).as_ref(), effort);
+        let worth = |batch: &Vec<usize>| {
+            let mut central =
+                problem.belief.as_ref().map(|belief| problem.acquisition.batch(belief, effort));
+            let add = |(slot, candidate): (&Slot, &usize)| {
+                let gain = central.as_mut().map_or(0.0, |central| {
+                    let gain = central.gains(&[*candidate], slot.noise, false)[0];
+                    central.push(*candidate, slot.noise);
+                    gain
+                });
+                gain + slot.own_worth[*candidate]
+            };
+            problem.slots.iter().zip(batch).map(add).sum()
+        };
+        batches.iter().map(worth).collect()
+    }
+}
+
+struct Problem {
+    acquisition: &'static dyn Acquisition,
+    belief: Option<Belief<'static>>,
+    slots: Vec<Slot>,
+}
+
+/// The index of a candidate for each ready site.
+pub(super) fn choose(
+    round: &Round,
+    shortlist: &[usize],
+    fused: Option<&Fused>,
+    rng: &mut impl Rng,
+) -> Vec<usize> {
+    let effort = Effort { tolerances: round.tolerances, seed: rng.random() };
+    if round.ready.is_empty() {
+        return Vec::new();
+    }
+    let (space, features) = (&round.study.brief.space, round.candidates().features());
+    let allowed = round.outcomes.allowed(space, &features.select_rows(shortlist));
+    let allowed: Vec<usize> = allowed.into_iter().map(|position| shortlist[position]).collect();
+    let Problem { acquisition, belief, slots } = round.problem(shortlist, &allowed, fused, effort);
+
+    let _stage = debug_span!("batch").entered();
+    let chosen = match belief {
+        None => slots.iter().map(|slot| argmax(slot.own_worth.iter().copied())).collect(),
+        Some(belief) => {
+            // Adaptive candidates have moved on since these points were chosen.
+            let pending = nearest(&space.features(&round.pending), &features.select_rows(&allowed));
+            let noise = round.pooled_noise();
+            let pending: Vec<_> =
+                pending.into_iter().map(|(candidate, _)| (candidate, noise)).collect();
+            choose_batch(
+                &mut *acquisition.batch(&belief, effort),
+                &slots,
+                &pending,
+                &round.tolerances,
+            )
+        }
+    };
+    chosen.into_iter().map(|position| allowed[position]).collect()
+}
