@@ -1,0 +1,5 @@
+//! The commands of `cokg`.
+
+pub mod run;
+pub mod simulate;
+pub mod study;

@@ -1,0 +1,131 @@
+//! `init` and `check`.
+
+use std::io::{ErrorKind, Write};
+use std::path::PathBuf;
+
+use clap::Args;
+use cokg::{Study, scaffold};
+use cokg_common::study::{Goal, Named};
+use cokg_common::text::rounded;
+use cokg_common::wire::report_bytes;
+use cokg_host::console;
+use cokg_host::program::{Failure, TableFlags, load_study, read_input};
+use serde_json::json;
+
+pub fn goal(word: &str) -> Result<Goal, &'static str> {
+    Goal::from_name(word).ok_or("give minimize or maximize")
+}
+
+#[derive(Args)]
+pub struct Init {
+    /// The file to write; it must not exist
+    #[arg(default_value = "study.toml")]
+    file: PathBuf,
+    /// Guess the parameters from this CSV, TSV or xlsx file of past results
+    #[arg(long, value_name = "TABLE")]
+    from: Option<PathBuf>,
+    /// minimize or maximize
+    #[arg(long, default_value = "minimize", value_parser = goal)]
+    goal: Goal,
+    #[command(flatten)]
+    table: TableFlags,
+}
+
+impl Init {
+    pub fn execute(self) -> Result<(), Failure> {
+        let name = self
+            .from
+            .as_ref()
+            .unwrap_or(&self.file)
+            .file_stem()
+            .unwrap_or_default()
+            .to_string_lossy();
+        let mut text = scaffold::study_file(&name, self.goal, None);
+        let mut words =
+            format!("Wrote {}, with the goal \"{}\".", self.file.display(), self.goal.name());
+        if let Some(path) = &self.from {
+            let (parameters, result) =
+                scaffold::guess_parameters(&read_input(path)?, &self.table.options())
+                    .map_err(|error| Failure::in_file(path, error))?;
+            text = scaffold::study_file(&name, self.goal, Some(&parameters));
+            words += &format!(" The column `{result}` was taken for the results.");
+            words +=
+                "\nIts bounds and choices come from your records, and every site will see them.";
+        }
+        let written = std::fs::File::create_new(&self.file)
+            .and_then(|mut file| file.write_all(text.as_bytes()));
+        written.map_err(|error| match error.kind() {
+            ErrorKind::AlreadyExists => {
+                Failure::in_file(&self.file, "it exists already; name another file")
+            }
+            _ => Failure::in_file(&self.file, error),
+        })?;
+        if let Err(error) = text.parse::<Study>() {
+            tracing::warn!("the guess needs mending: {error}");
+        }
+        Ok(console::print(format!(
+            "{words}\nEdit it, then run: cokg check {}",
+            self.file.display()
+        ))?)
+    }
+}
+
+#[derive(Args)]
+pub struct Check {
+    /// The study file
+    study: PathBuf,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+impl Check {
+    pub fn execute(self) -> Result<(), Failure> {
+        let study = load_study(&self.study)?;
+        let (brief, candidates, sites) = (&study.brief, study.most_candidates(), study.agents);
+        let (warmup, rounds, axes) =
+            (brief.warmup as usize, brief.rounds as usize, brief.space.dimensions());
+        let reports =
+            (warmup..=warmup + rounds).map(|records| report_bytes(candidates, records, axes));
+        let (largest, upload) = (reports.clone().max().unwrap_or(0), reports.sum::<usize>());
+        let (each, download) = (warmup + rounds, 8 * candidates * axes * (rounds + 1));
+        let terms = study.terms();
+        if self.json {
+            return Ok(console::print(json!({
+                "settings": terms,
+                "candidates": candidates,
+                "evaluations": each * sites,
+                "evaluations_per_site": each,
+                "largest_report_bytes": largest,
+                "upload_bytes_per_site": upload,
+                "download_bytes_per_site": download,
+            }))?);
+        }
+        let size = |bytes: usize| match bytes as f64 {
+            bytes @ ..1e6 => format!("{} kB", rounded(bytes / 1e3, 2)),
+            bytes => format!("{} MB", rounded(bytes / 1e6, 2)),
+        };
+        let (space, strategy) = (&brief.space, study.strategy.name());
+        let mut lines = vec![format!(
+            "{} is valid: {}, by {strategy} on {candidates} candidates",
+            brief.name, terms["goal"]
+        )];
+        lines
+            .extend(space.parameters().iter().map(|p| format!("  {}: {}", p.name(), p.describe())));
+        lines.extend(
+            space
+                .constraints()
+                .iter()
+                .map(|c| format!("  where {}", c.describe(space.parameters()))),
+        );
+        lines.push(format!(
+            "Evaluations: {}, as {sites} sites × ({warmup} warm-up + {rounds} rounds).",
+            each * sites
+        ));
+        let (upload, largest, download) = (size(upload), size(largest), size(download));
+        lines.push(format!(
+            "Each site sends up to {upload} ({largest} in a round), and receives {download}."
+        ));
+        Ok(console::print(lines.join("\n"))?)
+    }
+}

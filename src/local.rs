@@ -1,0 +1,123 @@
+//! A whole study in one process, over real gRPC with throwaway certificates.
+
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use cokg_agent::{AgentError, Connection, Objective, Settings, Site};
+use cokg_common::protocol::{Answer, SiteName};
+use cokg_common::random::generator;
+use cokg_common::study::Study;
+use cokg_server::authority::Authority;
+use cokg_server::page::PageFlags;
+use cokg_server::service::{Options, Server};
+use rand::RngExt;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use tracing::Instrument;
+
+use crate::Error;
+
+/// The settings of a site whose warm-up follows from the study's seed, so that a run repeats.
+pub(crate) fn seeded_site(study: &Study, number: usize) -> Settings {
+    Settings::default().predictable(generator(study.seed, "site", number as u64).random())
+}
+
+/// A coordinator and all its agents on this machine.
+#[derive(Debug)]
+pub struct Local {
+    study: Study,
+    state: Option<PathBuf>,
+    page: PageFlags,
+}
+
+impl Local {
+    /// With no page, and state that is lost at the end.
+    pub fn new(study: Study) -> Self {
+        Self { study, state: None, page: PageFlags::none() }
+    }
+
+    /// Keeps the state in a folder, so that the study can go on after a stop.
+    pub fn state(self, folder: PathBuf) -> Self {
+        Self { state: Some(folder), ..self }
+    }
+
+    /// Serves or saves the page.
+    pub fn page(self, page: PageFlags) -> Self {
+        Self { page, ..self }
+    }
+
+    /// [`Self::run`] for a program with no async runtime.
+    pub fn run_blocking<O: Objective>(
+        self,
+        objective: impl Fn(&SiteName) -> O,
+    ) -> Result<Answer, Error> {
+        tokio::runtime::Runtime::new()?.block_on(self.run(
+            objective,
+            CancellationToken::new(),
+            |_| (),
+        ))
+    }
+
+    /// Runs the study with an objective for each site. `on_done` is called as soon as there is an
+    /// answer, which can be long before a kept page ends.
+    pub async fn run<O: Objective>(
+        self,
+        objective: impl Fn(&SiteName) -> O,
+        stop: CancellationToken,
+        on_done: impl FnOnce(&Answer),
+    ) -> Result<Answer, Error> {
+        let Self { study, state, page } = self;
+        let keys = tempfile::tempdir()?;
+        let authority = Authority::init(keys.path(), vec!["127.0.0.1".parse()?])?;
+        let store = match &state {
+            Some(folder) => cokg_server::store::Store::open(&folder.join("coordinator"))?,
+            None => cokg_server::store::Store::in_memory()?,
+        };
+        let server =
+            Server::bind(study.clone(), store, (Ipv4Addr::LOCALHOST, 0).into(), Some(authority))
+                .await?;
+
+        let (authority, stop) = (Authority::open(keys.path())?, stop.child_token());
+        let _stops_the_agents = stop.drop_guard_ref();
+        let mut agents = JoinSet::new();
+        for number in 1..=study.agents {
+            let name = SiteName::numbered(number);
+            let store = match &state {
+                Some(folder) => cokg_agent::Store::open(&folder.join(name.as_str()))?,
+                None => cokg_agent::Store::in_memory()?,
+            };
+            let site = Site::open(store, seeded_site(&study, number))?;
+            let connection =
+                Connection::from_kit(authority.invite(&name, Duration::MAX, Ok)?, None)?;
+            let agent = cokg_agent::run(site, connection, objective(&name), stop.clone());
+            agents.spawn(agent.instrument(tracing::info_span!("agent", %name)));
+        }
+        let agents = async {
+            let mut first_error = None;
+            while let Some(ended) = agents.join_next().await {
+                let ended = ended.unwrap_or_else(|error| {
+                    stop.cancel();
+                    std::panic::resume_unwind(error.into_panic())
+                });
+                if let Some(error) =
+                    ended.err().filter(|error| !matches!(error, AgentError::Stopped))
+                {
+                    first_error.get_or_insert(error);
+                    stop.cancel();
+                }
+            }
+            first_error
+        };
+        let serving = async {
+            server
+                .run(Options::local(page), stop.clone(), on_done)
+                .await
+                .inspect_err(|_| stop.cancel())
+        };
+        match tokio::join!(agents, serving) {
+            (Some(error), _) => Err(error.into()),
+            (None, answer) => Ok(answer?),
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! Strategies side by side, over seeds. It drives the product's own state machines.
+
+mod cache;
+mod plot;
+mod pooled;
+mod problem;
+mod summary;
+mod trial;
+
+use cokg_agent::Privacy;
+use cokg_common::study::Study;
+pub use problem::Problem;
+pub use summary::{Comparison, Score};
+pub use trial::Trial;
+
+use crate::Error;
+
+/// How the simulated sites differ from ideal ones.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Conditions {
+    /// The standard deviation of the sites' constant offsets, as a multiple of the objective's.
+    pub offsets: f64,
+    /// The first site's noise has this many times the others' standard deviation.
+    pub first_site_noise: f64,
+    /// Every site's privacy mode.
+    pub privacy: Privacy,
+}
+
+impl Default for Conditions {
+    fn default() -> Self {
+        Self { offsets: 0.0, first_site_noise: 1.0, privacy: Privacy::Model }
+    }
+}
+
+/// One line of a comparison.
+#[derive(Clone, Debug)]
+pub struct Arm {
+    /// Its name in tables and plots.
+    pub label: String,
+    /// The study that it runs.
+    pub study: Study,
+    /// Whether it is the baseline that pools the raw records and runs q-KG on them.
+    pub shares_data: bool,
+}
+
+impl Arm {
+    /// Runs the study once, and scores the answer after each number of rounds from 0.
+    pub fn run(
+        &self,
+        problem: &Problem,
+        conditions: Conditions,
+        seed: u64,
+    ) -> Result<Vec<Score>, Error> {
+        let mut study = self.study.clone();
+        study.seed = seed;
+        let mut trial = Trial::new(study, problem, conditions)?;
+        let answers = if self.shares_data { pooled::run(&mut trial)? } else { trial.run()? };
+        answers.into_iter().map(|answer| trial.score(&answer)).collect()
+    }
+}
