@@ -7,6 +7,10 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use cokg_host::console::{self, Logging, Shell};
 
+// As in cokg-server.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Collaborative Bayesian optimisation for sites that cannot pool their records
 #[derive(Parser)]
 #[command(name = "cokg", version)]

@@ -42,11 +42,12 @@ def main() -> None:
     parser.add_argument("problems", nargs="+", help="built-in names, or paths of measured tables")
     parser.add_argument("--peers", default="optuna-gp,optuna-tpe,botorch-qlognei")
     parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--first-seed", type=int, default=1)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     print("peer,problem,seed,round,best_reading,best_mean")
     for peer in arguments.peers.split(","):
-        for seed in range(1, arguments.seeds + 1):
+        for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
             for name in arguments.problems:
                 for scores in run(peer, problems.load(name), seed):
                     print(peer, Path(name).stem, seed, *scores, sep=",", flush=True)

@@ -1,7 +1,10 @@
 //! Finite sets of points, on which posteriors are exchanged.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
+use crate::correlation::{Cache, Correlation};
+use crate::kernel::Kernel;
 use crate::linalg::Matrix;
 use crate::space::{Point, Space};
 
@@ -9,16 +12,23 @@ use crate::space::{Point, Space};
 pub const MAX_CANDIDATES: usize = 10_000;
 
 /// Points together with their features.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Debug)]
 pub struct Candidates {
     points: Vec<Point>,
     features: Matrix,
+    correlations: Cache,
+}
+
+impl PartialEq for Candidates {
+    fn eq(&self, other: &Self) -> bool {
+        self.points == other.points
+    }
 }
 
 impl Candidates {
     /// The given points, in their order.
     pub fn new(space: &Space, points: Vec<Point>) -> Self {
-        Self { features: space.features(&points), points }
+        Self { features: space.features(&points), points, correlations: Cache::default() }
     }
 
     /// The points.
@@ -29,6 +39,11 @@ impl Candidates {
     /// A row per point and a column per parameter.
     pub fn features(&self) -> &Matrix {
         &self.features
+    }
+
+    /// A kernel's correlation among the candidates `subset`.
+    pub fn correlation(&self, kernel: &Kernel, subset: &[usize]) -> Arc<Correlation> {
+        self.correlations.get(kernel, &self.features, subset)
     }
 
     /// How many there are.

@@ -4,13 +4,14 @@
 //!
 //! - [`study`] and [`space`]: the study file and the search space that it describes.
 //! - [`candidates`]: finite sets of points of that space.
-//! - [`kernel`], [`prior`] and [`posterior`]: Gaussian beliefs on those points.
+//! - [`kernel`], [`correlation`], [`prior`] and [`posterior`]: Gaussian beliefs on those points.
 //! - [`protocol`] and [`wire`]: validated messages, and their protobuf form.
 //! - [`kit`]: the file that admits a site.
 //! - [`table`] and [`text`]: files as people save them.
 //! - [`linalg`], [`normal`] and [`random`]: numerical building blocks.
 
 pub mod candidates;
+pub mod correlation;
 pub mod kernel;
 pub mod kit;
 pub mod linalg;

@@ -78,6 +78,19 @@ pub fn add_gram(target: &mut Matrix, scale: f64, factor: Factor<'_, f64>) {
     );
 }
 
+/// Adds `scale · F Fᵀ` to all of `target`. For a thin `F` that beats mirroring a triangle.
+pub fn add_outer(target: &mut Matrix, scale: f64, factor: &Matrix) {
+    matmul(view_mut(target), Accum::Add, view(factor), view(factor).transpose(), scale, Par::Seq);
+}
+
+/// Adds `weight · part` to `total`.
+pub fn add_scaled(total: &mut [f64], weight: f64, part: &[f64]) {
+    pulp::Arch::new().dispatch(
+        #[inline(always)]
+        || total.iter_mut().zip(part).for_each(|(total, part)| *total += weight * part),
+    );
+}
+
 /// Copies the lower triangle of a square matrix onto the upper one.
 pub fn mirror(matrix: &mut Matrix) {
     const TILE: usize = 16;

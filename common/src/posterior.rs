@@ -2,12 +2,11 @@
 //!
 //! Greater is better throughout: the wire conversions apply the study's sign.
 
-use std::borrow::Cow;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use crate::candidates::Candidates;
 use crate::kernel::Kernel;
-use crate::linalg::{Factor, Matrix, add_gram, mirror, subtract_columns};
+use crate::linalg::{Cholesky, Factor, Matrix, add_gram, add_outer, add_scaled, subtract_columns};
 use crate::prior::Evidence;
 
 /// The most columns in [`PriorUpdate::explained`].
@@ -55,16 +54,18 @@ pub struct PriorUpdate {
     pub mean_weights: Vec<f64>,
     /// How `mean_weights` would move if every result were greater by 1.
     pub shift_weights: Vec<f64>,
-    /// The whole covariance, once something has needed it. Start it empty.
-    pub dense: OnceLock<Matrix>,
 }
 
 impl PriorUpdate {
-    fn expand(&self, features: &Matrix, explained: &Matrix) -> Matrix {
-        let mut dense = self.kernel.lower_among(features);
-        add_gram(&mut dense, -1.0, Factor::Plain(explained));
-        mirror(&mut dense);
-        dense
+    /// `V` on the candidates `subset`, whitened by the prior there, and the factor of one minus
+    /// its Gram matrix. That factor exists exactly when the covariance there is semi-definite.
+    pub fn whitened(&self, subset: &[usize]) -> Option<(Matrix, Cholesky)> {
+        let explained = self.explained.select_rows(subset) / self.kernel.variance.sqrt();
+        let whitened =
+            self.candidates.correlation(&self.kernel, subset).factor()?.whiten(explained);
+        let mut rest = Matrix::identity(whitened.ncols(), whitened.ncols());
+        add_gram(&mut rest, -1.0, Factor::Transposed(&whitened));
+        Some((whitened, Cholesky::new(rest, 1e-12)?))
     }
 }
 
@@ -93,39 +94,44 @@ impl Covariance {
 
     /// Fills `out` with the covariance of every candidate with candidate `index`.
     pub fn fill_column(&self, index: usize, out: &mut [f64]) {
-        let copy = |dense: &Matrix, out: &mut [f64]| {
-            out.copy_from_slice(dense.column(index).as_slice());
-        };
         match self {
-            Self::Dense(dense) => copy(dense, out),
-            Self::Update(update) => match update.dense.get() {
-                Some(dense) => copy(dense, out),
-                None => {
-                    let features = update.candidates.features();
-                    update.kernel.fill_column(features, features, index, out);
-                    let row: Vec<f64> = update.explained.row(index).iter().copied().collect();
-                    subtract_columns(out, update.explained.as_slice(), &row);
-                }
-            },
+            Self::Dense(dense) => out.copy_from_slice(dense.column(index).as_slice()),
+            Self::Update(update) => {
+                let features = update.candidates.features();
+                update.kernel.fill_column(features, features, index, out);
+                let row: Vec<f64> = update.explained.row(index).iter().copied().collect();
+                subtract_columns(out, update.explained.as_slice(), &row);
+            }
         }
     }
 
-    /// The covariance among the candidates `subset`, which is in increasing order.
-    pub fn among(&self, subset: &[usize]) -> Cow<'_, Matrix> {
-        let whole = subset.len() == self.size();
+    /// The covariance among the candidates `subset`.
+    pub fn among(&self, subset: &[usize]) -> Matrix {
+        let mut matrix = Matrix::zeros(subset.len(), subset.len());
+        self.add_to(&mut matrix, 1.0, subset);
+        matrix
+    }
+
+    /// Adds `weight` times [`Self::among`] to `total`.
+    pub fn add_to(&self, total: &mut Matrix, weight: f64, subset: &[usize]) {
         match self {
-            Self::Dense(matrix) if whole => Cow::Borrowed(matrix),
-            Self::Dense(matrix) => Cow::Owned(matrix.select_columns(subset).select_rows(subset)),
-            Self::Update(update) => {
-                let (features, explained) = (update.candidates.features(), &update.explained);
-                if whole {
-                    return Cow::Borrowed(
-                        update.dense.get_or_init(|| update.expand(features, explained)),
-                    );
+            Self::Dense(matrix) => {
+                for (mut total, column) in total.column_iter_mut().zip(subset) {
+                    let column = matrix.column(*column);
+                    total
+                        .iter_mut()
+                        .zip(subset)
+                        .for_each(|(total, row)| *total += weight * column[*row]);
                 }
-                let (features, explained) =
-                    (features.select_rows(subset), explained.select_rows(subset));
-                Cow::Owned(update.expand(&features, &explained))
+            }
+            Self::Update(update) => {
+                let prior = update.candidates.correlation(&update.kernel, subset);
+                add_scaled(
+                    total.as_mut_slice(),
+                    weight * update.kernel.variance,
+                    prior.matrix.as_slice(),
+                );
+                add_outer(total, -weight, &update.explained.select_rows(subset));
             }
         }
     }

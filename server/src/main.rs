@@ -15,6 +15,11 @@ use cokg_server::service::{Options, Server, check_health};
 use cokg_server::store::Store;
 use serde_json::json;
 
+// The system allocator gives each large matrix back to the kernel, and the page faults then cost
+// as much as the arithmetic.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// The coordinator of a cokg study: it gets posteriors, and gives each site its next point
 #[derive(Parser)]
 #[command(name = "cokg-server", version)]

@@ -47,7 +47,7 @@ impl Tolerances {
         shortlist: 4096,
         barycenter_rank: 4096,
         barycenter_tail: 1e-9,
-        barycenter_passes: 30,
+        barycenter_passes: 15,
         contender_share: 0.0,
         screening_samples: 1024,
         samples: 8192,

@@ -6,6 +6,7 @@
 mod data;
 mod fit;
 mod likelihood;
+mod outliers;
 mod predict;
 #[cfg(test)]
 mod tests;

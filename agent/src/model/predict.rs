@@ -39,7 +39,6 @@ pub(super) fn condition(
         explained,
         mean_weights: basis.tr_mul(&readings).as_slice().to_vec(),
         shift_weights: basis.tr_mul(&shift).as_slice().to_vec(),
-        dense: Default::default(),
     };
     Some((mean, update))
 }

@@ -2,6 +2,7 @@
 
 use super::v1::{self, posterior::Covariance as Wire};
 use super::{MAX_DENSE, WireError, length_scales, numbers, present, require, variance};
+use crate::correlation::JITTER;
 use crate::kernel::Kernel;
 use crate::linalg::{Cholesky, Matrix, Vector};
 use crate::posterior::{Covariance, MAX_RANK, Posterior, PriorUpdate};
@@ -118,12 +119,11 @@ fn decode_update(
         explained: Matrix::from_vec(size, rank, update.explained),
         mean_weights: signed(&update.mean_weights, brief.goal),
         shift_weights: update.shift_weights,
-        dense: Default::default(),
     }));
-    let (slack, checked) = (1e-10 * variance, size.min(CHECKED_CANDIDATES));
+    let (slack, checked) = (JITTER * variance, size.min(CHECKED_CANDIDATES));
     let subset: Vec<usize> = (0..checked).map(|index| index * size / checked).collect();
     let semidefinite = covariance.variances().iter().all(|variance| *variance >= -slack)
-        && Cholesky::new(covariance.among(&subset).into_owned(), slack).is_some();
+        && covariance.update().and_then(|update| update.whitened(&subset)).is_some();
     require(semidefinite, &indefinite("the covariance"))?;
     Ok(covariance)
 }

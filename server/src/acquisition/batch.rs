@@ -16,8 +16,8 @@ pub struct Slot {
 
 /// A candidate for each slot. `pending` lists evaluations under way, with their noise.
 ///
-/// The batch is built greedily. Then each slot is chosen again given the others, and sites trade
-/// points, until nothing improves.
+/// The batch is built greedily. Then each slot is chosen again given the others, until nothing
+/// improves.
 pub fn choose_batch(
     central: &mut dyn Batch,
     slots: &[Slot],
@@ -25,73 +25,69 @@ pub fn choose_batch(
     tolerances: &Tolerances,
 ) -> Vec<usize> {
     pending.iter().for_each(|(candidate, noise)| central.push(*candidate, *noise));
-    let mut chosen = Vec::with_capacity(slots.len());
-    for slot in slots {
-        chosen.push(place(central, slot, None, tolerances));
+    let mut search = Search { central, slots, tolerances, placed: Vec::new() };
+    for slot in 0..slots.len() {
+        search.place(slot, None);
     }
-    // The slots in the order of their evaluations in `central`; the last is as good as it can be.
-    let mut order: Vec<usize> = (0..slots.len()).collect();
+    // The last evaluation placed is as good as it can be.
     let mut settled = 1;
     for _ in 0..tolerances.sweeps * slots.len() {
         if settled >= slots.len() {
-            if !trade(slots, &mut chosen, &mut order) {
-                break;
-            }
-            settled = 0;
+            break;
         }
-        let slot = order[0];
-        order.rotate_left(1);
-        central.remove(pending.len());
-        let choice = place(central, &slots[slot], Some(chosen[slot]), tolerances);
-        settled = if choice == chosen[slot] { settled + 1 } else { 1 };
-        chosen[slot] = choice;
+        let (slot, candidate) = search.placed.remove(0);
+        search.central.remove(pending.len());
+        settled =
+            if search.place(slot, Some(candidate)) == (slot, candidate) { settled + 1 } else { 1 };
     }
-    trade(slots, &mut chosen, &mut order);
-    chosen
+    search.placed.sort_unstable();
+    search.placed.into_iter().map(|(_, candidate)| candidate).collect()
 }
 
-/// Adds the best candidate for a slot to the batch.
-fn place(
-    central: &mut dyn Batch,
-    slot: &Slot,
-    incumbent: Option<usize>,
-    tolerances: &Tolerances,
-) -> usize {
-    let worth = |candidates: &[usize], rough: bool| -> Vec<f64> {
-        let gains = central.gains(candidates, slot.noise, rough);
-        // Once nothing is expected to help, the least known point is the best use of a slot.
-        let tie_break = |candidate: usize| 1e-9 * central.variance(candidate).sqrt();
-        candidates
-            .iter()
-            .zip(gains)
-            .map(|(at, gain)| gain + slot.own_worth[*at] + tie_break(*at))
-            .collect()
-    };
-    let all: Vec<usize> = (0..slot.own_worth.len()).collect();
-    let mut finalists: Vec<usize> = incumbent.into_iter().collect();
-    finalists.extend(top(&worth(&all, true), tolerances.finalists));
-    let choice = finalists[argmax(worth(&finalists, false))];
-    central.push(choice, slot.noise);
-    choice
+struct Search<'a> {
+    central: &'a mut dyn Batch,
+    slots: &'a [Slot],
+    tolerances: &'a Tolerances,
+    /// Each slot and its candidate, in the order of the evaluations in `central`.
+    placed: Vec<(usize, usize)>,
 }
 
-/// Swaps points between sites that would each rather have the other's. The central acquisition
-/// does not change, as it does not care which of two equally noisy sites evaluates a point.
-fn trade(slots: &[Slot], chosen: &mut [usize], order: &mut [usize]) -> bool {
-    let mut traded = false;
-    for first in 0..order.len() {
-        for second in 0..first {
-            let (a, b) = (order[first], order[second]);
-            let worth =
-                |for_a: usize, for_b: usize| slots[a].own_worth[for_a] + slots[b].own_worth[for_b];
-            if slots[a].noise == slots[b].noise
-                && worth(chosen[b], chosen[a]) > worth(chosen[a], chosen[b])
-            {
-                chosen.swap(a, b);
-                order.swap(first, second);
-                traded = true;
+impl Search<'_> {
+    /// Adds the best candidate for an empty slot, and gives the slot that takes it.
+    ///
+    /// That can be another slot, which then hands its own candidate over. The central acquisition
+    /// does not care which of two equally noisy sites evaluates a point, so trying this is free.
+    fn place(&mut self, slot: usize, incumbent: Option<usize>) -> (usize, usize) {
+        let Slot { noise, own_worth } = &self.slots[slot];
+        let (mut own, mut taker) = (own_worth.clone(), vec![None; own_worth.len()]);
+        for (position, (other, held)) in self.placed.iter().enumerate() {
+            let other = &self.slots[*other];
+            let handover = own_worth[*held] - other.own_worth[*held];
+            for ((own, taker), worth) in own.iter_mut().zip(&mut taker).zip(&other.own_worth) {
+                if other.noise == *noise && worth + handover > *own * (1.0 + 1e-12) {
+                    (*own, *taker) = (worth + handover, Some(position));
+                }
             }
         }
+        let worth = |candidates: &[usize], rough: bool| -> Vec<f64> {
+            let gains = self.central.gains(candidates, *noise, rough);
+            // Once nothing is expected to help, the least known point is the best use of a slot.
+            let tie_break = |candidate: usize| 1e-9 * self.central.variance(candidate).sqrt();
+            candidates
+                .iter()
+                .zip(gains)
+                .map(|(at, gain)| gain + own[*at] + tie_break(*at))
+                .collect()
+        };
+        let all: Vec<usize> = (0..own.len()).collect();
+        let mut finalists: Vec<usize> = incumbent.into_iter().collect();
+        finalists.extend(top(&worth(&all, true), self.tolerances.finalists - finalists.len()));
+        let choice = finalists[argmax(worth(&finalists, false))];
+
+        self.central.push(choice, *noise);
+        let slot = taker[choice]
+            .map_or(slot, |position| std::mem::replace(&mut self.placed[position].0, slot));
+        self.placed.push((slot, choice));
+        (slot, choice)
     }
-    traded
 }

@@ -19,7 +19,7 @@ pub(super) struct Innovation {
 }
 
 pub(super) struct Conditioned<'a> {
-    belief: &'a Belief<'a>,
+    belief: &'a Belief,
     pub innovations: Vec<Innovation>,
     /// The Cholesky factor of the results' covariance, row by row.
     factor: Vec<Vec<f64>>,
@@ -37,7 +37,7 @@ pub(super) fn normals(count: usize, dimension: usize, seed: u32) -> Vec<f64> {
 
 impl<'a> Conditioned<'a> {
     /// Sobol dimension 0 is left for the caller.
-    pub fn new(belief: &'a Belief<'a>, sample_count: usize, seed: u32) -> Self {
+    pub fn new(belief: &'a Belief, sample_count: usize, seed: u32) -> Self {
         let variances = (0..belief.mean.len()).map(|index| belief.variance(index)).collect();
         let (innovations, factor, spare) = Default::default();
         Self { belief, innovations, factor, variances, spare, sample_count, seed }

@@ -50,14 +50,14 @@ impl Acquisition for EntropySearch {
         (0..belief.mean.len()).map(|at| information(belief, &shares, at, noise)).collect()
     }
 
-    fn batch<'a>(&self, belief: &'a Belief<'a>, effort: Effort) -> Box<dyn Batch + 'a> {
+    fn batch<'a>(&self, belief: &'a Belief, effort: Effort) -> Box<dyn Batch + 'a> {
         let (shares, conditioned) = (shares(belief, effort.seed), Conditioned::new(belief, 0, 0));
         Box::new(Bound { belief, shares, conditioned })
     }
 }
 
 struct Bound<'a> {
-    belief: &'a Belief<'a>,
+    belief: &'a Belief,
     shares: Vec<Vec<f64>>,
     conditioned: Conditioned<'a>,
 }

@@ -22,14 +22,14 @@ impl Acquisition for ExpectedImprovement {
         belief.mean.iter().enumerate().map(worth).collect()
     }
 
-    fn batch<'a>(&self, belief: &'a Belief<'a>, effort: Effort) -> Box<dyn Batch + 'a> {
+    fn batch<'a>(&self, belief: &'a Belief, effort: Effort) -> Box<dyn Batch + 'a> {
         let conditioned = Conditioned::new(belief, effort.tolerances.samples, effort.seed);
         Box::new(Samples { belief, conditioned, members: Vec::new(), effort })
     }
 }
 
 struct Samples<'a> {
-    belief: &'a Belief<'a>,
+    belief: &'a Belief,
     conditioned: Conditioned<'a>,
     members: Vec<usize>,
     effort: Effort,

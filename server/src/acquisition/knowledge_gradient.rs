@@ -48,7 +48,7 @@ impl Acquisition for KnowledgeGradient {
         belief.covariance.as_slice().chunks(size).enumerate().map(gain).collect()
     }
 
-    fn batch<'a>(&self, belief: &'a Belief<'a>, effort: Effort) -> Box<dyn Batch + 'a> {
+    fn batch<'a>(&self, belief: &'a Belief, effort: Effort) -> Box<dyn Batch + 'a> {
         let Effort { tolerances, seed } = effort;
         let lines = contenders(belief, tolerances.contender_share);
         let unit =

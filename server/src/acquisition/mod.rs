@@ -34,7 +34,7 @@ pub trait Acquisition: Sync {
     fn single(&self, belief: &Belief, noise: f64, effort: Effort) -> Vec<f64>;
 
     /// An empty batch.
-    fn batch<'a>(&self, belief: &'a Belief<'a>, effort: Effort) -> Box<dyn Batch + 'a>;
+    fn batch<'a>(&self, belief: &'a Belief, effort: Effort) -> Box<dyn Batch + 'a>;
 }
 
 /// A batch of evaluations under construction.

@@ -7,10 +7,10 @@
 //! a truncated factor leaves out is then averaged, not dropped. Late in a study that is the
 //! small variance round the optimum, where it matters most.
 
-use std::borrow::Cow;
-
 use cokg_common::linalg::Factor::{Plain, Transposed};
-use cokg_common::linalg::{Matrix, add_gram, argmax, mirror, product_f32, subtract_columns};
+use cokg_common::linalg::{
+    Matrix, add_gram, add_scaled, argmax, mirror, product_f32, subtract_columns,
+};
 use cokg_common::posterior::Posterior;
 use nalgebra::DMatrix;
 use rayon::prelude::*;
@@ -28,30 +28,27 @@ pub fn barycenter(
     weights: &[f64],
     subset: &[usize],
     tolerances: &Tolerances,
-) -> Belief<'static> {
+) -> Belief {
     let mut mean = vec![0.0; subset.len()];
     let mut covariance = Matrix::zeros(subset.len(), subset.len());
     for (site, weight) in sites.iter().zip(weights) {
-        let belief = Belief::of(site, subset);
-        add_scaled(&mut mean, *weight, &belief.mean);
-        add_scaled(covariance.as_mut_slice(), *weight, belief.covariance.as_slice());
+        mean.iter_mut().zip(subset).for_each(|(mean, at)| *mean += weight * site.mean[*at]);
+        site.covariance.add_to(&mut covariance, *weight, subset);
     }
     if sites.len() > 1 {
         let whole = (subset.len() == sites[0].mean.len()).then_some(&covariance);
         let (unit, deviations) = align(sites, weights, whole, tolerances);
         for (deviation, weight) in deviations.iter().zip(weights) {
-            let rows = Matrix::from_fn(subset.len(), deviation.ncols(), |row, column| {
-                f64::from(deviation[(subset[row], column)])
-            });
+            let columns = deviation.as_slice().chunks(deviation.nrows());
+            let mut rows = Vec::with_capacity(subset.len() * deviation.ncols());
+            columns
+                .for_each(|column| rows.extend(subset.iter().map(|row| f64::from(column[*row]))));
+            let rows = Matrix::from_vec(subset.len(), deviation.ncols(), rows);
             add_gram(&mut covariance, -weight * unit * unit, Plain(&rows));
         }
         mirror(&mut covariance);
     }
-    Belief { mean, covariance: Cow::Owned(covariance) }
-}
-
-fn add_scaled(total: &mut [f64], weight: f64, part: &[f64]) {
-    total.iter_mut().zip(part).for_each(|(total, part)| *total += weight * part);
+    Belief { mean, covariance }
 }
 
 /// Each `Ãₙ − L` in single precision, and the unit that they are measured in.

@@ -4,9 +4,8 @@ mod barycenter;
 mod fused;
 mod levels;
 mod polar;
+mod readings;
 mod shared_prior;
-
-use std::borrow::Cow;
 
 pub use barycenter::barycenter;
 use cokg_common::linalg::Matrix;
@@ -17,16 +16,16 @@ pub(crate) use shared_prior::refit;
 
 /// A Gaussian on a few hundred candidates, with its whole covariance at hand.
 #[derive(Clone, Debug)]
-pub struct Belief<'a> {
+pub struct Belief {
     /// The expected objective at each.
     pub mean: Vec<f64>,
     /// The covariance among them.
-    pub covariance: Cow<'a, Matrix>,
+    pub covariance: Matrix,
 }
 
-impl<'a> Belief<'a> {
+impl Belief {
     /// A site's belief on the candidates `subset`, which is in increasing order.
-    pub fn of(posterior: &'a Posterior, subset: &[usize]) -> Self {
+    pub fn of(posterior: &Posterior, subset: &[usize]) -> Self {
         let mean = subset.iter().map(|index| posterior.mean[*index]).collect();
         Self { mean, covariance: posterior.covariance.among(subset) }
     }
@@ -36,7 +35,7 @@ impl<'a> Belief<'a> {
         if kept.len() == self.mean.len() {
             return self;
         }
-        let covariance = Cow::Owned(self.covariance.select_columns(kept).select_rows(kept));
+        let covariance = self.covariance.select_columns(kept).select_rows(kept);
         Self { mean: kept.iter().map(|index| self.mean[*index]).collect(), covariance }
     }
 

@@ -34,8 +34,7 @@ pub(super) fn redraw(
     let mut leaders = vec![answer.clone()];
     leaders.extend(top(&means, count / 32).into_iter().map(point));
     leaders.extend(top(&promise(&moments), count / 8).into_iter().map(point));
-    if let Some(fused) = fused {
-        let paths = fused.random_paths(count / 8, rng);
+    if let Some(paths) = fused.and_then(|fused| fused.random_paths(count / 8, rng)) {
         let heights = paths.at(&features);
         let starts =
             heights.column_iter().map(|path| point(argmax(path.iter().copied()))).collect();

@@ -1,6 +1,7 @@
 //! Each strategy as a central model, an acquisition, and a weight on the sites' own models.
 
 use cokg_common::linalg::argmax;
+use cokg_common::space::Point;
 use cokg_common::study::{NoiseRule, Strategy, Weights};
 use rand::{Rng, RngExt};
 use rayon::prelude::*;
@@ -97,18 +98,20 @@ impl Round {
         Problem { acquisition, belief, slots }
     }
 
-    /// The acquisition value of giving each ready site the candidate at that index.
+    /// The acquisition value of each batch, which has a candidate for each ready site.
     ///
     /// It weighs every candidate, so it is a yardstick for tolerances and not part of a round.
-    pub fn worth(&self, batches: &[Vec<usize>]) -> Vec<f64> {
+    pub fn worth(&self, batches: &[Vec<Point>]) -> Vec<f64> {
         let all: Vec<usize> = (0..self.candidates().count()).collect();
         let effort = Effort { tolerances: self.tolerances, seed: 0 };
         let problem =
             self.problem(&all, &all, Fused::new(&self.posteriors(), &all).as_ref(), effort);
-        let worth = |batch: &Vec<usize>| {
+        let worth = |batch: &Vec<Point>| {
+            let batch =
+                nearest(&self.study.brief.space.features(batch), self.candidates().features());
             let mut central =
                 problem.belief.as_ref().map(|belief| problem.acquisition.batch(belief, effort));
-            let add = |(slot, candidate): (&Slot, &usize)| {
+            let add = |(slot, (candidate, _)): (&Slot, &(usize, f64))| {
                 let gain = central.as_mut().map_or(0.0, |central| {
                     let gain = central.gains(&[*candidate], slot.noise, false)[0];
                     central.push(*candidate, slot.noise);
@@ -116,7 +119,7 @@ impl Round {
                 });
                 gain + slot.own_worth[*candidate]
             };
-            problem.slots.iter().zip(batch).map(add).sum()
+            problem.slots.iter().zip(&batch).map(add).sum()
         };
         batches.iter().map(worth).collect()
     }
@@ -124,7 +127,7 @@ impl Round {
 
 struct Problem {
     acquisition: &'static dyn Acquisition,
-    belief: Option<Belief<'static>>,
+    belief: Option<Belief>,
     slots: Vec<Slot>,
 }
 

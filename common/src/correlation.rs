@@ -1,0 +1,55 @@
+//! The prior correlation among candidates. Under a shared prior it is the same for every site, so
+//! a round computes and factors it once.
+
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use crate::kernel::Kernel;
+use crate::linalg::{Cholesky, Matrix};
+
+/// The slack, as a share of the prior variance, within which a covariance counts as semi-definite.
+pub const JITTER: f64 = 1e-10;
+/// A round looks at up to three subsets: those checked, those shortlisted and those allowed.
+const REMEMBERED: usize = 3;
+
+/// A kernel of variance 1 on some of the candidates.
+#[derive(Debug)]
+pub struct Correlation {
+    /// The kernel.
+    pub kernel: Kernel,
+    /// The candidates' features.
+    pub features: Matrix,
+    /// The kernel's values among them.
+    pub matrix: Matrix,
+    subset: Vec<usize>,
+    factor: OnceLock<Option<Cholesky>>,
+}
+
+impl Correlation {
+    /// The factor of the matrix plus [`JITTER`].
+    pub fn factor(&self) -> Option<&Cholesky> {
+        self.factor.get_or_init(|| Cholesky::with_growing_jitter(&self.matrix, JITTER)).as_ref()
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Cache(Mutex<Vec<Arc<Correlation>>>);
+
+impl Cache {
+    pub fn get(&self, kernel: &Kernel, features: &Matrix, subset: &[usize]) -> Arc<Correlation> {
+        let kernel = Kernel { variance: 1.0, ..kernel.clone() };
+        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(found) =
+            known.iter().find(|known| known.kernel == kernel && known.subset == subset)
+        {
+            return found.clone();
+        }
+        let features = features.select_rows(subset);
+        let (matrix, subset) = (kernel.among(&features), subset.to_vec());
+        known.truncate(REMEMBERED - 1);
+        known.insert(
+            0,
+            Arc::new(Correlation { kernel, features, matrix, subset, factor: OnceLock::new() }),
+        );
+        known[0].clone()
+    }
+}

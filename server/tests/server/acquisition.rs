@@ -1,0 +1,230 @@
+use cokg_common::kernel::Family;
+use cokg_common::linalg::{Matrix, Vector};
+use cokg_common::normal::{density, expected_excess};
+use cokg_common::random::{Generator, generator};
+use cokg_server::Tolerances;
+use cokg_server::acquisition::*;
+use cokg_server::central::{Belief, barycenter};
+use rand::RngExt;
+use rand_distr::StandardNormal;
+use serde::Deserialize;
+
+use crate::models::*;
+
+const TIGHT: Effort = Effort { tolerances: Tolerances::TIGHT, seed: 1 };
+
+fn belief(side: usize, seed: u64) -> Belief {
+    let site = random_site(&square(side), Family::Matern52, &mut generator(seed, "test", 0));
+    Belief { covariance: site.covariance.among(&all(side * side)), mean: site.mean }
+}
+
+fn value(acquisition: &dyn Acquisition, belief: &Belief, points: &[usize], effort: Effort) -> f64 {
+    let mut batch = acquisition.batch(belief, effort);
+    let add = |point: &usize| {
+        let gain = batch.gains(&[*point], NOISE, false)[0];
+        batch.push(*point, NOISE);
+        gain
+    };
+    points.iter().map(add).sum()
+}
+
+/// The mean of `worth` over antithetic draws of how the mean moves after readings at `points`.
+fn plain_monte_carlo(
+    belief: &Belief,
+    points: &[usize],
+    noise: f64,
+    rng: &mut Generator,
+    worth: impl Fn(Vector) -> f64,
+) -> f64 {
+    let columns = belief.covariance.select_columns(points);
+    let results =
+        columns.select_rows(points) + Matrix::identity(points.len(), points.len()) * noise;
+    let slopes = columns * results.cholesky().unwrap().l().try_inverse().unwrap().transpose();
+    let mean = Vector::from_vec(belief.mean.clone());
+    let pair = |_| {
+        let shift = &slopes * Vector::from_fn(points.len(), |_, _| rng.sample(StandardNormal));
+        (worth(&mean + &shift) + worth(&mean - shift)) / 2.0 - mean.max()
+    };
+    (0..200_000).map(pair).sum::<f64>() / 200_000.0
+}
+
+#[test]
+fn exact_kg_matches_scipy_quadrature_to_1e_8() {
+    #[derive(Deserialize)]
+    struct Reference {
+        mean: Vec<f64>,
+        covariance: Vec<f64>,
+        noise: f64,
+        gains: Vec<f64>,
+    }
+    let case: Reference =
+        serde_json::from_str(include_str!("../../../tests/reference/knowledge_gradient.json"))
+            .unwrap();
+    let belief = Belief { mean: case.mean, covariance: Matrix::from_vec(12, 12, case.covariance) };
+    let found = Vector::from_vec(KnowledgeGradient.single(&belief, case.noise, TIGHT));
+    assert!((found - Vector::from_vec(case.gains)).amax() < 1e-8);
+}
+
+#[test]
+fn exact_kg_matches_plain_quadrature_with_tied_means() {
+    for seed in 0..5 {
+        let mut belief = belief(5, seed);
+        belief.mean.iter_mut().for_each(|mean| *mean = (*mean * 2.0).round() / 2.0);
+        let mean = Vector::from_vec(belief.mean.clone());
+        for (at, found) in KnowledgeGradient.single(&belief, NOISE, TIGHT).into_iter().enumerate() {
+            let slopes =
+                belief.covariance.column(at) / (belief.covariance[(at, at)] + NOISE).sqrt();
+            let height = |z: f64| ((&mean + &slopes * z).max() - mean.max()) * density(z) * 2e-3;
+            assert!(
+                (found - (-4000..=4000).map(|step| height(f64::from(step) * 2e-3)).sum::<f64>())
+                    .abs()
+                    < 1e-6
+            );
+        }
+    }
+}
+
+#[test]
+fn exact_kg_keeps_its_order_far_into_the_tail() {
+    let belief = Belief { mean: vec![0.0, -25.0, -30.0], covariance: Matrix::identity(3, 3) };
+    let gains = KnowledgeGradient.single(&belief, 0.0, TIGHT);
+    assert!(gains[1] > gains[2] && gains[2] > 0.0);
+    assert!((expected_excess(-20.0 - 1e-9) / expected_excess(-20.0 + 1e-9) - 1.0).abs() < 1e-6);
+}
+
+#[test]
+fn q_kg_converges_as_samples_grow() {
+    let (belief, points) = (belief(5, 1), [3, 11, 22]);
+    let truth =
+        plain_monte_carlo(&belief, &points, NOISE, &mut generator(1, "truth", 0), |means| {
+            means.max()
+        });
+    let error = |samples: usize| {
+        let mut tolerances = Tolerances::TIGHT;
+        tolerances.samples = samples;
+        let miss = |seed| {
+            (value(&KnowledgeGradient, &belief, &points, Effort { tolerances, seed }) / truth - 1.0)
+                .powi(2)
+        };
+        ((0..16).map(miss).sum::<f64>() / 16.0).sqrt()
+    };
+    let errors = [32, 256, 8192].map(error);
+    assert!(
+        errors[0] > 2.0 * errors[1] && errors[1] > errors[2] && errors[2] < 0.005,
+        "{errors:?}"
+    );
+}
+
+#[test]
+fn a_batch_of_one_is_worth_the_single_evaluation() {
+    let belief = belief(6, 2);
+    for acquisition in
+        [&KnowledgeGradient as &dyn Acquisition, &ExpectedImprovement, &EntropySearch]
+    {
+        let exact = Vector::from_vec(acquisition.single(&belief, NOISE, TIGHT));
+        let sampled =
+            Vector::from_vec(acquisition.batch(&belief, TIGHT).gains(&all(36), NOISE, false));
+        assert!(exact.max() > 0.01 && (&exact - sampled).amax() < 1e-3 * exact.max());
+    }
+}
+
+#[test]
+fn q_ei_matches_plain_monte_carlo_to_1_percent() {
+    let (belief, points) = (belief(5, 3), [2, 7, 20]);
+    let best = Vector::from_vec(belief.mean.clone()).max();
+    let worth = |values: Vector| values.select_rows(&points).max().max(best);
+    let truth = plain_monte_carlo(&belief, &points, 0.0, &mut generator(1, "truth", 0), worth);
+    assert!((value(&ExpectedImprovement, &belief, &points, TIGHT) / truth - 1.0).abs() < 0.01);
+}
+
+#[test]
+fn entropy_search_charges_a_batch_for_its_correlation() {
+    let belief = belief(5, 4);
+    let singles = EntropySearch.single(&belief, NOISE, TIGHT);
+    let entry = |a: usize, b: usize| belief.covariance[(a, b)] + NOISE * f64::from(a == b);
+    let overlap = 0.5 * (1.0 - entry(6, 7).powi(2) / (entry(6, 6) * entry(7, 7))).ln();
+    assert!(
+        (value(&EntropySearch, &belief, &[6, 7], TIGHT) - (singles[6] + singles[7] + overlap))
+            .abs()
+            < 1e-9
+    );
+}
+
+#[test]
+fn removing_a_point_leaves_the_batch_without_it() {
+    let belief = belief(5, 5);
+    for acquisition in
+        [&KnowledgeGradient as &dyn Acquisition, &ExpectedImprovement, &EntropySearch]
+    {
+        let [mut edited, mut direct] = [&[4, 9, 13, 9][..], &[4, 13, 9]].map(|points| {
+            let mut batch = acquisition.batch(&belief, TIGHT);
+            points.iter().for_each(|point| batch.push(*point, NOISE));
+            batch
+        });
+        edited.remove(1);
+        for batch in [&mut edited, &mut direct] {
+            batch.push(1, NOISE);
+        }
+        let [edited, direct] =
+            [edited, direct].map(|batch| Vector::from_vec(batch.gains(&all(25), NOISE, false)));
+        assert!((edited - &direct).amax() < 0.03 * direct.amax());
+    }
+}
+
+#[test]
+fn the_chosen_batch_is_within_1_percent_of_exhaustive_search() {
+    let (candidates, subset) = (square(3), all(9));
+    let mut yardstick = TIGHT;
+    yardstick.tolerances.samples = 2048;
+    for seed in 0..24 {
+        let (mut rng, beta) = (generator(seed, "test", 0), [0.0, 0.2, 1.1, 4.1][seed as usize % 4]);
+        let sites: Vec<_> =
+            (0..3).map(|_| random_site(&candidates, Family::Matern52, &mut rng)).collect();
+        let central = barycenter(
+            &sites.iter().collect::<Vec<_>>(),
+            &[1.0 / 3.0; 3],
+            &subset,
+            &Tolerances::TIGHT,
+        );
+        let slot = |site| {
+            let own = KnowledgeGradient.single(&Belief::of(site, &subset), NOISE, TIGHT);
+            Slot { noise: NOISE, own_worth: own.iter().map(|worth| beta * worth).collect() }
+        };
+        let slots: Vec<Slot> = sites.iter().map(slot).collect();
+        let mut known = std::collections::HashMap::new();
+        let mut co_kg = |points: Vec<usize>| {
+            let own: f64 =
+                slots.iter().zip(&points).map(|(slot, point)| slot.own_worth[*point]).sum();
+            let mut sorted = points;
+            sorted.sort();
+            own + *known
+                .entry(sorted)
+                .or_insert_with_key(|set| value(&KnowledgeGradient, &central, set, yardstick))
+        };
+        let best =
+            (0..729).map(|code| co_kg(vec![code / 81, code / 9 % 9, code % 9])).fold(0.0, f64::max);
+        let effort = Effort { tolerances: Tolerances::DEFAULT, seed: 7 };
+        let chosen = choose_batch(
+            &mut *KnowledgeGradient.batch(&central, effort),
+            &slots,
+            &[],
+            &effort.tolerances,
+        );
+        let found = co_kg(chosen);
+        assert!(found >= 0.99 * best, "seed {seed}: {found} against {best}");
+    }
+}
+
+#[test]
+fn a_pending_point_is_not_chosen_again() {
+    let (belief, slots) = (belief(6, 1), [Slot { noise: NOISE, own_worth: vec![0.0; 36] }]);
+    let choose = |pending: &[(usize, f64)]| {
+        choose_batch(
+            &mut *KnowledgeGradient.batch(&belief, TIGHT),
+            &slots,
+            pending,
+            &Tolerances::TIGHT,
+        )[0]
+    };
+    assert_ne!(choose(&[(choose(&[]), NOISE)]), choose(&[]));
+}

@@ -1,0 +1,7 @@
+//! The coordinator's numerics and rules, through its public interface.
+
+mod acquisition;
+mod barycenter;
+mod fused;
+mod models;
+mod rounds;

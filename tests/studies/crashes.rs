@@ -1,0 +1,75 @@
+//! Real processes, killed without warning.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use cokg_common::random::generator;
+use rand::RngExt;
+
+use crate::harness::*;
+
+#[test]
+fn an_agent_killed_mid_evaluation_gets_the_same_point_and_counts_it_once() {
+    let lab = Lab::new("agents = 1\nrounds = 2\nwarmup = 1");
+    let (server, address) = lab.server("--insecure --exit-when-done");
+    let hold = "echo $1 $2 >> tried; if [ $(wc -l < tried) = 2 ]; then while [ -e tried -a ! -e go ]; do sleep 0.05; done; fi";
+    let objective = lab.script("held.sh", hold);
+    let agent = lab.insecure_agent("a", &address, "", &objective);
+    lab.wait_for_lines("tried", 2);
+    drop(agent);
+    let agent = lab.insecure_agent("a", &address, "", &objective);
+    // The orphan now finishes too.
+    lab.write("go", "");
+    assert_eq!(agent.json(), server.json());
+    let tried = lab.read("tried");
+    let tried: Vec<&str> = tried.lines().collect();
+    assert!(tried.len() == 4 && tried[1] == tried[2] && lab.records("a").len() == 3, "{tried:?}");
+}
+
+#[test]
+fn a_hundred_kills_lose_no_stored_result_and_repeat_only_what_was_in_flight() {
+    let (lab, sites) =
+        (Lab::new("agents = 2\nrounds = 120\nwarmup = 2\ncandidates = { grid = 6 }"), ["a", "b"]);
+    let (server, address) = lab.secure_server(&sites, "");
+    // Each evaluation's result is its serial number, so the records show which were kept.
+    lab.write("count.sh", "sleep 0.02; echo $1 $2 $$ >> tried-$COKG_SITE; sleep 0.02; echo $$");
+    let agent = |site: usize| lab.agent(sites[site], "", "sh count.sh {x} {y}");
+    let mut processes = [Some(agent(0)), Some(agent(1)), Some(server)];
+    let (mut rng, mut kills, mut stored) =
+        (generator(1, "kills", 0), [0; 3], [Vec::new(), Vec::new()]);
+    lab.status_when(|status| status["round"].as_u64() > Some(1));
+    for _ in 0..100 {
+        std::thread::sleep(Duration::from_millis(rng.random_range(0..150)));
+        let victim = rng.random_range(0..3);
+        assert!(
+            processes[victim].take().unwrap().is_running(),
+            "the study ended before the kills did"
+        );
+        kills[victim] += 1;
+        processes[victim] = Some(if victim == 2 {
+            lab.server_at(&address, "").0
+        } else {
+            let records = lab.records(sites[victim]);
+            assert!(records.starts_with(&stored[victim]), "a stored result was lost");
+            stored[victim] = records;
+            agent(victim)
+        });
+    }
+    for (index, site) in sites.iter().enumerate() {
+        assert_eq!(processes[index].take().unwrap().json()["rounds"], 120);
+        let (records, tried) = (lab.records(site), lab.read(&format!("tried-{site}")));
+        let tried: Vec<Vec<f64>> = tried
+            .lines()
+            .map(|line| line.split(' ').map(|n| n.parse().unwrap()).collect())
+            .collect();
+        assert!(records.len() == 122 && records.starts_with(&stored[index]));
+        assert_eq!(records.iter().map(|row| row[2] as u64).collect::<BTreeSet<_>>().len(), 122);
+        assert!(records.iter().all(|row| tried.contains(row)));
+        assert!(
+            tried.len() - records.len() <= kills[index],
+            "{} runs for {} kills",
+            tried.len(),
+            kills[index]
+        );
+    }
+}

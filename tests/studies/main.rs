@@ -1,0 +1,19 @@
+//! End to end: real processes and sockets, and whole simulated studies.
+//!
+//! Objectives are `sh` and `awk` programs, so this needs a Unix.
+#![cfg(unix)]
+
+mod by_hand;
+mod client;
+mod crashes;
+mod deployment;
+mod faults;
+mod harness;
+mod identity;
+mod network;
+mod objectives;
+mod page;
+mod privacy_boundary;
+mod privacy_modes;
+mod quality;
+mod simulate;

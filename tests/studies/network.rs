@@ -1,0 +1,121 @@
+//! Large messages, bad messages, and connections that come and go.
+
+use std::time::Duration;
+
+use cokg_common::wire::v1::{self, next_response::Instruction, posterior::Covariance};
+use cokg_common::wire::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
+use tonic::Code;
+use tonic_reflection::pb::v1 as reflection;
+
+use crate::client::{Client, dense, plain_channel};
+use crate::harness::*;
+
+#[tokio::test]
+async fn message_limits_follow_from_the_study() {
+    let lab = Lab::new("agents = 2\ncandidates = { grid = 32 }");
+    let (_server, address) = lab.server("--insecure");
+    let _agent = lab.insecure_agent("a", &address, "", BOWL);
+    let mut client = Client::plain(&address, "dense");
+    client.join().await.unwrap();
+    assert_eq!(
+        client.report(1, dense(vec![0.0; 1100])).await.unwrap_err().code(),
+        Code::OutOfRange
+    );
+    client.report(1, dense(vec![0.0; 1024])).await.unwrap();
+    while !matches!(client.next(0, 20_000).await.unwrap(), Instruction::Assignment(_)) {}
+}
+
+#[tokio::test]
+async fn a_bad_report_is_refused_and_the_round_goes_on() {
+    let lab = Lab::new("agents = 2\nrounds = 2\ncandidates = { grid = 3 }");
+    let (_server, address) = lab.server("--insecure");
+    let mut client = Client::plain(&address, "bad");
+    assert_eq!(client.next(0, 0).await.unwrap_err().code(), Code::FailedPrecondition);
+    client.join().await.unwrap();
+    let Instruction::Survey(survey) = client.next(0, 0).await.unwrap() else { panic!() };
+    let with = |covariance| v1::Posterior { covariance, ..dense(vec![0.0; 9]) };
+    let entries = |entry: fn(usize, usize) -> f64| {
+        let entries = (0..81).map(|at| entry(at / 9, at % 9)).collect();
+        with(Some(Covariance::Dense(v1::DenseCovariance { entries })))
+    };
+    // Every variance stays positive, so only a factorisation shows the fault.
+    let overdrawn = v1::PriorUpdate {
+        prior_variance: 1.0,
+        length_scales: survey.prior.unwrap().length_scales,
+        explained: (0..9).map(|at| f64::from(at % 2) - 0.5).collect(),
+        mean_weights: vec![0.0],
+        shift_weights: vec![0.0],
+        prior_mean: 0.0,
+    };
+    for (posterior, fault) in [
+        (dense(vec![f64::NAN; 9]), "`mean` holds NaN"),
+        (dense(vec![0.0; 8]), "`mean` has 8 numbers, not 9"),
+        (v1::Posterior { noise_variance: -1.0, ..dense(vec![0.0; 9]) }, "`noise_variance`"),
+        (with(None), "`covariance` is missing"),
+        (entries(|_, _| f64::INFINITY), "`entries` holds"),
+        (entries(|row, column| f64::from(row <= column)), "not symmetric"),
+        (
+            entries(|row, column| if row == column { 1.0 } else { -0.5 }),
+            "not positive semi-definite",
+        ),
+        (with(Some(Covariance::Update(overdrawn))), "not positive semi-definite"),
+    ] {
+        let refusal = client.report(1, posterior).await.unwrap_err();
+        assert_eq!(refusal.code(), Code::InvalidArgument);
+        assert_contains(refusal.message(), fault);
+    }
+    assert_eq!(lab.insecure_agent("good", &address, "", BOWL).json()["rounds"], 2);
+}
+
+#[tokio::test]
+async fn a_site_over_the_rate_limit_is_refused_alone() {
+    let lab = Lab::new("");
+    let (_server, address) = lab.server("--insecure --rate-limit 2");
+    let mut client = Client::plain(&address, "eager");
+    let mut codes = Vec::new();
+    for _ in 0..30 {
+        codes.extend(client.join().await.err().map(|refusal| refusal.code()));
+    }
+    assert!(!codes.is_empty() && codes.iter().all(|code| *code == Code::ResourceExhausted));
+    Client::plain(&address, "calm").join().await.unwrap();
+}
+
+#[tokio::test]
+async fn reflection_lists_the_services() {
+    let lab = Lab::new("");
+    let (_server, address) = lab.server("--insecure");
+    let question =
+        reflection::server_reflection_request::MessageRequest::ListServices(String::new());
+    let request = reflection::ServerReflectionRequest {
+        host: String::new(),
+        message_request: Some(question),
+    };
+    let mut client =
+        reflection::server_reflection_client::ServerReflectionClient::new(plain_channel(&address));
+    let mut replies =
+        client.server_reflection_info(tokio_stream::once(request)).await.unwrap().into_inner();
+    let services = format!("{:?}", replies.message().await.unwrap());
+    assert_contains(&services, "cokg.v1.Coordinator");
+    assert_contains(&services, "grpc.health.v1.Health");
+}
+
+#[test]
+fn an_agent_started_first_waits_and_says_so() {
+    let lab = Lab::new("agents = 1\nrounds = 1");
+    let (server, address) = lab.server("--insecure");
+    drop(server);
+    let agent = lab.insecure_agent("a", &address, "", BOWL);
+    agent.logged("waiting for the coordinator");
+    let (server, _) = lab.server_at(&address, "--insecure --exit-when-done");
+    assert_eq!(agent.json(), server.json());
+}
+
+#[test]
+fn an_evaluation_may_outlast_every_idle_time_out() {
+    let lab = Lab::new("agents = 1\nrounds = 1\nwarmup = 0");
+    let (server, _) = lab.secure_server(&["a"], "--exit-when-done");
+    let long = (KEEPALIVE_INTERVAL + KEEPALIVE_TIMEOUT + Duration::from_secs(3)).as_secs();
+    let agent = lab.agent("a", "", &lab.script("long.sh", &format!("sleep {long}"))).exits_with(0);
+    assert!(!agent.log().contains("waiting for the coordinator"), "{}", agent.log());
+    assert_eq!((server.json()["rounds"].as_u64(), lab.records("a").len()), (Some(1), 1));
+}

@@ -1,0 +1,97 @@
+//! Regret over seeds, and what the default tolerances cost.
+
+use cokg::Study;
+use cokg::problems::Function;
+use cokg::simulation::{Arm, Conditions, Problem, Trial};
+use cokg_agent::{Noise, Privacy};
+use cokg_server::Tolerances;
+use cokg_server::planning::Round;
+use rayon::prelude::*;
+
+fn setting(function: &str, settings: &str) -> (Study, Problem) {
+    let function = Function::named(function).unwrap();
+    (format!("{settings}\n{}", function.study_file()).parse().unwrap(), Problem::built_in(function))
+}
+
+fn mean_regret(function: &str, settings: &str, conditions: Conditions, seeds: u32) -> f64 {
+    let (study, problem) = setting(function, settings);
+    let arm = Arm { label: String::new(), study, shares_data: false };
+    let last = |seed: u32| {
+        arm.run(&problem, conditions, seed.into()).unwrap().pop().unwrap().value.unwrap()
+    };
+    let total: f64 = (1..=seeds)
+        .into_par_iter()
+        .map(|seed| (last(seed) - problem.optimum().unwrap()).abs())
+        .sum();
+    total / f64::from(seeds)
+}
+
+#[test]
+fn the_papers_setting_reaches_its_regret_over_20_seeds() {
+    for (function, limit) in [("f1", 0.03), ("f1-max", 0.03), ("rosenbrock", 0.05)] {
+        let regret = mean_regret(function, "candidates = { grid = 20 }", Conditions::default(), 20);
+        assert!(regret <= limit, "{function}: {regret}");
+    }
+}
+
+#[test]
+fn epsilon_8_keeps_regret_under_a_tenth_over_20_seeds() {
+    let mut conditions = Conditions::default();
+    conditions.privacy = Privacy::Noised(Noise::new(8.0, -1.5, 3.5, 0.1).unwrap());
+    let regret = mean_regret("f1", "candidates = { grid = 20 }", conditions, 20);
+    assert!(regret <= 0.1, "{regret}");
+}
+
+#[test]
+fn collaboration_beats_working_alone() {
+    let regret = |strategy| {
+        mean_regret(
+            "hartmann6",
+            &format!("rounds = 10\nstrategy = '{strategy}'"),
+            Conditions::default(),
+            10,
+        )
+    };
+    let [alone, co_kg, fused] = ["independent", "co-kg", "fused"].map(regret);
+    assert!(co_kg < alone && fused < 0.6 * alone, "{alone} {co_kg} {fused}");
+}
+
+#[test]
+fn default_tolerances_keep_99_percent_of_the_acquisition_value() {
+    for strategy in ["co-kg", "fused"] {
+        let (study, problem) =
+            setting("f1", &format!("candidates = {{ grid = 14 }}\nstrategy = '{strategy}'"));
+        let mut trial = Trial::new(study, &problem, Conditions::default()).unwrap();
+        while let Some(round) = trial.gather().unwrap() {
+            let plan = round.plan();
+            if [2, 28].contains(&round.number) {
+                let tight = Round { tolerances: Tolerances::TIGHT, ..round };
+                let worth = tight.worth(&[plan.points.clone(), tight.plan().points]);
+                assert!(
+                    worth[0] >= 0.99 * worth[1],
+                    "{strategy}, round {}: {worth:?}",
+                    tight.number
+                );
+            }
+            trial.adopt(plan);
+        }
+    }
+}
+
+#[test]
+fn a_report_is_under_a_fifth_of_the_dense_covariance_and_within_what_check_says() {
+    let (study, problem) = setting("f1", "candidates = { grid = 20 }\nstrategy = 'fused'");
+    let mut trial = Trial::new(study, &problem, Conditions::default()).unwrap();
+    trial.run().unwrap();
+    assert!(trial.largest_report() <= cokg_common::wire::report_bytes(400, 35, 2));
+    assert!(cokg_common::wire::report_bytes(400, 35, 2) < 400 * 400 * 8 / 5);
+}
+
+#[test]
+fn thousands_of_candidates_are_shortlisted_without_losing_the_optimum() {
+    for strategy in ["co-kg", "fused"] {
+        let settings =
+            format!("candidates = {{ grid = 64 }}\nrounds = 10\nstrategy = '{strategy}'");
+        assert!(mean_regret("f1", &settings, Conditions::default(), 2) < 0.03);
+    }
+}

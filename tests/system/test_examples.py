@@ -1,0 +1,36 @@
+import json
+import os
+import sys
+
+import pytest
+from conftest import BOWL, ROOT, SQUARE, run
+
+
+def test_a_stock_python_client_takes_part_over_tls(lab):
+    protos = (ROOT / "proto/cokg/v1").glob("*.proto")
+    outputs = [f"--{kind}_out={lab.folder}" for kind in ("python", "grpc_python")]
+    run(sys.executable, "-m", "grpc_tools.protoc", f"-I{ROOT / 'proto'}", *outputs, *protos)
+    (lab.folder / "study.toml").write_text(f'goal = "minimize"\nagents = 3\nrounds = 8\n{SQUARE}')
+    server = lab.serve("study.toml", ["a", "b", "python"], "--exit-when-done", "--json")
+    for site in "ab":
+        lab.agent(site, BOWL)
+    script = ROOT / "examples/python-site/take_part.py"
+    variables = os.environ | {"PYTHONPATH": str(lab.folder)}
+    seen = json.loads(run(sys.executable, script, lab.folder / "hub/python.kit", env=variables))
+    answer = json.loads(server.communicate(timeout=60)[0])
+    assert seen == {"point": list(answer["best"].values()), "evaluations": 13}
+    assert seen["point"] == pytest.approx([0.4, 0.4], abs=0.05)
+
+
+def test_four_agents_tune_the_network(lab, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    example = ROOT / "examples/network"
+    study = (example / "study.toml").read_text().replace("rounds = 10", "rounds = 3")
+    (lab.folder / "study.toml").write_text(study.replace("warmup = 5", "warmup = 3"))
+    server = lab.serve("study.toml", "abcd", "--exit-when-done", "--json")
+    train = [sys.executable, example / "train.py"]
+    for site in "abcd":
+        lab.agent(site, [*train, "{learning_rate}", "{width}"])
+    best = json.loads(server.communicate(timeout=300)[0])["best"]
+    # Guessing by the share of each class has a loss of 0.66.
+    assert float(run(*train, str(best["learning_rate"]), str(best["width"]))) < 0.25
