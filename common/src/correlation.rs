@@ -20,11 +20,15 @@ pub struct Correlation {
     pub features: Matrix,
     /// The kernel's values among them.
     pub matrix: Matrix,
-    subset: Vec<usize>,
     factor: OnceLock<Option<Cholesky>>,
 }
 
 impl Correlation {
+    /// Evaluates a kernel of variance 1 among the rows of `features`.
+    pub fn new(kernel: Kernel, features: Matrix) -> Self {
+        Self { matrix: kernel.among(&features), kernel, features, factor: OnceLock::new() }
+    }
+
     /// The factor of the matrix plus [`JITTER`].
     pub fn factor(&self) -> Option<&Cholesky> {
         self.factor.get_or_init(|| Cholesky::with_growing_jitter(&self.matrix, JITTER)).as_ref()
@@ -37,19 +41,15 @@ pub(crate) struct Cache(Mutex<Vec<Arc<Correlation>>>);
 impl Cache {
     pub fn get(&self, kernel: &Kernel, features: &Matrix, subset: &[usize]) -> Arc<Correlation> {
         let kernel = Kernel { variance: 1.0, ..kernel.clone() };
+        let features = features.select_rows(subset);
         let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(found) =
-            known.iter().find(|known| known.kernel == kernel && known.subset == subset)
+            known.iter().find(|known| known.kernel == kernel && known.features == features)
         {
             return found.clone();
         }
-        let features = features.select_rows(subset);
-        let (matrix, subset) = (kernel.among(&features), subset.to_vec());
         known.truncate(REMEMBERED - 1);
-        known.insert(
-            0,
-            Arc::new(Correlation { kernel, features, matrix, subset, factor: OnceLock::new() }),
-        );
+        known.insert(0, Arc::new(Correlation::new(kernel, features)));
         known[0].clone()
     }
 }

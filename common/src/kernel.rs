@@ -31,7 +31,8 @@ impl Family {
     }
 
     /// Minus twice the derivative of the correlation by the squared distance.
-    pub fn steepness(self, squared_distance: f64) -> f64 {
+    #[inline(always)]
+    fn steepness(self, squared_distance: f64) -> f64 {
         match self {
             Self::Matern52 => {
                 let r = (5.0 * squared_distance).sqrt();
@@ -40,6 +41,13 @@ impl Family {
             Self::Rbf => decay(0.5 * squared_distance),
         }
     }
+}
+
+/// How far apart two features of one parameter are, squared.
+#[inline(always)]
+pub fn squared_gap(first: f64, second: f64) -> f64 {
+    let square = (first - second) * (first - second);
+    if square < 1.0 { square } else { 1.0 }
 }
 
 /// `exp(-x)` for `x ≥ 0`, written without calls or branches so that loops over it vectorise.
@@ -102,6 +110,55 @@ impl Kernel {
         out
     }
 
+    /// With `Dₖ` the derivative of [`Self::among`] by the logarithm of length scale `k`: each
+    /// `Σ weights ∘ Dₖ`, and each `Dₖ · vector` as a column. No `Dₖ` is ever stored.
+    pub fn derivatives(
+        &self,
+        features: &Matrix,
+        weights: &Matrix,
+        vector: &[f64],
+    ) -> (Vec<f64>, Matrix) {
+        let (size, axes) = features.shape();
+        let (mut sums, mut products) = (Matrix::zeros(size, axes), Matrix::zeros(size, axes));
+        let (mut parts, mut steepness) = (vec![0.0; size * axes], vec![0.0; size]);
+        Arch::new().dispatch(
+            #[inline(always)]
+            || {
+                for (index, weights) in weights.as_slice().chunks(size).enumerate() {
+                    steepness.fill(0.0);
+                    let columns = features.as_slice().chunks(size).zip(parts.chunks_mut(size));
+                    for ((features, parts), scale) in columns.zip(&self.length_scales) {
+                        let (centre, weight) = (features[index], 1.0 / (scale * scale));
+                        for ((part, total), feature) in
+                            parts.iter_mut().zip(&mut steepness).zip(features)
+                        {
+                            *part = weight * squared_gap(*feature, centre);
+                            *total += *part;
+                        }
+                    }
+                    for entry in &mut steepness {
+                        *entry = self.variance * self.family.steepness(*entry);
+                    }
+                    let outputs = sums
+                        .as_mut_slice()
+                        .chunks_mut(size)
+                        .zip(products.as_mut_slice().chunks_mut(size));
+                    for ((sums, products), parts) in outputs.zip(parts.chunks(size)) {
+                        let entries = parts.iter().zip(&steepness).zip(weights);
+                        let along = vector[index];
+                        for ((sum, product), ((part, steepness), weight)) in
+                            sums.iter_mut().zip(products).zip(entries)
+                        {
+                            *sum += weight * (part * steepness);
+                            *product += along * (part * steepness);
+                        }
+                    }
+                }
+            },
+        );
+        (sums.row_sum().as_slice().to_vec(), products)
+    }
+
     /// Fills `out` with the covariances of the last rows of `left` with row `index` of `right`.
     pub fn fill_column(&self, left: &Matrix, right: &Matrix, index: usize, out: &mut [f64]) {
         Arch::new().dispatch(Column { kernel: self, left, right, index, out });
@@ -128,8 +185,7 @@ impl WithSimd for Column<'_> {
             let (centre, weight) = (right[(index, axis)], 1.0 / (scale * scale));
             let features = &left.as_slice()[(axis + 1) * rows - count..][..count];
             for (total, feature) in out.iter_mut().zip(features) {
-                let square = (feature - centre) * (feature - centre);
-                *total += weight * if square < 1.0 { square } else { 1.0 };
+                *total += weight * squared_gap(*feature, centre);
             }
         }
         let variance = kernel.variance;

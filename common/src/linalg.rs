@@ -83,6 +83,15 @@ pub fn add_outer(target: &mut Matrix, scale: f64, factor: &Matrix) {
     matmul(view_mut(target), Accum::Add, view(factor), view(factor).transpose(), scale, Par::Seq);
 }
 
+/// `weight · matrix`, in one pass over memory.
+pub fn scaled(matrix: &Matrix, weight: f64) -> Matrix {
+    Matrix::from_vec(
+        matrix.nrows(),
+        matrix.ncols(),
+        matrix.as_slice().iter().map(|entry| weight * entry).collect(),
+    )
+}
+
 /// Adds `weight · part` to `total`.
 pub fn add_scaled(total: &mut [f64], weight: f64, part: &[f64]) {
     pulp::Arch::new().dispatch(

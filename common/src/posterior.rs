@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use crate::candidates::Candidates;
 use crate::kernel::Kernel;
-use crate::linalg::{Cholesky, Factor, Matrix, add_gram, add_outer, add_scaled, subtract_columns};
+use crate::linalg::{
+    Cholesky, Factor, Matrix, add_gram, add_outer, add_scaled, scaled, subtract_columns,
+};
 use crate::prior::Evidence;
 
 /// The most columns in [`PriorUpdate::explained`].
@@ -107,33 +109,44 @@ impl Covariance {
 
     /// The covariance among the candidates `subset`.
     pub fn among(&self, subset: &[usize]) -> Matrix {
-        let mut matrix = Matrix::zeros(subset.len(), subset.len());
-        self.add_to(&mut matrix, 1.0, subset);
-        matrix
+        Self::weighted_sum(&[self], &[1.0], subset)
     }
 
-    /// Adds `weight` times [`Self::among`] to `total`.
-    pub fn add_to(&self, total: &mut Matrix, weight: f64, subset: &[usize]) {
-        match self {
-            Self::Dense(matrix) => {
-                for (mut total, column) in total.column_iter_mut().zip(subset) {
-                    let column = matrix.column(*column);
-                    total
-                        .iter_mut()
-                        .zip(subset)
-                        .for_each(|(total, row)| *total += weight * column[*row]);
+    /// The weighted sum of covariances among the candidates `subset`.
+    ///
+    /// Parts with one prior cost one pass over memory between them.
+    pub fn weighted_sum(parts: &[&Self], weights: &[f64], subset: &[usize]) -> Matrix {
+        let mut total: Option<Matrix> = None;
+        let mut add = |weight: f64, part: &Matrix| match &mut total {
+            Some(total) => add_scaled(total.as_mut_slice(), weight, part.as_slice()),
+            None => total = Some(scaled(part, weight)),
+        };
+        let (mut explained, mut updates) = (Vec::new(), Vec::new());
+        for (part, weight) in parts.iter().zip(weights) {
+            match part {
+                Self::Dense(matrix) if matrix.nrows() == subset.len() => add(*weight, matrix),
+                Self::Dense(matrix) => {
+                    add(*weight, &matrix.select_columns(subset).select_rows(subset))
+                }
+                Self::Update(update) => {
+                    explained.extend_from_slice(
+                        (update.explained.select_rows(subset) * weight.sqrt()).as_slice(),
+                    );
+                    updates.push((update, weight * update.kernel.variance));
                 }
             }
-            Self::Update(update) => {
-                let prior = update.candidates.correlation(&update.kernel, subset);
-                add_scaled(
-                    total.as_mut_slice(),
-                    weight * update.kernel.variance,
-                    prior.matrix.as_slice(),
-                );
-                add_outer(total, -weight, &update.explained.select_rows(subset));
-            }
         }
+        for run in updates.chunk_by(|a, b| a.0.kernel.length_scales == b.0.kernel.length_scales) {
+            let prior = run[0].0.candidates.correlation(&run[0].0.kernel, subset);
+            add(run.iter().map(|(_, variance)| variance).sum(), &prior.matrix);
+        }
+        let mut total = total.unwrap_or_else(|| Matrix::zeros(subset.len(), subset.len()));
+        add_outer(
+            &mut total,
+            -1.0,
+            &Matrix::from_vec(subset.len(), explained.len() / subset.len(), explained),
+        );
+        total
     }
 
     /// The low-rank form, if that is how it was given.

@@ -32,7 +32,7 @@ impl Tolerances {
     /// What studies use.
     pub const DEFAULT: Self = Self {
         shortlist: 512,
-        barycenter_rank: 64,
+        barycenter_rank: 48,
         barycenter_tail: 1e-3,
         barycenter_passes: 2,
         contender_share: 1e-3,

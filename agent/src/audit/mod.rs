@@ -7,6 +7,7 @@ mod words;
 use std::sync::Arc;
 
 use cokg_common::candidates::Candidates;
+use cokg_common::kernel::squared_gap;
 use cokg_common::linalg::argmax;
 use cokg_common::posterior::Posterior;
 use cokg_common::prior::SharedPrior;
@@ -77,7 +78,7 @@ impl Finding {
 /// The position of the closest of `others`, and its root mean square difference per parameter.
 fn nearest(location: &[f64], others: &[Vec<f64>]) -> (usize, f64) {
     let distance = |other: &Vec<f64>| {
-        let squares = location.iter().zip(other).map(|(a, b)| ((a - b) * (a - b)).min(1.0));
+        let squares = location.iter().zip(other).map(|(a, b)| squared_gap(*a, *b));
         (squares.sum::<f64>() / location.len() as f64).sqrt()
     };
     let closest = argmax(others.iter().map(|other| -distance(other)));

@@ -13,8 +13,13 @@ use cokg_common::prior::{Evidence, SharedPrior, Variances, hyperprior};
 use super::data::Data;
 use super::likelihood;
 
-/// The variance of a site's log noise variance about the typical site's.
-const NOISE_SPREAD: f64 = 2.0;
+/// The variance of a site's log noise variance about the typical site's, on the side where it lies.
+///
+/// A site may be far noisier than the rest, but hardly far quieter: a few readings that happen to
+/// agree would otherwise let it overrule everyone.
+fn noise_spread(excess: f64) -> f64 {
+    if excess > 0.0 { 2.0 } else { 0.2 }
+}
 
 /// The logarithms of a prior's length scales and of the given variances.
 pub(super) fn logs(length_scales: &[f64], variances: Variances) -> Vector {
@@ -78,8 +83,9 @@ impl Fit {
         let typical = shared.noise.ln();
         let near_typical = |logs: &Vector| {
             let mut gradient = Vector::zeros(logs.len());
-            gradient[noise] = (typical - logs[noise]) / NOISE_SPREAD;
-            (-0.5 * (logs[noise] - typical).powi(2) / NOISE_SPREAD, gradient)
+            let excess = logs[noise] - typical;
+            gradient[noise] = -excess / noise_spread(excess);
+            (excess * gradient[noise] / 2.0, gradient)
         };
         let start = with_noise(logs(&prior.length_scales, Variances { signal, ..shared }));
         let (_, fitted) = self.maximise(start, noise..end, &near_typical);
@@ -93,7 +99,7 @@ impl Fit {
         let (_, mut view) = likelihood::evaluate(&self.blocks, logs, self.family)?;
         let noise = self.axes + 1;
         let coupling = view.information.column(noise).into_owned();
-        let stiffness = coupling[noise] + 1.0 / NOISE_SPREAD;
+        let stiffness = coupling[noise] + 1.0 / noise_spread(logs[noise] - typical_log_noise);
         let pull = view.gradient[noise] + (logs[noise] - typical_log_noise) * coupling[noise];
         view.gradient += &coupling * (logs[noise] - typical_log_noise - pull / stiffness);
         view.information.ger(-1.0 / stiffness, &coupling, &coupling, 1.0);

@@ -66,22 +66,9 @@ fn add_block(data: &Data, hyperparameters: &Hyperparameters, sum: &mut Evidence)
     let weights = &precision * &values;
 
     // For each hyperparameter's derivative D of the covariance: D · weights, and tr(precision · D).
-    let (mut moved, mut traces) = (Matrix::zeros(count, axes + 2), Vector::zeros(axes + 2));
-    let mut parts = vec![0.0; axes];
-    for i in 0..count {
-        for j in 0..i {
-            for (axis, part) in parts.iter_mut().enumerate() {
-                let gap = data.features[(i, axis)] - data.features[(j, axis)];
-                *part = (gap * gap).min(1.0) / kernel.length_scales[axis].powi(2);
-            }
-            let steepness = kernel.variance * kernel.family.steepness(parts.iter().sum());
-            for (axis, part) in parts.iter().enumerate() {
-                moved[(i, axis)] += steepness * part * weights[j];
-                moved[(j, axis)] += steepness * part * weights[i];
-                traces[axis] += 2.0 * steepness * part * precision[(j, i)];
-            }
-        }
-    }
+    let (traces, moved) = kernel.derivatives(&data.features, &precision, weights.as_slice());
+    let mut traces = Vector::from_vec(traces).resize_vertically(axes + 2, 0.0);
+    let mut moved = moved.resize_horizontally(axes + 2, 0.0);
     let floor = NOISE_FLOOR * kernel.variance;
     moved.set_column(axes, &(&signal * &weights + floor * &weights));
     traces[axes] = precision.dot(&signal) + floor * precision.trace();

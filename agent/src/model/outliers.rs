@@ -7,7 +7,9 @@ use cokg_common::prior::typical_length_scale;
 /// A suspect falls short of the best by this many times what the median result does, or the
 /// upper quartile.
 const TIMES_THE_MEDIAN: f64 = 10.0;
-const TIMES_THE_QUARTILE: f64 = 50.0;
+const TIMES_THE_QUARTILE: f64 = 1000.0;
+/// The first results are spread over the space, and so remember how much it varies.
+const FIRST: usize = 5;
 /// The log odds that suspects are explained by a smooth surface, before looking.
 const BENEFIT_OF_THE_DOUBT: f64 = 5.0;
 /// The most ordinary results, and the most suspects, that are weighed.
@@ -27,8 +29,9 @@ pub(super) fn soften(features: &Matrix, values: &mut [f64], noise: &mut [f64]) {
     if suspects.is_empty() || fence <= 0.0 || is_smooth(features, &shortfalls, ordinary, suspects) {
         return;
     }
-    let bad = shortfalls[ordinary[ordinary.len() - 1]].max(fence / 2.0);
+    let limit = shortfalls[ordinary[ordinary.len() - 1]].max(fence / 2.0);
     for row in suspects {
+        let bad = limit * (1.0 + (shortfalls[*row] / limit).ln().min(2.0));
         values[*row] = values[best] - bad;
         noise[*row] += (bad / 2.0).powi(2);
     }
@@ -57,7 +60,9 @@ fn fence(features: &Matrix, shortfalls: &[f64], order: &[usize]) -> f64 {
         });
         shortfalls[order[rank.unwrap_or(0)]].max(shortfalls[*third])
     };
-    (TIMES_THE_MEDIAN * quantile(0.5)).min(TIMES_THE_QUARTILE * quantile(0.25))
+    let first = &shortfalls[..FIRST.min(order.len())];
+    let median = quantile(0.5).max(first[top(first, FIRST)[first.len() / 2]]);
+    (TIMES_THE_MEDIAN * median).min(TIMES_THE_QUARTILE * quantile(0.25))
 }
 
 /// Whether one GP on everything is likelier than one on the ordinary results, with the suspects

@@ -8,10 +8,8 @@
 //! small variance round the optimum, where it matters most.
 
 use cokg_common::linalg::Factor::{Plain, Transposed};
-use cokg_common::linalg::{
-    Matrix, add_gram, add_scaled, argmax, mirror, product_f32, subtract_columns,
-};
-use cokg_common::posterior::Posterior;
+use cokg_common::linalg::{Matrix, add_scaled, argmax, product_f32, subtract_columns};
+use cokg_common::posterior::{Covariance, Posterior};
 use nalgebra::DMatrix;
 use rayon::prelude::*;
 
@@ -29,24 +27,26 @@ pub fn barycenter(
     subset: &[usize],
     tolerances: &Tolerances,
 ) -> Belief {
-    let mut mean = vec![0.0; subset.len()];
-    let mut covariance = Matrix::zeros(subset.len(), subset.len());
-    for (site, weight) in sites.iter().zip(weights) {
-        mean.iter_mut().zip(subset).for_each(|(mean, at)| *mean += weight * site.mean[*at]);
-        site.covariance.add_to(&mut covariance, *weight, subset);
-    }
+    let mean_at =
+        |at: &usize| sites.iter().zip(weights).map(|(site, weight)| weight * site.mean[*at]).sum();
+    let mean = subset.iter().map(mean_at).collect();
+    let parts: Vec<&Covariance> = sites.iter().map(|site| &site.covariance).collect();
+    let mut covariance = Covariance::weighted_sum(&parts, weights, subset);
     if sites.len() > 1 {
         let whole = (subset.len() == sites[0].mean.len()).then_some(&covariance);
         let (unit, deviations) = align(sites, weights, whole, tolerances);
+        let mut entries =
+            Vec::with_capacity(subset.len() * deviations.iter().map(DMatrix::ncols).sum::<usize>());
         for (deviation, weight) in deviations.iter().zip(weights) {
-            let columns = deviation.as_slice().chunks(deviation.nrows());
-            let mut rows = Vec::with_capacity(subset.len() * deviation.ncols());
-            columns
-                .for_each(|column| rows.extend(subset.iter().map(|row| f64::from(column[*row]))));
-            let rows = Matrix::from_vec(subset.len(), deviation.ncols(), rows);
-            add_gram(&mut covariance, -weight * unit * unit, Plain(&rows));
+            for column in deviation.as_slice().chunks(deviation.nrows()) {
+                entries.extend(subset.iter().map(|row| weight.sqrt() as f32 * column[*row]));
+            }
         }
-        mirror(&mut covariance);
+        let stacked = DMatrix::from_vec(subset.len(), entries.len() / subset.len(), entries);
+        let spread = product_f32(Plain(&stacked), Transposed(&stacked));
+        for (entry, part) in covariance.as_mut_slice().iter_mut().zip(spread.as_slice()) {
+            *entry -= unit * unit * f64::from(*part);
+        }
     }
     Belief { mean, covariance }
 }

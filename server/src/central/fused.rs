@@ -8,13 +8,16 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use cokg_common::correlation::Correlation;
+use cokg_common::kernel::Kernel;
 use cokg_common::linalg::Factor::{Plain, Transposed};
-use cokg_common::linalg::{Cholesky, Matrix, add_gram, column, mirror, product};
+use cokg_common::linalg::{Cholesky, Matrix, add_gram, column, mirror, product, scaled};
 use cokg_common::posterior::{Posterior, PriorUpdate};
+use cokg_common::prior::SharedPrior;
 use rand::{Rng, RngExt};
 use rand_distr::StandardNormal;
 use rayon::prelude::*;
 
+use super::overlap::Overlap;
 use super::readings::{Readings, stack};
 use super::{Belief, levels};
 
@@ -24,8 +27,13 @@ use super::{Belief, levels};
 #[derive(Debug)]
 pub struct Fused {
     prior: Arc<Correlation>,
+    sites: Vec<Readings>,
+    /// What the sites' levels are measured from, and the expected average of them.
+    origin: f64,
     level: f64,
+    /// The standard deviations of the prior, and in units of that, of the sites' offsets.
     scale: f64,
+    offsets: f64,
     /// The factor of the readings' covariance. Whitened by it, they are independent.
     readings: Cholesky,
     /// The covariance of `g` with the whitened readings.
@@ -63,7 +71,36 @@ impl Fused {
         let informed = updates.par_iter().filter(|update| !update.mean_weights.is_empty());
         let sites: Vec<Readings> =
             informed.filter_map(|u| Readings::of(u, subset, level, scale)).collect();
-        let (size, level_count) = (subset.len(), sites.len().max(1));
+        Self::condition(prior, sites, level, scale)
+    }
+
+    /// The same readings under a better prior, without asking the sites again.
+    pub(crate) fn under(&self, prior: &SharedPrior) -> Option<Self> {
+        let kernel = Kernel { length_scales: prior.length_scales.clone(), ..self.prior.kernel };
+        let (scale, prior) =
+            (prior.variances?.signal.sqrt(), Correlation::new(kernel, self.prior.features.clone()));
+        let (old, new) = (self.prior.factor()?, prior.factor()?);
+        let sites =
+            self.sites.iter().map(|site| site.rebased(old, new, scale / self.scale)).collect();
+        Self::condition(Arc::new(prior), sites, self.origin, scale)
+    }
+
+    /// What the sites say about the prior only together. It is worth its cost only while each has
+    /// few readings per hyperparameter.
+    pub(crate) fn overlap(&self) -> Option<Overlap<'_>> {
+        let readings: usize = self.sites.iter().map(|site| site.values.len()).sum();
+        let few = 4 * (self.prior.features.ncols() + 2) * self.sites.len();
+        let worthwhile = self.sites.len() > 1 && readings < few.min(self.prior.features.nrows());
+        worthwhile.then(|| Overlap::new(&self.sites, &self.prior, self.scale, self.offsets))?
+    }
+
+    fn condition(
+        prior: Arc<Correlation>,
+        sites: Vec<Readings>,
+        origin: f64,
+        scale: f64,
+    ) -> Option<Self> {
+        let (size, level_count) = (prior.features.nrows(), sites.len().max(1));
         let stacked = stack(&sites, size, level_count)?;
         let mut covariance = Matrix::zeros(stacked.ncols(), stacked.ncols());
         add_gram(&mut covariance, 1.0, Transposed(&stacked.rows(0, size).into()));
@@ -79,7 +116,10 @@ impl Fused {
         let loadings: Matrix = stacked.rows(0, size).into();
         let level_error = column(levels.root.row_mean().as_slice());
         Some(Self {
-            level: level + scale * levels.mean.mean(),
+            level: origin + scale * levels.mean.mean(),
+            offsets: levels.spread,
+            sites,
+            origin,
             weights: prior.factor()?.back_substitute(loadings.clone()),
             residuals: values - &by_level * &levels.mean,
             level_errors: (level_error, -product(Plain(&by_level), Plain(&levels.root))),
@@ -112,7 +152,7 @@ impl Fused {
     pub fn belief(&self) -> Belief {
         let (mean, explained, added) = self.parts(&self.prior.features);
         let variance = self.scale * self.scale;
-        let mut covariance = &self.prior.matrix * variance;
+        let mut covariance = scaled(&self.prior.matrix, variance);
         add_gram(&mut covariance, -variance, Transposed(&explained));
         add_gram(&mut covariance, variance, Transposed(&added));
         mirror(&mut covariance);

@@ -3,9 +3,10 @@
 use cokg_common::linalg::{Cholesky, Matrix};
 
 /// The prior standard deviation of the common level, in units of the signal's.
-const COMMON_SD: f64 = 3.0;
-/// The log odds against there being offsets at all.
-const OFFSET_PENALTY: f64 = 3.0;
+pub(super) const COMMON_SD: f64 = 3.0;
+/// The log odds against there being offsets at all. They are long because one site's lucky find
+/// looks like an offset, while real ones show plainly once sites evaluate near each other.
+const OFFSET_PENALTY: f64 = 7.0;
 
 /// A Gaussian over the sites' levels.
 #[derive(Debug)]
@@ -14,6 +15,8 @@ pub(super) struct Levels {
     pub mean: Matrix,
     /// A factor of their covariance.
     pub root: Matrix,
+    /// The standard deviation of the offsets.
+    pub spread: f64,
 }
 
 /// From the likelihood `exp(pullᵀc − cᵀ precision c / 2)` of the levels `c`.
@@ -45,5 +48,5 @@ pub(super) fn estimate(precision: &Matrix, pull: &Matrix) -> Option<Levels> {
         _ => spread * f64::from(column == site + 1),
     };
     let root = factor.whiten_rows(Matrix::from_fn(sites, whitened.nrows(), loading));
-    Some(Levels { mean: &root * whitened, root })
+    Some(Levels { mean: &root * whitened, root, spread })
 }

@@ -3,6 +3,7 @@
 mod barycenter;
 mod fused;
 mod levels;
+mod overlap;
 mod polar;
 mod readings;
 mod shared_prior;

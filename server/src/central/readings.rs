@@ -3,15 +3,16 @@
 //! Write the objective on the candidates as `level + scale · L g`, with `L Lᵀ` the prior
 //! correlation and `g` standard normal. Whatever the candidates cannot explain joins the noise.
 
-use cokg_common::linalg::Factor::Plain;
-use cokg_common::linalg::{Cholesky, Matrix, add_gram, column};
+use cokg_common::linalg::Factor::{Plain, Transposed};
+use cokg_common::linalg::{Cholesky, Matrix, add_gram, column, product};
 use cokg_common::posterior::PriorUpdate;
 
 /// `values = loadingsᵀ g + level_loadings · (the site's level) + standard normal noise`.
+#[derive(Debug)]
 pub(super) struct Readings {
-    loadings: Matrix,
-    level_loadings: Matrix,
-    values: Matrix,
+    pub loadings: Matrix,
+    pub level_loadings: Matrix,
+    pub values: Matrix,
 }
 
 impl Readings {
@@ -25,6 +26,16 @@ impl Readings {
                 + &shift * (update.prior_mean - level),
             level_loadings: shift * scale,
         })
+    }
+
+    /// The same readings of the objective, for another prior factor and a scale `growth` times as large.
+    pub fn rebased(&self, old: &Cholesky, new: &Cholesky, growth: f64) -> Self {
+        let weights = old.back_substitute(self.loadings.clone());
+        Self {
+            loadings: product(Transposed(new.lower()), Plain(&weights)) * growth,
+            level_loadings: &self.level_loadings * growth,
+            values: self.values.clone(),
+        }
     }
 }
 

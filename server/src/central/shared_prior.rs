@@ -5,25 +5,37 @@ use cokg_common::prior::{
     Evidence, LENGTH_SCALES, NOISE_FLOOR, SharedPrior, Variances, hyperprior,
 };
 
+use super::overlap::Overlap;
+
+const STEPS: usize = 4;
 /// The furthest that any logarithm moves in a round, as the sites' views are only local.
 const LONGEST_STEP: f64 = 1.5;
 
-/// One damped Newton step on the sum of the sites' log likelihoods and the hyperprior.
+/// Damped Newton steps on the sum of the sites' log likelihoods, their overlap and the hyperprior.
 ///
 /// `None` when no site has evidence.
-pub(crate) fn refit(sites: &[&Evidence]) -> Option<SharedPrior> {
+pub(crate) fn refit(sites: &[&Evidence], overlap: Option<&Overlap>) -> Option<SharedPrior> {
     let size = sites.first()?.at.len();
-    let centre = sites.iter().map(|site| &site.at).sum::<Vector>() / sites.len() as f64;
-    let (_, Evidence { mut gradient, mut information, .. }) = hyperprior(&centre);
-    for site in sites {
-        gradient += &site.gradient - &site.information * (&centre - &site.at);
-        information += &site.information;
+    let start = sites.iter().map(|site| &site.at).sum::<Vector>() / sites.len() as f64;
+    let mut logs = start.clone();
+    // Without the overlap the sum is quadratic, and one step is all there is to take.
+    for _ in 0..if overlap.is_some() { STEPS } else { 1 } {
+        let (_, Evidence { mut gradient, mut information, .. }) = hyperprior(&logs);
+        let shared = overlap.and_then(|overlap| overlap.view(&logs));
+
+        for view in sites.iter().copied().chain(&shared) {
+            gradient += &view.gradient - &view.information * (&logs - &view.at);
+            information += &view.information;
+        }
+        let next = (0..120).find_map(|doubling| {
+            let damping = 0.25 * 2f64.powi(doubling);
+            let damped = (&information + Matrix::identity(size, size) * damping).cholesky()?;
+            let next = &logs + damped.solve(&(&gradient - (&logs - &start) * damping));
+            ((&next - &start).amax() <= LONGEST_STEP).then_some(next)
+        });
+        logs = next?;
     }
-    let step = (0..120).find_map(|doubling| {
-        let damped = &information + Matrix::identity(size, size) * 0.25 * 2f64.powi(doubling);
-        Some(damped.cholesky()?.solve(&gradient)).filter(|step| step.amax() <= LONGEST_STEP)
-    })?;
-    let values = (centre + step).map(f64::exp);
+    let values = logs.map(f64::exp);
     let bounded = |scale: &f64| scale.clamp(LENGTH_SCALES.0, LENGTH_SCALES.1);
     let signal = values[size - 2].clamp(1e-130, 1e130);
     let noise = values[size - 1].clamp(0.01 * NOISE_FLOOR * signal, 1e140);

@@ -9,6 +9,10 @@ use super::climb::Climber;
 use super::surface::{informed, moments};
 use super::{Round, Surface};
 
+/// Detail too fine for the model passes for noise, and no number of readings averages it away. The
+/// prediction allows for this share of the quietest site's noise variance being of that kind.
+const ROUGHNESS: f64 = 0.25;
+
 /// The answer by the study's rule. `best_model` is the fused model if there is one, else the
 /// precision-weighted one.
 pub(super) fn recommend(round: &Round, best_model: &Surface, rng: &mut impl Rng) -> Answer {
@@ -27,6 +31,8 @@ pub(super) fn recommend(round: &Round, best_model: &Surface, rng: &mut impl Rng)
         }
         _ => peak(round, best_model, rng),
     };
+    let noise = informed(&sites).iter().map(|site| site.noise_variance).fold(f64::MAX, f64::min);
+    let variance = variance + ROUGHNESS * noise;
     let predicted = round.study.brief.goal.sign() * mean + 0.0;
     Answer { point, predicted, predicted_sd: variance.sqrt(), rounds: round.number - 1 }
 }

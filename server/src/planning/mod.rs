@@ -129,6 +129,8 @@ impl Round {
         let fused = debug_span!("fuse")
             .in_scope(|| fuses.then(|| Fused::new(&sites, &shortlist)).flatten());
 
+        let (prior, fused) = debug_span!("prior").in_scope(|| refine(&sites, fused));
+
         let chosen = strategy::choose(self, &shortlist, fused.as_ref(), &mut rng);
         let surface = fused.map_or(pooled, |fused| Surface::Fused(Box::new(fused)));
         let answer = debug_span!("answer").in_scope(|| answer::recommend(self, &surface, &mut rng));
@@ -139,7 +141,6 @@ impl Round {
             }
             _ => Vec::new(),
         };
-        let evidence: Vec<_> = sites.iter().flat_map(|site| &site.evidence).collect();
         Plan {
             answer,
             points: chosen
@@ -147,8 +148,19 @@ impl Round {
                 .map(|index| self.candidates().points()[index].clone())
                 .collect(),
             candidates,
-            prior: refit(&evidence),
+            prior,
             surface: (sites.iter().filter(|site| site.records > 0).count() > 1).then_some(surface),
         }
     }
+}
+
+/// The next shared prior. While that still moves a lot, the fused model is made again under it.
+fn refine(sites: &[&Posterior], fused: Option<Fused>) -> (Option<SharedPrior>, Option<Fused>) {
+    let evidence: Vec<_> = sites.iter().flat_map(|site| &site.evidence).collect();
+    let overlap = fused.as_ref().filter(|_| !evidence.is_empty()).and_then(Fused::overlap);
+    let prior = refit(&evidence, overlap.as_ref());
+    let better = overlap
+        .and(fused.as_ref().zip(prior.as_ref()))
+        .and_then(|(fused, prior)| fused.under(prior));
+    (prior, better.or(fused))
 }

@@ -145,7 +145,8 @@ pub(super) fn choose(
     let (space, features) = (&round.study.brief.space, round.candidates().features());
     let allowed = round.outcomes.allowed(space, &features.select_rows(shortlist));
     let allowed: Vec<usize> = allowed.into_iter().map(|position| shortlist[position]).collect();
-    let Problem { acquisition, belief, slots } = round.problem(shortlist, &allowed, fused, effort);
+    let Problem { acquisition, belief, mut slots } =
+        round.problem(shortlist, &allowed, fused, effort);
 
     let _stage = debug_span!("batch").entered();
     let chosen = match belief {
@@ -156,12 +157,13 @@ pub(super) fn choose(
             let noise = round.pooled_noise();
             let pending: Vec<_> =
                 pending.into_iter().map(|(candidate, _)| (candidate, noise)).collect();
-            choose_batch(
-                &mut *acquisition.batch(&belief, effort),
-                &slots,
-                &pending,
-                &round.tolerances,
-            )
+            // Otherwise one site would always get the best point, and its offset would pass for that.
+            let turn = round.number as usize % slots.len();
+            slots.rotate_left(turn);
+            let mut central = acquisition.batch(&belief, effort);
+            let mut chosen = choose_batch(&mut *central, &slots, &pending, &round.tolerances);
+            chosen.rotate_right(turn);
+            chosen
         }
     };
     chosen.into_iter().map(|position| allowed[position]).collect()

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use cokg_common::candidates::Candidates;
+use cokg_common::kernel::squared_gap;
 use cokg_common::linalg::{Matrix, argmax};
 use cokg_common::posterior::Posterior;
 
@@ -77,7 +78,7 @@ pub(super) fn distances(from: &Matrix, row: usize, to: &Matrix) -> Vec<f64> {
         squares
             .iter_mut()
             .zip(column)
-            .for_each(|(sum, other)| *sum += (other - centre).powi(2).min(1.0));
+            .for_each(|(sum, other)| *sum += squared_gap(*other, *centre));
     }
     squares
 }
