@@ -1,11 +1,10 @@
 # `docker compose up` runs a coordinator and four sites, and ends by printing the answer.
-# `docker compose down --volumes` forgets the study.
+# `docker compose down --volumes` forgets the study, so that it can run again.
 #
 # Each site has its own volume, and a network that it shares with the coordinator alone.
 
 x-cokg: &cokg
   image: ${COKG_IMAGE:-cokg:local}
-  build: .
   read_only: true
   security_opt: ["no-new-privileges:true"]
 
@@ -22,6 +21,7 @@ x-site: &site
 services:
   certificates:
     <<: *cokg
+    build: .
     command: sh /demo/certificates.sh
     # Root, to hand each new volume to the user that the others run as.
     user: "0:0"

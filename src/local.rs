@@ -110,10 +110,8 @@ impl Local {
             first_error
         };
         let serving = async {
-            server
-                .run(Options::local(page), stop.clone(), on_done)
-                .await
-                .inspect_err(|_| stop.cancel())
+            let _stops_any_straggler = stop.drop_guard_ref();
+            server.run(Options::local(page), stop.clone(), on_done).await
         };
         match tokio::join!(agents, serving) {
             (Some(error), _) => Err(error.into()),

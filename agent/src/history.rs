@@ -33,8 +33,12 @@ impl Site {
             ));
         }
         let mut held: HashMap<_, usize> = HashMap::new();
-        for record in &self.records {
-            *held.entry((key(&record.point), key(record.outcome.0.as_slice()))).or_default() += 1;
+        let results =
+            self.records.iter().filter_map(|record| Some((&record.point, record.outcome.0?)));
+        let corrected =
+            self.standing.corrected_imports.iter().map(|(point, value)| (point, *value));
+        for (point, value) in results.chain(corrected) {
+            *held.entry((key(point), key(&[value]))).or_default() += 1;
         }
         let total = rows.len();
         let new = rows.into_iter().filter(|(point, value)| {

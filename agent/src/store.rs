@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use cokg_common::protocol::{Answer, Progress};
+use cokg_common::space::Point;
 use cokg_common::wire::v1;
 use cokg_host::state::{Database, Schema, StateError, write_private};
 use serde::{Deserialize, Serialize};
@@ -36,6 +37,8 @@ pub(crate) struct Standing {
     pub progress: Progress,
     pub task: Option<Task>,
     pub answer: Option<Answer>,
+    /// Imported rows as they were before a correction, so that their file adds them no more.
+    pub corrected_imports: Vec<(Point, f64)>,
     /// Whether a posterior has ever been built for sending.
     pub has_reported: bool,
 }

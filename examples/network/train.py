@@ -8,6 +8,7 @@ squared error in units of their variance.
 import argparse
 import csv
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -24,9 +25,21 @@ from sklearn.preprocessing import StandardScaler, scale
 TARGET, TEXT = "median_house_value", "ocean_proximity"
 
 
-def load_housing(path: Path) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Read the table, with blank cells as NaN and its text column one-hot."""
-    with path.open(encoding="utf-8-sig", newline="") as table:
+@dataclass(frozen=True)
+class Data:
+    """A data set, and whether its targets are classes."""
+
+    features: NDArray[np.float64]
+    targets: NDArray[np.float64]
+    classes: bool
+
+
+def load(housing: Path | None) -> Data:
+    """Read the housing table, with blank cells as NaN and text one-hot, or else the cancer data."""
+    if housing is None:
+        features, targets = load_breast_cancer(return_X_y=True)
+        return Data(features, targets, classes=True)
+    with housing.open(encoding="utf-8-sig", newline="") as table:
         rows = list(csv.DictReader(table))
     places = sorted({row.get(TEXT, "") for row in rows})
     features = [
@@ -34,23 +47,27 @@ def load_housing(path: Path) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         + [float(row.get(TEXT, "") == place) for place in places]
         for row in rows
     ]
-    return np.array(features), scale([float(row[TARGET]) for row in rows])
+    return Data(np.array(features), scale([float(row[TARGET]) for row in rows]), classes=False)
 
 
-def validation_loss(learning_rate: float, width: int, housing: Path | None) -> float:
-    """Train on 70% of the rows, and score on the rest."""
-    features, targets = load_housing(housing) if housing else load_breast_cancer(return_X_y=True)
+def validation_loss(learning_rate: float, width: int, data: Data) -> float:
+    """Train on 70% of the rows, or 4,000 at the most, and score on the other 30%."""
+    warnings.simplefilter("ignore", ConvergenceWarning)
     train, held_out, train_targets, held_out_targets = train_test_split(
-        features, targets, test_size=0.3, random_state=0
+        data.features,
+        data.targets,
+        test_size=0.3,
+        train_size=min(4000, int(0.7 * len(data.targets))),
+        random_state=0,
     )
-    network = (MLPRegressor if housing else MLPClassifier)(
+    network = (MLPClassifier if data.classes else MLPRegressor)(
         hidden_layer_sizes=(width, width),
         learning_rate_init=learning_rate,
-        max_iter=5 if housing else 30,
+        max_iter=30 if data.classes else 5,
         random_state=0,
     )
     model = make_pipeline(SimpleImputer(), StandardScaler(), network).fit(train, train_targets)
-    if housing:
+    if not data.classes:
         return float(mean_squared_error(held_out_targets, model.predict(held_out)))
     return float(log_loss(held_out_targets, model.predict_proba(held_out)))
 
@@ -62,8 +79,7 @@ def main() -> None:
     parser.add_argument("width", type=int)
     parser.add_argument("--housing", type=Path, help="the California housing table, as CSV")
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", ConvergenceWarning)
-    print(validation_loss(arguments.learning_rate, arguments.width, arguments.housing))
+    print(validation_loss(arguments.learning_rate, arguments.width, load(arguments.housing)))
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ pub enum LogFormat {
 #[command(next_help_heading = "Logging")]
 pub struct Logging {
     /// What to log: error, warn, info, debug or trace, or a filter such as cokg_server=debug
-    #[arg(long, global = true, env = "COKG_LOG", value_name = "FILTER")]
+    #[arg(long, global = true, env = "COKG_LOG", value_name = "FILTER", value_parser = filter)]
     log: Option<String>,
     /// How to write log lines
     #[arg(long, global = true, value_enum, default_value = "text", value_name = "FORMAT")]
@@ -121,8 +121,21 @@ pub fn print_completions<C: clap::CommandFactory>(shell: Shell) -> io::Result<()
 pub use clap_complete::Shell;
 
 pub(crate) fn report_failure(message: &str) {
-    match FORMAT.get() {
-        Some(LogFormat::Json) => tracing::error!("{message}"),
-        _ => drop(AboveTheBar.write_all(format!("error: {message}\n").as_bytes())),
-    }
+    // Not through tracing, whose filter could hide it.
+    let line = match FORMAT.get() {
+        Some(LogFormat::Json) => {
+            serde_json::json!({ "level": "ERROR", "fields": { "message": message } }).to_string()
+        }
+        _ => format!("error: {message}"),
+    };
+    let _ = AboveTheBar.write_all((line + "\n").as_bytes());
+}
+
+/// A misspelt level would be taken for the name of a module, and silence everything.
+fn filter(text: &str) -> Result<String, &'static str> {
+    let known = |part: &str| {
+        part.contains('=') || part.parse::<tracing::level_filters::LevelFilter>().is_ok()
+    };
+    let valid = text.split(',').all(known) && EnvFilter::try_new(text).is_ok();
+    valid.then(|| text.into()).ok_or("give error, warn, info, debug or trace, or MODULE=LEVEL")
 }

@@ -81,6 +81,7 @@ pub fn read_input(path: &Path) -> Result<Vec<u8>, Failure> {
 pub fn run_until_stopped<T>(
     work: impl AsyncFnOnce(CancellationToken) -> Result<T, Failure>,
 ) -> Result<T, Failure> {
+    raise_file_limit();
     let runtime = tokio::runtime::Runtime::new()?;
     let result = runtime.block_on(async {
         let stop = CancellationToken::new();
@@ -89,6 +90,20 @@ pub fn run_until_stopped<T>(
     });
     runtime.shutdown_timeout(Duration::from_secs(2));
     result
+}
+
+/// Each site needs a connection, and the usual soft limit is 1,024 files.
+fn raise_file_limit() {
+    #[cfg(unix)]
+    {
+        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+        let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+        let wanted = maximum.unwrap_or(u64::MAX).min(16_384);
+        let _ = setrlimit(
+            Resource::Nofile,
+            Rlimit { current: current.map(|now| now.max(wanted)), maximum },
+        );
+    }
 }
 
 #[cfg(unix)]

@@ -272,26 +272,36 @@ impl Authority {
         entries.filter_map(revoked).collect()
     }
 
-    /// The site behind a certificate that TLS has verified, or why it is not welcome.
+    /// The site behind a certificate that TLS has verified.
     ///
     /// This is asked on every call, since a connection can outlast a certificate.
-    pub(crate) fn identify(&self, der: &[u8]) -> Result<SiteName, String> {
-        let refusal = |why: &str| {
-            format!("this site's certificate {why}; ask the study's organiser for a new kit")
-        };
-        let (_, certificate) =
-            x509_parser::parse_x509_certificate(der).map_err(|_| refusal("is malformed"))?;
+    pub(crate) fn identify(&self, der: &[u8]) -> Result<SiteName, Unwelcome> {
+        let certificate = x509_parser::parse_x509_certificate(der).ok().map(|(_, found)| found);
+        let certificate = certificate.ok_or(Unwelcome::Certificate("is malformed"))?;
         let name =
             certificate.subject().iter_common_name().next().and_then(|name| name.as_str().ok());
-        let site: SiteName =
-            name.and_then(|name| name.parse().ok()).ok_or_else(|| refusal("names no site"))?;
+        let site: SiteName = name
+            .and_then(|name| name.parse().ok())
+            .ok_or(Unwelcome::Certificate("names no site"))?;
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64;
-        match read::<Invitation>(&self.entry(&site)) {
-            _ if certificate.validity().not_after.timestamp() < now => Err(refusal("has expired")),
-            Ok(Some(entry)) if entry.revoked => Err(refusal("was revoked")),
-            Ok(Some(entry)) if entry.serial == hexadecimal(certificate.raw_serial()) => Ok(site),
-            Ok(Some(_)) => Err(refusal("was replaced by a later one")),
-            _ => Err(refusal("is not on the roster")),
-        }
+        let entry =
+            read::<Invitation>(&self.entry(&site)).map_err(|_| Unwelcome::RosterUnreadable)?;
+        Err(Unwelcome::Certificate(match entry {
+            _ if certificate.validity().not_after.timestamp() < now => "has expired",
+            Some(entry) if entry.revoked => "was revoked",
+            Some(entry) if entry.serial == hexadecimal(certificate.raw_serial()) => {
+                return Ok(site);
+            }
+            Some(_) => "was replaced by a later one",
+            None => "is not on the roster",
+        }))
     }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Unwelcome {
+    #[error("this site's certificate {0}; ask the study's organiser for a new kit")]
+    Certificate(&'static str),
+    #[error("the coordinator cannot read its roster just now")]
+    RosterUnreadable,
 }

@@ -65,10 +65,10 @@ pub struct Simulate {
     #[arg(long)]
     json: bool,
     /// Keep a deterministic program's results in this file, and run it once per point
-    #[arg(long, value_name = "FILE", requires = "command")]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["function", "table"])]
     cache: Option<PathBuf>,
     /// Count a program's evaluation as failed after this long
-    #[arg(long, value_name = "TIME", requires = "command", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", conflicts_with_all = ["function", "table"], value_parser = humantime::parse_duration)]
     timeout: Option<Duration>,
     /// The variance of noise added to each reading [default: a built-in function's own, else 0]
     #[arg(long, value_name = "VARIANCE", value_parser = size)]

@@ -5,7 +5,7 @@ The tests read the JSON files beside this script, so they run without Python.
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import ot
@@ -14,7 +14,7 @@ from scipy import integrate, stats
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
 
-Array = NDArray[np.float64]
+Array: TypeAlias = NDArray[np.float64]
 
 LENGTH_SCALES, VARIANCE, NOISE = [0.35, 0.6], 1.7, 0.03
 # A constant kernel this large stands for a flat prior on the mean.

@@ -88,6 +88,9 @@ fn an_import_is_all_or_nothing_counts_nothing_twice_and_replaces_the_warm_up() {
         [1, 0]
     );
 
+    tell(&lab, "a", "40 --correct --record 3").json();
+    assert_eq!(import("").json()["imported"], 0);
+
     let _server = lab.secure_server(&["a"], "");
     assert_eq!(ask(&lab, "a")["round"], 1);
 }

@@ -126,10 +126,10 @@ fn a_few_huge_results_do_not_hide_the_optimum() {
         |x: &[f64]| if (x[0] * 1e5 + x[1] * 1e7).fract() < 0.07 { 50.0 } else { 0.5 + bowl(x) };
     let diverging = |x: &[f64]| bowl(x) + (60.0 * (x[0] - 0.6)).exp();
     for seed in 1..=4 {
-        assert!(bowl(&simulate("rounds = 15", seed, spiky).point) < 0.005, "spiky, seed {seed}");
+        let answers = [spiky, diverging].map(|objective| simulate("rounds = 15", seed, objective));
         assert!(
-            bowl(&simulate("rounds = 15", seed, diverging).point) < 0.005,
-            "diverging, seed {seed}"
+            answers.iter().all(|answer| bowl(&answer.point) < 0.005),
+            "seed {seed}: {answers:?}"
         );
     }
 }

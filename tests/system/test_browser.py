@@ -43,8 +43,9 @@ def test_the_page_follows_a_study_and_names_stay_text(lab, browser):
 
     assert shows("2 site(s) yet to join")
     browser.execute_script("window.neverReloaded = true")
-    # Each assigned point waits for the test, so the page is seen in the middle of the study.
-    gate = "echo >> $COKG_SITE.log; [ $(wc -l < $COKG_SITE.log) -gt 7 ] && until [ -e go ]; do sleep 0.1; done"
+    # The third assigned point waits for the test, so the page is seen in the middle of the study.
+    count = "echo >> $COKG_SITE.log; [ $(wc -l < $COKG_SITE.log) -gt 7 ]"
+    gate = f"{count} && until [ -e go ]; do sleep 0.1; done"
     agents = [lab.agent(site, ["sh", "-c", f"{gate}; echo {{x}}"]) for site in "ab"]
     eventually(lambda: shows("Round 4 of 6 is waiting for a, b"))
     (lab.folder / "go").touch()

@@ -53,6 +53,7 @@ impl Ask {
         if !has_joined {
             announce_privacy(&site);
         } else if let Some(task) = site.task()? {
+            site.remember(&connection)?;
             return Ok(describe(&task, &site.brief()?.space));
         }
         let found = visit(contact(site, connection))?;
@@ -68,6 +69,9 @@ impl Ask {
                 reason = (json, format!("No point yet: {words}. Ask again later."));
             }
             Err(AgentError::Unreachable(_)) if site.status().answer.is_some() => {}
+            Err(AgentError::Unreachable(cause)) if self.wait && has_joined => {
+                tracing::warn!("waiting for the coordinator at {cause}")
+            }
             other => drop(other?),
         }
         let task = site.task()?;

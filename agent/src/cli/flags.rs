@@ -88,7 +88,7 @@ pub struct Membership {
     #[command(flatten)]
     pub state: State,
     /// This site's kit, from `cokg-server invite`; needed only the first time
-    #[arg(long, value_name = "FILE", conflicts_with = "insecure")]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["insecure", "name"])]
     kit: Option<PathBuf>,
     /// The coordinator's address, in place of the kit's
     #[arg(long, value_name = "URL")]

@@ -23,9 +23,17 @@ pub(super) fn soften(features: &Matrix, values: &mut [f64], noise: &mut [f64]) {
     let order = top(values, values.len());
     let Some(&best) = order.first() else { return };
     let shortfalls: Vec<f64> = values.iter().map(|value| values[best] - value).collect();
-    let fence = fence(features, &shortfalls, &order);
-    let (ordinary, suspects) =
-        order.split_at(order.partition_point(|row| shortfalls[*row] <= fence));
+    // The worst results inflate the quantiles, so the fence is drawn again without them.
+    let (mut fence, mut kept) = (f64::INFINITY, order.len());
+    for _ in 0..3 {
+        fence = fence.min(fence_of(features, &shortfalls, &order[..kept]));
+        let before =
+            std::mem::replace(&mut kept, order.partition_point(|row| shortfalls[*row] <= fence));
+        if kept == before {
+            break;
+        }
+    }
+    let (ordinary, suspects) = order.split_at(kept);
     if suspects.is_empty() || fence <= 0.0 || is_smooth(features, &shortfalls, ordinary, suspects) {
         return;
     }
@@ -44,9 +52,9 @@ fn correlation(features: &Matrix, times_typical: f64) -> Kernel {
 }
 
 /// Results crowd round the optimum, so quantiles count each by the room that it stands for.
-fn fence(features: &Matrix, shortfalls: &[f64], order: &[usize]) -> f64 {
+fn fence_of(features: &Matrix, shortfalls: &[f64], order: &[usize]) -> f64 {
     let Some(third) = order.get(2) else { return f64::INFINITY };
-    let (kernel, mut column) = (correlation(features, 0.5), vec![0.0; order.len()]);
+    let (kernel, mut column) = (correlation(features, 0.5), vec![0.0; shortfalls.len()]);
     let room = |row: &usize| {
         kernel.fill_column(features, features, *row, &mut column);
         1.0 / column.iter().sum::<f64>()
@@ -60,8 +68,10 @@ fn fence(features: &Matrix, shortfalls: &[f64], order: &[usize]) -> f64 {
         });
         shortfalls[order[rank.unwrap_or(0)]].max(shortfalls[*third])
     };
-    let first = &shortfalls[..FIRST.min(order.len())];
-    let median = quantile(0.5).max(first[top(first, FIRST)[first.len() / 2]]);
+    let worst = shortfalls[order[order.len() - 1]];
+    let first: Vec<f64> =
+        shortfalls.iter().copied().filter(|short| *short <= worst).take(FIRST).collect();
+    let median = quantile(0.5).max(first[top(&first, FIRST)[first.len() / 2]]);
     (TIMES_THE_MEDIAN * median).min(TIMES_THE_QUARTILE * quantile(0.25))
 }
 

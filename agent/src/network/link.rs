@@ -103,7 +103,7 @@ impl Link {
         let connection = self.connection.clone();
         let accept = move |site: &mut Site| {
             site.joined(response)?;
-            Ok(site.store.set_connection(&connection)?)
+            site.remember(&connection)
         };
         Ok(self.site.with(accept).await?)
     }

@@ -6,6 +6,7 @@ use backon::{BackoffBuilder, ExponentialBuilder};
 use cokg_common::protocol::Answer;
 use cokg_common::space::Space;
 use cokg_common::wire::LONGEST_WAIT;
+use cokg_common::wire::v1::next_response::Instruction;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -113,6 +114,13 @@ impl Run {
     async fn converse(&self, link: &mut Link) -> Result<Answer, Fault> {
         self.has_task.notify_one();
         while self.site.with(|site| Ok(site.is_warming_up())).await? {
+            // A site that joins late should not warm up for a study that has ended.
+            let response = link.poll(Duration::ZERO).await?;
+            if matches!(response.instruction, Some(Instruction::Done(_)))
+                && let Some(Step::Done(answer)) = link.follow(response).await?
+            {
+                return Ok(answer);
+            }
             self.has_result.notified().await;
         }
         let mut last_wait = None;
@@ -124,8 +132,14 @@ impl Run {
             };
             match link.follow(response).await? {
                 Some(Step::Offered(assignment)) => {
-                    self.site.with(|site| site.take(assignment)).await?;
+                    let take = |site: &mut Site| site.take(assignment).map(|()| site.progress());
+                    let taken = self.site.with(take).await?.evaluating_round > 0;
                     self.has_task.notify_one();
+                    if !taken {
+                        // A point from no round is in hand, and the offer would come straight back.
+                        let _ =
+                            tokio::time::timeout(LONGEST_WAIT, self.has_result.notified()).await;
+                    }
                 }
                 Some(Step::Wait { round, missing_sites }) => {
                     if last_wait.replace((round, missing_sites)) != last_wait {

@@ -66,7 +66,10 @@ impl Site {
             return Err(AgentError::OverBudget(self.evaluations() as u32));
         }
         let task = Task { round: Some(assignment.round), point: assignment.point };
-        self.amend(|standing| (standing.task, standing.answer) = (Some(task), None))
+        self.amend(|standing| {
+            standing.answer.take_if(|answer| answer.rounds < assignment.round);
+            standing.task = Some(task);
+        })
     }
 
     /// Stores the outcome of the point in hand, and gives the record's number. `changes` are the
@@ -109,7 +112,11 @@ impl Site {
         let record = self.with_changes(Record { outcome, ..old.clone() }, changes)?;
         if (record.outcome, &record.point) != (old.outcome, &old.point) {
             let mut standing = self.standing.clone();
-            if old.chosen_in == Some(standing.progress.finished_round) {
+            if old.origin == Origin::Imported {
+                standing
+                    .corrected_imports
+                    .extend(old.outcome.0.map(|value| (old.point.clone(), value)));
+            } else if old.origin == Origin::Assigned && last == Some(position) {
                 standing.progress.failed = outcome.0.is_none();
             }
             self.commit(standing, vec![(position, record)])?;

@@ -30,7 +30,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Sets the privacy mode. Once a `noised` site has reported, another mode is refused.
+    /// Sets the privacy mode. Once a `noised` site has a record, another mode is refused.
     pub fn privacy(self, privacy: Privacy) -> Self {
         Self { privacy: Some(privacy), ..self }
     }
@@ -108,7 +108,7 @@ impl Site {
             let changed = standing.budget != self.standing.budget;
             return if changed { self.commit(standing, Vec::new()) } else { Ok(()) };
         }
-        let in_use = standing.has_reported || standing.privacy == Privacy::Model;
+        let in_use = !self.records.is_empty() || standing.privacy == Privacy::Model;
         if old != Privacy::Model && in_use && !settings.change_privacy {
             return Err(AgentError::Usage(format!(
                 "this state folder is set to {old}, and changing to {} would give away more of \
@@ -152,6 +152,11 @@ impl Site {
 
     fn randomness(&self, purpose: &str, index: u64) -> Generator {
         self.seed.map_or_else(rand::make_rng, |seed| generator(seed, purpose, index))
+    }
+
+    /// Stores how to reach the coordinator, for later commands.
+    pub fn remember(&self, connection: &crate::Connection) -> Result<(), AgentError> {
+        Ok(self.store.set_connection(connection)?)
     }
 
     /// Gives the state back, as if the process had ended.

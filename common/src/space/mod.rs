@@ -98,7 +98,7 @@ impl Space {
                 "it needs 1 to {MAX_CANDIDATES}, not {count}"
             )));
         }
-        if let Some(reason) = designs.iter().find_map(|design| self.objection(design)) {
+        if let Some(reason) = designs.iter().find_map(|design| self.objection_to_design(design)) {
             return Err(SpaceError::Designs(reason));
         }
         self.designs = designs;
@@ -138,16 +138,26 @@ impl Space {
 
     /// Why `point` may not be evaluated, if there is a reason.
     pub fn objection(&self, point: &[f64]) -> Option<String> {
-        // Listed mixtures are often rounded, as in 0.33 + 0.33 + 0.33.
-        const ROUNDED_MIXTURE: f64 = 0.011;
+        if self.designs.is_empty() {
+            return self.breach(point, 1e-9);
+        }
+        let listed = self.designs.iter().any(|design| design == point);
+        (!listed).then(|| "it is not a listed design".into())
+    }
+
+    /// Why `point` may not be listed as a design, if there is a reason. Listed mixtures are often
+    /// rounded, as in 0.33 + 0.33 + 0.33.
+    pub(crate) fn objection_to_design(&self, point: &[f64]) -> Option<String> {
+        self.breach(point, 0.011)
+    }
+
+    fn breach(&self, point: &[f64], slack_on_equalities: f64) -> Option<String> {
         if !self.spans(point) {
             return Some("a value lies outside its parameter".into());
         }
-        if !self.designs.is_empty() && !self.designs.iter().any(|design| design == point) {
-            return Some(format!("{} is not a listed design", self.label(point)));
-        }
-        let broken =
-            self.constraints.iter().find(|c| c.shortfall(point, ROUNDED_MIXTURE).is_some())?;
+        let slack =
+            |c: &Constraint| if c.at_least == c.at_most { slack_on_equalities } else { 1e-9 };
+        let broken = self.constraints.iter().find(|c| c.shortfall(point, slack(c)).is_some())?;
         Some(format!("{} breaks {}", self.label(point), broken.describe(&self.parameters)))
     }
 

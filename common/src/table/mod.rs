@@ -163,7 +163,7 @@ impl<'a> Layout<'a> {
     }
 
     fn point(&self, row: &Row, numbers: &Numbers) -> Result<Point, String> {
-        if row.width() > self.sheet.header.len() {
+        if self.sheet.overflows(row) {
             let remedy = "put quotes round cells with commas, or give the column a name";
             return Err(format!("row {}: it has more cells than the header; {remedy}", row.number));
         }
@@ -192,7 +192,9 @@ pub fn designs(bytes: &[u8], space: &Space, options: &Options) -> Result<Vec<Poi
     let numbers = layout.numbers(None, options);
     let design = |row: &Row| {
         let point = layout.point(row, &numbers)?;
-        space.objection(&point).map_or(Ok(point), |why| Err(format!("row {}: {why}", row.number)))
+        space
+            .objection_to_design(&point)
+            .map_or(Ok(point), |why| Err(format!("row {}: {why}", row.number)))
     };
     layout.rows(design).all()
 }

@@ -4,10 +4,11 @@ use std::io::Cursor;
 
 use calamine::{DataRef, Reader, Xlsx};
 
-use super::{MAX_ROWS, TableError};
+use super::{MAX_ROWS, Numbers, TableError};
 use crate::text::{decode, fold, nearest};
 
 const MAX_COLUMNS: usize = 1000;
+const MAX_CELLS: usize = 20_000_000;
 /// How far down the header is looked for.
 const TITLE_ROWS: usize = 50;
 
@@ -51,7 +52,7 @@ impl Row {
     }
 
     /// The number of columns up to its last cell that is not blank.
-    pub(super) fn width(&self) -> usize {
+    fn width(&self) -> usize {
         self.cells.iter().rposition(|cell| !cell.is_blank()).map_or(0, |last| last + 1)
     }
 
@@ -69,6 +70,8 @@ pub struct Sheet {
     pub rows: Vec<Row>,
     /// Whether semicolons part the cells, as where the comma is the decimal mark.
     pub(super) semicolons: bool,
+    /// How many cells a row may have, blank ones included.
+    most_cells: usize,
 }
 
 /// Whether a header cell names `name`. The apostrophe is what `export` puts before a formula.
@@ -102,7 +105,20 @@ impl Sheet {
         let body = rows.split_off(position + 1);
         let head = &rows[position];
         let header = (0..head.width()).map(|column| head.cell(column).text()).collect();
-        Ok(Self { header, rows: body, semicolons: !is_workbook && label == ";" })
+        let mut most_cells = usize::MAX;
+        if !is_workbook {
+            refuse_stray_quote(&body, &label, head.width())?;
+        }
+        if !is_workbook && label == "," {
+            // An unquoted decimal comma shifts a row, even when what falls off its end is blank.
+            let shortest = body.iter().map(|row| row.cells.len()).min().unwrap_or(0);
+            most_cells = head.cells.len().max(shortest);
+        }
+        Ok(Self { header, rows: body, semicolons: !is_workbook && label == ";", most_cells })
+    }
+
+    pub(super) fn overflows(&self, row: &Row) -> bool {
+        row.width() > self.header.len() || row.cells.len() > self.most_cells
     }
 
     /// The one column called `name`.
@@ -124,12 +140,29 @@ impl Sheet {
     }
 }
 
+/// A quote that is never closed, or a ditto mark, makes one cell of all the rows that follow.
+fn refuse_stray_quote(rows: &[Row], delimiter: &str, columns: usize) -> Result<(), TableError> {
+    let is_a_row = |line: &str| line.matches(delimiter).count() + 1 >= columns.max(2);
+    let holds_rows =
+        |cell: &Cell| matches!(cell, Cell::Text(text) if text.lines().skip(1).any(is_a_row));
+    match rows.iter().find(|row| row.cells.iter().any(holds_rows)) {
+        Some(Row { number, .. }) => Err(TableError::File(format!(
+            "row {number}: a quote (\") takes in the rows below it; close it or remove it"
+        ))),
+        None => Ok(()),
+    }
+}
+
 /// How well the best header row fits, and its position.
 fn header_row(rows: &[Row], wanted: &[&str]) -> Option<(usize, usize)> {
     let score = |position: usize| {
         let row = &rows[position];
         if wanted.is_empty() {
-            return row.filled().min(rows.get(position + 1).map_or(0, Row::filled));
+            let words =
+                row.cells.iter().filter(|cell| !cell.is_blank() && !Numbers::could_be(cell));
+            return words.count().min(
+                rows[position + 1..].iter().take(TITLE_ROWS).map(Row::filled).max().unwrap_or(0),
+            );
         }
         wanted.iter().filter(|name| row.cells.iter().any(|cell| names(&cell.text(), name))).count()
     };
@@ -139,7 +172,7 @@ fn header_row(rows: &[Row], wanted: &[&str]) -> Option<(usize, usize)> {
 
 fn too_large() -> TableError {
     TableError::File(format!(
-        "the table has over {MAX_ROWS} rows or {MAX_COLUMNS} columns; trim it"
+        "the table has over {MAX_ROWS} rows, {MAX_COLUMNS} columns or {MAX_CELLS} cells; trim it"
     ))
 }
 
@@ -194,7 +227,7 @@ fn workbook(bytes: &[u8], only: Option<&str>) -> Result<Vec<(String, Vec<Row>)>,
             return Err(TableError::File(missing));
         }
     }
-    let mut sheets = Vec::new();
+    let (mut sheets, mut cells) = (Vec::new(), 0);
     for label in labels {
         let mut reader = match book.worksheet_cells_reader(&label) {
             Err(calamine::XlsxError::NotAWorksheet(_)) => continue,
@@ -212,11 +245,12 @@ fn workbook(bytes: &[u8], only: Option<&str>) -> Result<Vec<(String, Vec<Row>)>,
             let (number, column) = (u64::from(row) + 1, column as usize);
             if cell.is_blank() {
                 continue;
-            } else if column >= MAX_COLUMNS || rows.len() > MAX_ROWS {
+            } else if column >= MAX_COLUMNS || rows.len() > MAX_ROWS || cells > MAX_CELLS {
                 return Err(too_large());
             }
             let mut row =
                 rows.pop_if(|row| row.number == number).unwrap_or(Row { number, cells: vec![] });
+            cells += (column + 1).saturating_sub(row.cells.len());
             row.cells.resize(row.cells.len().max(column + 1), trimmed(""));
             row.cells[column] = cell;
             rows.push(row);

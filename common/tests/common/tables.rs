@@ -77,6 +77,8 @@ fn faults_are_reported_by_row() {
         ("1,10,red,1", "row 4, column `n`: `10` is not a whole number from 1 to 9"),
         ("1,2.5,red,1", "is not a whole number"),
         ("1,3,green,1", "is not one of"),
+        ("1,3,\"red,1\n2,3,red,1", "row 4: a quote"),
+        ("1,3,red,1,", "row 4: it has more cells than the header"),
         ("1,3,red,1,5", "row 4: it has more cells than the header"),
     ] {
         assert_refused(read(&format!("{CLEAN}{row}\n")), words);
@@ -88,6 +90,18 @@ fn faults_are_reported_by_row() {
     );
     assert_refused(read("Größe,n,n,dye,value\n1,3,3,red,1\n"), "two columns are called `n`");
     assert_refused(read(""), "the table is empty");
+}
+
+#[test]
+fn the_header_is_found_without_knowing_its_names() {
+    for text in [
+        "a;b;c\n20,5;1,5;41,5\n30,5;2,5;5,1",
+        "Trial, one\na,b,c\n1,2,\n3,4,5",
+        ",a,b,c\n0,1,2,3\n1,4,5,6",
+    ] {
+        let sheet = table::Sheet::read(text.as_bytes(), &[], None).unwrap();
+        assert_eq!((sheet.header.concat(), sheet.rows.len()), ("abc".into(), 2), "{text}");
+    }
 }
 
 proptest! {

@@ -56,8 +56,8 @@ impl<'a> Overlap<'a> {
         })
     }
 
-    /// The gradient at the hyperparameters `logs`. The curvature is that of all readings together,
-    /// which errs on the side of short steps.
+    /// The gradient at the hyperparameters `logs`. For the curvature it takes two thirds of that
+    /// of all readings together, as each site brings its own part.
     pub(super) fn view(&self, logs: &Vector) -> Option<Evidence> {
         let (features, axes) = (&self.prior.features, logs.len() - 2);
         let length_scales = logs.iter().take(axes).map(|log| log.exp()).collect();
@@ -95,6 +95,6 @@ impl<'a> Overlap<'a> {
         let mut moved = moved.resize_horizontally(axes + 2, 0.0);
         moved.set_column(axes, &product(Plain(&spread), Plain(&solved)).column(0));
         let moved = factor.whiten(product(Transposed(&self.weights), Plain(&moved)));
-        Some(Evidence { at: logs.clone(), gradient, information: moved.tr_mul(&moved) / 2.0 })
+        Some(Evidence { at: logs.clone(), gradient, information: moved.tr_mul(&moved) / 3.0 })
     }
 }

@@ -7,7 +7,7 @@ use cokg_common::prior::{
 
 use super::overlap::Overlap;
 
-const STEPS: usize = 4;
+const STEPS: usize = 3;
 /// The furthest that any logarithm moves in a round, as the sites' views are only local.
 const LONGEST_STEP: f64 = 1.5;
 
@@ -16,7 +16,12 @@ const LONGEST_STEP: f64 = 1.5;
 /// `None` when no site has evidence.
 pub(crate) fn refit(sites: &[&Evidence], overlap: Option<&Overlap>) -> Option<SharedPrior> {
     let size = sites.first()?.at.len();
-    let start = sites.iter().map(|site| &site.at).sum::<Vector>() / sites.len() as f64;
+    // The median, so that no one site can drag the prior further than a step.
+    let start = Vector::from_fn(size, |index, _| {
+        let mut values: Vec<f64> = sites.iter().map(|site| site.at[index]).collect();
+        values.sort_by(f64::total_cmp);
+        values[values.len() / 2].midpoint(values[(values.len() - 1) / 2])
+    });
     let mut logs = start.clone();
     // Without the overlap the sum is quadratic, and one step is all there is to take.
     for _ in 0..if overlap.is_some() { STEPS } else { 1 } {

@@ -29,6 +29,12 @@ impl Outcomes {
         }
     }
 
+    /// Takes back a note that a site has corrected.
+    pub(crate) fn forget(&mut self, point: &Point, failed: bool) {
+        let list = if failed { &mut self.failed } else { &mut self.succeeded };
+        list.retain(|noted| noted != point);
+    }
+
     pub(crate) fn points(&self) -> impl Iterator<Item = &Point> {
         self.failed.iter().chain(&self.succeeded)
     }

@@ -20,6 +20,8 @@ pub(super) enum Presence {
     /// Its last report was invalid, so rounds go on without it until it sends a valid one.
     Excused,
     Left,
+    /// It left with the final answer, so it is expected back if the study goes on.
+    Finished,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -29,6 +31,10 @@ pub(super) struct Seat {
     pub assignment: Option<Assignment>,
     /// Whether that point is still to be evaluated, as far as is known.
     pub evaluating: bool,
+    /// Whether that evaluation failed, once the site has said.
+    pub failed: Option<bool>,
+    /// Whether it has been given the final answer.
+    pub told: bool,
     /// Its own candidates, when sites work alone.
     pub candidates: Option<Vec<Point>>,
 }
@@ -87,7 +93,12 @@ impl Ledger {
         drop(points);
         if new > old && self.done {
             self.done = false;
-            self.seats.values_mut().for_each(|seat| seat.presence = Presence::Present);
+            for seat in self.seats.values_mut() {
+                seat.told = false;
+                if seat.presence == Presence::Finished {
+                    seat.presence = Presence::Present;
+                }
+            }
         }
         self.rounds = new;
         Ok(())

@@ -95,8 +95,8 @@ pub struct Coordinator {
     quorum_since: Option<Duration>,
     /// While a plan is being made: the sites that get a point from it.
     planning: Option<Vec<SiteName>>,
-    /// The sites that have been given the final answer.
-    told: BTreeSet<SiteName>,
+    /// The sites whose last posterior came too late, and which this round therefore waits for.
+    latecomers: BTreeSet<SiteName>,
 }
 
 impl Coordinator {
@@ -114,7 +114,7 @@ impl Coordinator {
             opened: None,
             quorum_since: None,
             planning: None,
-            told: BTreeSet::new(),
+            latecomers: BTreeSet::new(),
         })
     }
 
@@ -145,8 +145,12 @@ impl Coordinator {
 
     /// A site leaves. Its seat no longer counts, even if it never took it.
     pub fn leave(&mut self, site: &SiteName) {
-        if self.ledger.seats.len() < MAX_SITES || self.ledger.seats.contains_key(site) {
-            self.set_presence(site, Presence::Left);
+        match self.ledger.seats.get(site).map(|seat| seat.presence) {
+            Some(Presence::Present | Presence::Finished) if self.ledger.done => {
+                self.set_presence(site, Presence::Finished)
+            }
+            None if self.ledger.seats.len() >= MAX_SITES => {}
+            _ => self.set_presence(site, Presence::Left),
         }
         if self.planning.is_none() {
             self.reports.remove(site);
@@ -158,8 +162,12 @@ impl Coordinator {
         let seat = self.ledger.seats.get_mut(site).filter(|seat| seat.presence != Presence::Left);
         let seat = seat.ok_or(Refusal::NotJoined)?;
         let Some(assignment) = &seat.assignment else { return Ok(None) };
-        if seat.evaluating && progress.finished_round == assignment.round {
-            self.ledger.outcomes.note(assignment.point.clone(), progress.failed);
+        if progress.finished_round == assignment.round {
+            let earlier = seat.failed.replace(progress.failed);
+            if earlier != seat.failed {
+                earlier.inspect(|failed| self.ledger.outcomes.forget(&assignment.point, *failed));
+                self.ledger.outcomes.note(assignment.point.clone(), progress.failed);
+            }
         }
         let unfinished = seat.unfinished(progress).cloned();
         seat.evaluating &= unfinished.is_some();
@@ -175,10 +183,8 @@ impl Coordinator {
 
     /// What a site is to do now.
     pub fn next(&mut self, site: &SiteName, progress: Progress) -> Result<Instruction, Refusal> {
-        if let Some(answer) =
-            self.answer().filter(|_| self.ledger.seats.contains_key(site)).cloned()
-        {
-            self.told.insert(site.clone());
+        if let Some((answer, seat)) = self.answer().cloned().zip(self.ledger.seats.get_mut(site)) {
+            self.unsaved |= !std::mem::replace(&mut seat.told, true);
             return Ok(Instruction::Done(answer));
         }
         let unfinished = self.hear(site, progress)?;
@@ -208,6 +214,9 @@ impl Coordinator {
         request: v1::ReportRequest,
     ) -> Result<Option<Unchecked>, Refusal> {
         self.hear(site, request.progress.unwrap_or_default())?;
+        if !self.is_open(request.round) {
+            self.latecomers.insert(site.clone());
+        }
         let (study, survey) = (self.study.clone(), self.survey(site));
         Ok(self.is_open(request.round).then_some(Unchecked { study, survey, request }))
     }
@@ -245,6 +254,7 @@ impl Coordinator {
             self.reports.keys().enumerate().filter(|(_, site)| !is_last && self.is_ready(site));
         let (ready, sites) = takers.map(|(position, site)| (position, site.clone())).unzip();
         self.planning = Some(sites);
+        self.latecomers.clear();
         let busy = self
             .ledger
             .seats
@@ -276,8 +286,8 @@ impl Coordinator {
         }
         for (site, point) in takers.into_iter().zip(plan.points) {
             let seat = self.ledger.seats.entry(site).or_default();
-            (seat.assignment, seat.evaluating) =
-                (Some(Assignment { round: self.ledger.round, point }), true);
+            seat.assignment = Some(Assignment { round: self.ledger.round, point });
+            (seat.evaluating, seat.failed) = (true, None);
         }
         self.ledger.round += 1;
         if let Some((prior, refitted)) = self.ledger.prior.as_mut().zip(plan.prior) {

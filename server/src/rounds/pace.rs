@@ -12,6 +12,10 @@ use super::ledger::Presence;
 /// How long a round with its quorum waits for the posteriors of sites that are merely busy.
 const MOMENT: Duration = Duration::from_secs(2);
 
+/// How long it waits for a site whose last posterior came too late. One with a long history or a
+/// slow line would otherwise miss every round.
+const SECOND_CHANCE: Duration = Duration::from_secs(30);
+
 /// Where one site stands in the open round.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -97,7 +101,7 @@ impl Coordinator {
         let seat = &self.ledger.seats[site];
         let sent = self.reports.get(site).map(|(progress, _)| *progress);
         match seat.presence {
-            Presence::Left => SiteState::Left,
+            Presence::Left | Presence::Finished => SiteState::Left,
             Presence::Excused => SiteState::Excused,
             _ if sent.is_some_and(|sent| seat.unfinished(sent).is_none()) => SiteState::Ready,
             _ if seat.evaluating => SiteState::Evaluating,
@@ -139,7 +143,11 @@ impl Coordinator {
         if self.missing() == 0 {
             return !self.reports.is_empty();
         }
-        let ready = self.reports.keys().filter(|site| self.is_ready(site)).count();
+        let is_last = self.ledger.round > self.ledger.rounds;
+        let counts = |site: &&SiteName| {
+            self.is_ready(site) || is_last && self.state(site) == SiteState::Ready
+        };
+        let ready = self.reports.keys().filter(counts).count();
         let overdue = pace.deadline.is_some_and(|deadline| now >= opened + deadline);
         let grace = match pace.quorum {
             _ if overdue && ready > 0 => Duration::ZERO,
@@ -149,10 +157,14 @@ impl Coordinator {
                 return false;
             }
         };
-        let present = |site: &&SiteName| self.ledger.seats[*site].presence == Presence::Present;
-        let all_heard =
-            self.regulars.iter().filter(present).all(|site| self.reports.contains_key(site));
-        let wait = if all_heard { grace } else { grace.max(MOMENT) };
+        let unheard = |site: &SiteName| {
+            self.ledger.seats[site].presence == Presence::Present
+                && !self.reports.contains_key(site)
+        };
+        let waits = [(&self.regulars, MOMENT), (&self.latecomers, SECOND_CHANCE)].into_iter();
+        let wait = waits
+            .filter(|(sites, _)| sites.iter().any(unheard))
+            .fold(grace, |most, (_, wait)| most.max(wait));
         now >= *self.quorum_since.get_or_insert(now) + wait
     }
 
@@ -164,12 +176,10 @@ impl Coordinator {
 
     /// Whether every site that the study would wait for has been given the final answer.
     pub fn all_were_told(&self) -> bool {
-        let told = |(site, seat): (&SiteName, &super::Seat)| {
-            seat.presence != Presence::Present
-                || seat.assignment.is_none()
-                || self.told.contains(site)
+        let told = |seat: &super::Seat| {
+            seat.presence != Presence::Present || seat.assignment.is_none() || seat.told
         };
-        self.ledger.done && (self.is_impatient() || self.ledger.seats.iter().all(told))
+        self.ledger.done && (self.is_impatient() || self.ledger.seats.values().all(told))
     }
 
     /// Where the study stands.

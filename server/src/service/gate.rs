@@ -8,7 +8,7 @@ use cokg_common::wire::SITE_METADATA;
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 use tonic::{Request, Status};
 
-use crate::authority::Authority;
+use crate::authority::{Authority, Unwelcome};
 
 pub(super) struct Gate {
     /// `None` for plaintext.
@@ -39,7 +39,10 @@ impl Gate {
                 "no client certificate was given; join with a kit from the study's organiser",
             )
         })?;
-        let site = authority.identify(certificate).map_err(Status::permission_denied)?;
+        let site = authority.identify(certificate).map_err(|why| match why {
+            Unwelcome::Certificate(_) => Status::permission_denied(why.to_string()),
+            Unwelcome::RosterUnreadable => Status::unavailable(why.to_string()),
+        })?;
         if claimed.is_some_and(|claimed| claimed != site.as_str()) {
             let remedy = "a site cannot act under another name; use its own kit, unedited";
             return Err(Status::permission_denied(format!(

@@ -99,6 +99,8 @@ impl Hub {
         let _span =
             tracing::info_span!("round", number = round.number, sites = round.reports.len())
                 .entered();
+        // A round that panics must end the process, not leave it looking healthy.
+        let unless_planned = self.closing.drop_guard_ref();
         let started = Instant::now();
         let mut plan = round.plan();
         self.metrics.planning.observe(started.elapsed().as_secs_f64());
@@ -122,6 +124,7 @@ impl Hub {
             Ok(inner.coordinator.status())
         });
         self.planned.send_replace(status);
+        unless_planned.disarm();
     }
 
     /// Lets time pass, and stores the status for `cokg-server status` if it has changed.

@@ -135,9 +135,10 @@ fn a_result_after_its_round_closed_is_used_in_the_next() {
     assert!(scene.closes(0));
     scene.coordinator.report(&name(2), stale).unwrap();
     assert_eq!(scene.survey(2, finished(0)).round, 2);
-    scene.report(&[2], finished(0));
     scene.report(&[1], finished(1));
-    assert_eq!(scene.close(1).unwrap().ready, [0, 1]);
+    assert!(!scene.closes(1) && !scene.closes(20), "a site that was late is waited for");
+    scene.report(&[2], finished(0));
+    assert_eq!(scene.close(21).unwrap().ready, [0, 1]);
 }
 
 #[test]
@@ -193,6 +194,21 @@ fn a_stray_join_stalls_nothing_and_a_late_site_takes_part() {
     scene.report(&[2], finished(0));
     scene.report(&[1], finished(1));
     assert_eq!(scene.close(0).unwrap().ready.len(), 2);
+}
+
+#[test]
+fn a_corrected_failure_is_forgotten() {
+    let outcomes = |flags: &[bool]| {
+        let mut scene = Scene::new("agents = 1", 1);
+        scene.report(&[1], finished(0));
+        assert!(scene.closes(0));
+        flags
+            .iter()
+            .for_each(|failed| scene.report(&[1], Progress { failed: *failed, ..finished(1) }));
+        scene.close(0).unwrap().outcomes
+    };
+    assert_eq!(outcomes(&[true, false]), outcomes(&[false]));
+    assert_ne!(outcomes(&[true]), outcomes(&[false]));
 }
 
 #[test]

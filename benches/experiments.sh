@@ -1,0 +1,81 @@
+#!/usr/bin/env bash
+# The experiments of docs/results.md and docs/privacy.md, one per call, with `cokg` on PATH.
+# Tables and plots go to $OUT/EXPERIMENT. SEEDS changes the number of seeds.
+set -euo pipefail
+experiment=${1:-}
+out=${OUT:-simulation}/$experiment
+example=$(dirname "$0")/../examples/network
+housing_missing="give the path of the California housing table"
+
+simulate() {
+    cokg simulate --seeds "${SEEDS:-20}" --log warn --out "$out/$1" "${@:2}"
+}
+
+# The paper's preset and its ten repetitions.
+paper() {
+    SEEDS=${SEEDS:-10} simulate "$@" --set preset=paper
+}
+
+six_problems() {
+    for function in rosenbrock branin hartmann6 ackley10 mixed; do
+        simulate "$function$2" --function "$function" "${@:3}"
+    done
+    simulate "crossed_barrel$2" --table "$1" --goal maximize "${@:3}"
+}
+
+# Runs on the network's losses over a grid, which are worked out once: network NAME DATA SIDE FLAG...
+network() {
+    local table=${OUT:-simulation}/$(basename "$2" .csv)-$3.csv housing=()
+    [ "$2" = cancer ] || housing=(--housing "$2")
+    if [ ! -e "$table" ]; then
+        mkdir -p "$out"
+        python3 "$example/tabulate.py" --side "$3" "${housing[@]}" > "$table.part"
+        mv "$table.part" "$table"
+    fi
+    paper "$1" --table "$table" --study "$example/study.toml" --set rounds=30 "${@:4}"
+}
+
+case $experiment in
+    grid)
+        for function in f1 f1-max rosenbrock; do
+            simulate $function --function $function --strategies co-kg --set 'candidates={grid=20}'
+        done ;;
+    acquisitions)
+        for function in f1 f1-max rosenbrock; do
+            paper $function --function $function --strategies co-kg,co-ei,co-es
+        done ;;
+    schedules)
+        for function in f1 rosenbrock; do
+            paper $function --function $function --strategies co-kg \
+                --vary beta=log --vary beta=decay --vary beta=1
+        done ;;
+    frameworks)
+        for data in cancer "${2:?$housing_missing}"; do
+            network "$(basename "$data" .csv)" "$data" 20 \
+                --strategies co-kg,barycenter-qkg,independent,shared-data
+        done ;;
+    grids)
+        for side in 10 20 30; do
+            network $side "${2:?$housing_missing}" $side --strategies co-kg
+        done ;;
+    agents)
+        network housing "${2:?$housing_missing}" 20 --strategies co-kg \
+            --vary agents=2 --vary agents=4 --vary agents=8 ;;
+    strategies)
+        six_problems "${2:?give the path of the crossed barrel table}" "" ;;
+    unequal)
+        six_problems "${2:?give the path of the crossed barrel table}" -offsets --strategies fused --offsets 1
+        six_problems "$2" -noisy --strategies fused --noisy-site 10 ;;
+    privacy)
+        simulate model --function f1 --strategies co-kg
+        for setting in 16:0.1 8:0.1 4:0.1 2:0.1 8:0.25 8:0.5; do
+            echo "epsilon ${setting%:*}, cell ${setting#*:}"
+            simulate "${setting/:/-}" --function f1 --strategies co-kg \
+                --epsilon "${setting%:*}" --range -1.5,3.5 --cell "${setting#*:}"
+        done ;;
+    *)
+        echo "usage: $0 grid | acquisitions | schedules | privacy" >&2
+        echo "       $0 frameworks | grids | agents HOUSING.csv" >&2
+        echo "       $0 strategies | unequal BARREL.csv" >&2
+        exit 2 ;;
+esac
