@@ -121,7 +121,14 @@ class BoTorch:
             batch, _ = optimize_acqf_discrete(acquisition, BATCH, designs)
         else:
             bounds = torch.stack([torch.zeros_like(seen[0]), torch.ones_like(seen[0])])
-            batch, _ = optimize_acqf(acquisition, bounds, BATCH, num_restarts=10, raw_samples=512)
+            batch, _ = optimize_acqf(
+                acquisition,
+                bounds,
+                BATCH,
+                num_restarts=10,
+                raw_samples=512,
+                options={"maxiter": 200},
+            )
         return [self.decode(row) for row in batch]
 
     def tell(self, point: Point, value: float) -> None:

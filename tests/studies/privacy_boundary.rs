@@ -71,8 +71,9 @@ const PLANTED: [f64; 3] = [0.173_205_080_756_887, 0.648_074_069_840_786, 7.389_0
 
 /// Runs a study and gives each place where a secret turned up.
 async fn leaks(strategy: &str, with_leaky_agent: bool) -> BTreeSet<&'static str> {
+    let seats = 2 + u8::from(with_leaky_agent);
     let lab = Lab::new(&format!(
-        "agents = 2\nrounds = 3\nwarmup = 3\nstrategy = '{strategy}'\ncandidates = {{ adaptive = 24 }}"
+        "agents = {seats}\nrounds = 3\nwarmup = 3\nstrategy = '{strategy}'\ncandidates = {{ adaptive = 24 }}"
     ));
     let (server, address) = lab.server("--insecure --log trace");
     let tap =

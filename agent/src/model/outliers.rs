@@ -23,25 +23,24 @@ pub(super) fn soften(features: &Matrix, values: &mut [f64], noise: &mut [f64]) {
     let order = top(values, values.len());
     let Some(&best) = order.first() else { return };
     let shortfalls: Vec<f64> = values.iter().map(|value| values[best] - value).collect();
-    // The worst results inflate the quantiles, so the fence is drawn again without them.
-    let (mut fence, mut kept) = (f64::INFINITY, order.len());
-    for _ in 0..3 {
-        fence = fence.min(fence_of(features, &shortfalls, &order[..kept]));
-        let before =
-            std::mem::replace(&mut kept, order.partition_point(|row| shortfalls[*row] <= fence));
-        if kept == before {
-            break;
-        }
+    let inside = |fence: f64| order.partition_point(|row| shortfalls[*row] <= fence);
+    let mut fence = fence_of(features, &shortfalls, &order);
+    let diverges = inside(TIMES_THE_MEDIAN * fence) < order.len();
+    // Results that far out inflate the quantiles, so the fence is drawn again without them.
+    for _ in 0..2 * u8::from(diverges) {
+        fence = fence.min(fence_of(features, &shortfalls, &order[..inside(fence)]));
     }
-    let (ordinary, suspects) = order.split_at(kept);
+    let (ordinary, suspects) = order.split_at(inside(fence));
     if suspects.is_empty() || fence <= 0.0 || is_smooth(features, &shortfalls, ordinary, suspects) {
         return;
     }
-    let limit = shortfalls[ordinary[ordinary.len() - 1]].max(fence / 2.0);
-    for row in suspects {
-        let bad = limit * (1.0 + (shortfalls[*row] / limit).ln().min(2.0));
-        values[*row] = values[best] - bad;
-        noise[*row] += (bad / 2.0).powi(2);
+    // The slopes that lead up to a divergence are eased too, or the model would ring at a cliff.
+    let knee = if diverges { fence / TIMES_THE_MEDIAN } else { fence };
+    let best = values[best];
+    for (row, shortfall) in shortfalls.into_iter().enumerate().filter(|(_, short)| *short > knee) {
+        let eased = knee * (1.0 + (shortfall / knee).ln().min(4.0));
+        values[row] = best - eased;
+        noise[row] += (shortfall - eased).min(eased).powi(2);
     }
 }
 

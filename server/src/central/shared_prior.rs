@@ -2,12 +2,14 @@
 
 use cokg_common::linalg::{Matrix, Vector};
 use cokg_common::prior::{
-    Evidence, LENGTH_SCALES, NOISE_FLOOR, SharedPrior, Variances, hyperprior,
+    Evidence, LENGTH_SCALES, NOISE_FLOOR, SharedPrior, Variances, hyperprior, typical_length_scale,
 };
 
 use super::overlap::Overlap;
 
 const STEPS: usize = 3;
+/// A long length scale is shortened by up to this many of its standard deviations.
+const CAUTION: f64 = 1.5;
 /// The furthest that any logarithm moves in a round, as the sites' views are only local.
 const LONGEST_STEP: f64 = 1.5;
 
@@ -22,7 +24,7 @@ pub(crate) fn refit(sites: &[&Evidence], overlap: Option<&Overlap>) -> Option<Sh
         values.sort_by(f64::total_cmp);
         values[values.len() / 2].midpoint(values[(values.len() - 1) / 2])
     });
-    let mut logs = start.clone();
+    let (mut logs, mut curvature) = (start.clone(), Matrix::zeros(size, size));
     // Without the overlap the sum is quadratic, and one step is all there is to take.
     for _ in 0..if overlap.is_some() { STEPS } else { 1 } {
         let (_, Evidence { mut gradient, mut information, .. }) = hyperprior(&logs);
@@ -38,7 +40,14 @@ pub(crate) fn refit(sites: &[&Evidence], overlap: Option<&Overlap>) -> Option<Sh
             let next = &logs + damped.solve(&(&gradient - (&logs - &start) * damping));
             ((&next - &start).amax() <= LONGEST_STEP).then_some(next)
         });
-        logs = next?;
+        (logs, curvature) = (next?, information);
+    }
+    // Too long a length scale confirms itself, as nobody then looks between the ends of that range.
+    // So a long one is taken only as far as the data insist on it.
+    let doubt = (curvature + Matrix::identity(size, size) * 0.25).cholesky()?.inverse().diagonal();
+    let typical = typical_length_scale(size - 2).ln();
+    for (log, variance) in logs.iter_mut().zip(&doubt).take(size - 2) {
+        *log = (*log - CAUTION * variance.sqrt()).max(typical.min(*log));
     }
     let values = logs.map(f64::exp);
     let bounded = |scale: &f64| scale.clamp(LENGTH_SCALES.0, LENGTH_SCALES.1);

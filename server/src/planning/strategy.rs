@@ -149,8 +149,8 @@ pub(super) fn choose(
         round.problem(shortlist, &allowed, fused, effort);
 
     let _stage = debug_span!("batch").entered();
-    let chosen = match belief {
-        None => slots.iter().map(|slot| argmax(slot.own_worth.iter().copied())).collect(),
+    let mut chosen = match &belief {
+        None => slots.iter().map(|slot| argmax(slot.own_worth.iter().copied())).collect::<Vec<_>>(),
         Some(belief) => {
             // Adaptive candidates have moved on since these points were chosen.
             let pending = nearest(&space.features(&round.pending), &features.select_rows(&allowed));
@@ -160,11 +160,21 @@ pub(super) fn choose(
             // Otherwise one site would always get the best point, and its offset would pass for that.
             let turn = round.number as usize % slots.len();
             slots.rotate_left(turn);
-            let mut central = acquisition.batch(&belief, effort);
+            let mut central = acquisition.batch(belief, effort);
             let mut chosen = choose_batch(&mut *central, &slots, &pending, &round.tolerances);
             chosen.rotate_right(turn);
             chosen
         }
     };
+    // No acquisition values learning whether a point works. So beside failures, every other round
+    // tries the best allowed point, which halves the doubt about where they begin.
+    let own_means = || allowed.iter().map(|at| round.reports[0].posterior.mean[*at]).collect();
+    let best = argmax(belief.map_or_else(own_means, |belief| belief.mean));
+    let point = &round.candidates().points()[allowed[best]];
+    let untried =
+        round.outcomes.safer_than(space, point).is_some_and(|known| !known.contains(point));
+    if untried && round.number.is_multiple_of(2) && !chosen.contains(&best) {
+        chosen[0] = best;
+    }
     chosen.into_iter().map(|position| allowed[position]).collect()
 }
