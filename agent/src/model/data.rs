@@ -9,6 +9,7 @@ use crate::privacy::Released;
 const LARGEST: f64 = 1e60;
 
 /// Results with greater as better, less their mean.
+#[derive(Clone)]
 pub(super) struct Data {
     pub features: Matrix,
     pub values: Vec<f64>,

@@ -97,6 +97,9 @@ impl Fit {
     /// coordinate is the typical site's.
     fn evidence(&self, logs: &Vector, typical_log_noise: f64) -> Option<Evidence> {
         let (_, mut view) = likelihood::evaluate(&self.blocks, logs, self.family)?;
+        // Under too loose a prior the observed curvature is tiny, and the next step would overshoot.
+        view.information += likelihood::expected_information(&self.blocks, logs, self.family)?;
+        view.information /= 2.0;
         let noise = self.axes + 1;
         let coupling = view.information.column(noise).into_owned();
         let stiffness = coupling[noise] + 1.0 / noise_spread(logs[noise] - typical_log_noise);

@@ -4,6 +4,9 @@ use cokg_common::kernel::{Family, Kernel};
 use cokg_common::linalg::{Cholesky, Matrix, Vector};
 use cokg_common::prior::{Evidence, LENGTH_SCALES, NOISE_FLOOR};
 
+use cokg_common::random::generator;
+use rand::RngExt;
+
 use super::data::Data;
 
 /// A kernel and a noise level.
@@ -51,6 +54,31 @@ pub(super) fn evaluate(blocks: &[Data], logs: &Vector, family: Family) -> Option
     }
     let finite = total.is_finite() && evidence.information.iter().all(|entry| entry.is_finite());
     finite.then_some((total, evidence))
+}
+
+/// The Fisher information, estimated from a few fixed draws of results from the model itself.
+pub(super) fn expected_information(
+    blocks: &[Data],
+    logs: &Vector,
+    family: Family,
+) -> Option<Matrix> {
+    const DRAWS: usize = 3;
+    let (hyperparameters, mut rng) =
+        (Hyperparameters::from_logs(logs, family), generator(0, "information", 0));
+    let mut imagined = Vec::new();
+    for block in blocks {
+        let factor =
+            hyperparameters.factor(hyperparameters.kernel.lower_among(&block.features), block)?;
+        for _ in 0..DRAWS {
+            let signs =
+                Vector::from_fn(block.values.len(), |_, _| if rng.random() { 1.0 } else { -1.0 });
+            imagined.push(Data {
+                values: (factor.lower() * signs).as_slice().to_vec(),
+                ..block.clone()
+            });
+        }
+    }
+    Some(evaluate(&imagined, logs, family)?.1.information / DRAWS as f64)
 }
 
 fn add_block(data: &Data, hyperparameters: &Hyperparameters, sum: &mut Evidence) -> Option<f64> {

@@ -44,10 +44,15 @@ pub(crate) fn refit(sites: &[&Evidence], overlap: Option<&Overlap>) -> Option<Sh
     }
     // Too long a length scale confirms itself, as nobody then looks between the ends of that range.
     // So a long one is taken only as far as the data insist on it.
-    let doubt = (curvature + Matrix::identity(size, size) * 0.25).cholesky()?.inverse().diagonal();
-    let typical = typical_length_scale(size - 2).ln();
-    for (log, variance) in logs.iter_mut().zip(&doubt).take(size - 2) {
-        *log = (*log - CAUTION * variance.sqrt()).max(typical.min(*log));
+    let curvature = curvature + Matrix::identity(size, size) * 0.25;
+    let (doubt, axes) = (curvature.clone().cholesky()?.inverse().diagonal(), size - 2);
+    for axis in 0..axes {
+        let excess = logs[axis] - typical_length_scale(axes).ln();
+        let cut = excess.clamp(0.0, CAUTION * doubt[axis].sqrt());
+        logs[axis] -= cut;
+        // The prior variance follows, as far as the likelihood ties the two together.
+        let follows = cut * curvature[(axes, axis)] / curvature[(axes, axes)];
+        logs[axes] += follows.clamp(-LONGEST_STEP, LONGEST_STEP);
     }
     let values = logs.map(f64::exp);
     let bounded = |scale: &f64| scale.clamp(LENGTH_SCALES.0, LENGTH_SCALES.1);
