@@ -61,16 +61,17 @@ pub fn hyperprior(at: &Vector) -> (f64, Evidence) {
     const OWN_VARIANCE: f64 = 0.5;
     const NOISE_RATIO: f64 = -6.0;
     const NOISE_RATIO_VARIANCE: f64 = 9.0;
+    /// For one objective the prior variance grows as about this power of the length scales, and the
+    /// noise does not grow with it.
+    const INFLATION: f64 = 3.0;
     let dimensions = at.len() - 2;
     let shared = COMMON_VARIANCE / (OWN_VARIANCE + dimensions as f64 * COMMON_VARIANCE);
-    let information = Matrix::from_fn(at.len(), at.len(), |row, column| {
-        let same = f64::from(row == column);
-        match (row < dimensions, column < dimensions) {
-            (true, true) => (same - shared) / OWN_VARIANCE,
-            (false, false) => (2.0 * same - 1.0) / NOISE_RATIO_VARIANCE,
-            _ => 0.0,
-        }
+    let mut information = Matrix::from_fn(at.len(), at.len(), |row, column| {
+        f64::from(row.max(column) < dimensions) * (f64::from(row == column) - shared) / OWN_VARIANCE
     });
+    let mut ratio = Vector::repeat(at.len(), INFLATION / dimensions as f64);
+    (ratio[dimensions], ratio[dimensions + 1]) = (-1.0, 1.0);
+    information.ger(1.0 / NOISE_RATIO_VARIANCE, &ratio, &ratio, 1.0);
     let mut offset = at.add_scalar(-typical_length_scale(dimensions).ln());
     offset[dimensions] = 0.0;
     offset[dimensions + 1] = at[dimensions + 1] - at[dimensions] - NOISE_RATIO;

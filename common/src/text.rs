@@ -20,6 +20,15 @@ pub fn decode(bytes: &[u8]) -> String {
     text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
 }
 
+/// Whether [`decode`] would take these bytes for Windows-1252, though they look like damaged UTF-8
+/// or another code page.
+pub(crate) fn is_garbled(bytes: &[u8]) -> bool {
+    let legacy = str::from_utf8(bytes).is_err() && !bytes.contains(&0);
+    legacy
+        && (bytes.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()))
+            || bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()))
+}
+
 /// The form in which names are compared: lower case, with single spaces.
 pub fn fold(name: &str) -> String {
     name.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()

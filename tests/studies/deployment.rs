@@ -155,6 +155,8 @@ fn bad_arguments_and_files_exit_with_2() {
         .fails(2, "--insecure");
     lab.start("cokg-agent run --state a --kit study.toml -- true").fails(2, "not a whole kit file");
     lab.start("cokg-server status --state absent").fails(2, "check --state");
+    lab.write("study.toml", b"name = '\xb6\xe6\xb3\xf0'");
+    lab.run("", BOWL).fails(2, "save it as UTF-8");
     lab.set_study("");
     lab.start("cokg-server run study.toml --state hub --listen 127.0.0.1:0")
         .fails(2, "cokg-server init hub");

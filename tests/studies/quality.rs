@@ -58,6 +58,8 @@ fn collaboration_beats_working_alone() {
 
 #[test]
 fn default_tolerances_keep_99_percent_of_the_acquisition_value() {
+    // Samples are in single precision, so a value below this is rounding error in either batch.
+    const RESOLUTION: f64 = 1e-8;
     for strategy in ["co-kg", "fused"] {
         let (study, problem) =
             setting("f1", &format!("candidates = {{ grid = 14 }}\nstrategy = '{strategy}'"));
@@ -68,7 +70,7 @@ fn default_tolerances_keep_99_percent_of_the_acquisition_value() {
                 let tight = Round { tolerances: Tolerances::TIGHT, ..round };
                 let worth = tight.worth(&[plan.points.clone(), tight.plan().points]);
                 assert!(
-                    worth[0] >= 0.99 * worth[1],
+                    worth[0] >= 0.99 * worth[1] - RESOLUTION,
                     "{strategy}, round {}: {worth:?}",
                     tight.number
                 );

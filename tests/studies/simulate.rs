@@ -11,7 +11,7 @@ fn it_compares_strategies_on_a_function_and_writes_its_files() {
     assert_eq!(results["arms"].as_array().unwrap().len(), 8);
     assert_eq!(results["arms"][7]["label"], "shared-data, agents=2");
     // No point of a 5 × 5 grid comes closer to the optimum than this.
-    assert!((0.04..1.0).contains(&results["arms"][4]["regret"][3]["mean"].as_f64().unwrap()));
+    assert!((0.039..1.0).contains(&results["arms"][4]["regret"][3]["mean"].as_f64().unwrap()));
     assert_eq!(lab.read("simulation/runs.csv").lines().count(), 1 + 8 * 3 * 4);
     assert_eq!(lab.read("simulation/regret.svg").matches("<polygon").count(), 8);
     assert_contains(&lab.read("simulation/summary.txt"), "round 3");

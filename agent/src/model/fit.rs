@@ -78,8 +78,9 @@ impl Fit {
             let peak = self.alone(None, fixed_log_noise);
             return (fitted, self.evidence(&peak, peak[noise]));
         };
-        // The shared scale can lag far behind a discovery, which would then pass for noise.
-        let signal = shared.signal.max(0.05 * self.variance);
+        // The shared scale can lag far behind a discovery, or behind a disaster being set aside.
+        let signal = shared.signal.clamp(0.05 * self.variance, 1e4 * self.variance);
+        let shared = Variances { signal, noise: shared.noise.min(100.0 * self.variance) };
         let typical = shared.noise.ln();
         let near_typical = |logs: &Vector| {
             let mut gradient = Vector::zeros(logs.len());
@@ -87,7 +88,7 @@ impl Fit {
             gradient[noise] = -excess / noise_spread(excess);
             (excess * gradient[noise] / 2.0, gradient)
         };
-        let start = with_noise(logs(&prior.length_scales, Variances { signal, ..shared }));
+        let start = with_noise(logs(&prior.length_scales, shared));
         let (_, fitted) = self.maximise(start, noise..end, &near_typical);
         let evidence = self.evidence(&fitted, typical);
         (fitted, evidence)

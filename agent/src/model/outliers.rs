@@ -8,6 +8,8 @@ use cokg_common::prior::typical_length_scale;
 /// upper quartile.
 const TIMES_THE_MEDIAN: f64 = 10.0;
 const TIMES_THE_QUARTILE: f64 = 1000.0;
+/// One that falls short by this many times the median has diverged, whatever the first results were.
+const DIVERGENCE: f64 = 150.0;
 /// The first results are spread over the space, and so remember how much it varies.
 const FIRST: usize = 5;
 /// The log odds that suspects are explained by a smooth surface, before looking.
@@ -24,11 +26,11 @@ pub(super) fn soften(features: &Matrix, values: &mut [f64], noise: &mut [f64]) {
     let Some(&best) = order.first() else { return };
     let shortfalls: Vec<f64> = values.iter().map(|value| values[best] - value).collect();
     let inside = |fence: f64| order.partition_point(|row| shortfalls[*row] <= fence);
-    let mut fence = fence_of(features, &shortfalls, &order);
-    let diverges = inside(TIMES_THE_MEDIAN * fence) < order.len();
+    let (mut fence, median) = fence_of(features, &shortfalls, &order);
+    let diverges = inside(f64::min(10.0 * fence, DIVERGENCE * median)) < order.len();
     // Results that far out inflate the quantiles, so the fence is drawn again without them.
     for _ in 0..2 * u8::from(diverges) {
-        fence = fence.min(fence_of(features, &shortfalls, &order[..inside(fence)]));
+        fence = fence.min(fence_of(features, &shortfalls, &order[..inside(fence)]).0);
     }
     let (ordinary, suspects) = order.split_at(inside(fence));
     if suspects.is_empty() || fence <= 0.0 || is_smooth(features, &shortfalls, ordinary, suspects) {
@@ -50,9 +52,11 @@ fn correlation(features: &Matrix, times_typical: f64) -> Kernel {
     Kernel { family: Family::Matern52, length_scales, variance: 1.0 }
 }
 
+/// The fence, and the median shortfall.
+///
 /// Results crowd round the optimum, so quantiles count each by the room that it stands for.
-fn fence_of(features: &Matrix, shortfalls: &[f64], order: &[usize]) -> f64 {
-    let Some(third) = order.get(2) else { return f64::INFINITY };
+fn fence_of(features: &Matrix, shortfalls: &[f64], order: &[usize]) -> (f64, f64) {
+    let Some(third) = order.get(2) else { return (f64::INFINITY, f64::INFINITY) };
     let (kernel, mut column) = (correlation(features, 0.5), vec![0.0; shortfalls.len()]);
     let room = |row: &usize| {
         kernel.fill_column(features, features, *row, &mut column);
@@ -71,7 +75,7 @@ fn fence_of(features: &Matrix, shortfalls: &[f64], order: &[usize]) -> f64 {
     let first: Vec<f64> =
         shortfalls.iter().copied().filter(|short| *short <= worst).take(FIRST).collect();
     let median = quantile(0.5).max(first[top(&first, FIRST)[first.len() / 2]]);
-    (TIMES_THE_MEDIAN * median).min(TIMES_THE_QUARTILE * quantile(0.25))
+    ((TIMES_THE_MEDIAN * median).min(TIMES_THE_QUARTILE * quantile(0.25)), quantile(0.5))
 }
 
 /// Whether one GP on everything is likelier than one on the ordinary results, with the suspects

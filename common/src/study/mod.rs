@@ -291,6 +291,9 @@ impl Study {
     /// Like [`Self::load`], with some top-level keys replaced.
     pub fn load_with(path: &Path, overrides: &toml::Table) -> Result<Self, StudyError> {
         let bytes = crate::table::read_file(path).map_err(|e| StudyError::Read(path.into(), e))?;
+        if crate::text::is_garbled(&bytes) {
+            return Err(StudyError::Syntax("its encoding is unclear; save it as UTF-8".into()));
+        }
         let folder = path.parent().unwrap_or(Path::new(""));
         file::parse(&crate::text::decode(&bytes), folder, overrides)
     }

@@ -43,7 +43,9 @@ fn peak(round: &Round, surface: &Surface, rng: &mut impl Rng) -> (Point, f64, f6
     let mut point = candidates.points()[surface.best(candidates.features())].clone();
     if let (Surface::Fused(fused), CandidateRule::Adaptive(_)) = (surface, round.study.candidates) {
         let climber = Climber::new(space, Some(fused));
-        point = climber.climb(&fused.mean_path(), vec![point], 14, 24, rng).remove(0);
+        let mut both = climber.climb(&fused.mean_path(), vec![point.clone()], 14, 24, rng);
+        both.push(point);
+        point = both.swap_remove(surface.best(&space.features(&both)));
     }
     if let Some(known) = round.outcomes.safer_than(space, &point) {
         point = known[surface.best(&space.features(known))].clone();

@@ -34,12 +34,15 @@ impl Surface {
         }
     }
 
-    /// The position of the row with the best mean. It skips the variances, which cost far more.
+    /// The position of the row with the best mean. The fused model's is taken less one standard
+    /// deviation, as it can overshoot far where nobody has looked.
     pub(super) fn best(&self, features: &Matrix) -> usize {
-        match self {
-            Self::Fused(fused) => argmax(fused.mean_path().at(features).iter().copied()),
-            Self::Table(..) => argmax(self.predict(features).into_iter().map(|(mean, _)| mean)),
-        }
+        let caution = f64::from(matches!(self, Self::Fused(_)));
+        argmax(
+            self.predict(features)
+                .into_iter()
+                .map(|(mean, variance)| mean - caution * variance.sqrt()),
+        )
     }
 }
 
