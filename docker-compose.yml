@@ -6,6 +6,8 @@
 x-cokg: &cokg
   image: ${COKG_IMAGE:-cokg:local}
   read_only: true
+  # So that the answer shows whatever the daemon does with logs by default.
+  logging: { driver: json-file }
   security_opt: ["no-new-privileges:true"]
 
 x-site: &site
