@@ -31,6 +31,10 @@ def test_four_agents_tune_the_network(lab, monkeypatch):
     train = [sys.executable, example / "train.py"]
     for site in "abcd":
         lab.agent(site, [*train, "{learning_rate}", "{width}"])
-    best = json.loads(server.communicate(timeout=300)[0])["best"]
+    assert json.loads(server.communicate(timeout=300)[0])["rounds"] == 3
+    tables = [lab.run("cokg-agent", "export", "--state", site).split()[1:] for site in "abcd"]
+    assert [len(table) for table in tables] == [6] * 4
+    rows = (row.split(",") for table in tables for row in table)
+    rate, width, loss = min(rows, key=lambda row: float(row[2]))
     # Guessing by the share of each class has a loss of 0.66.
-    assert float(run(*train, str(best["learning_rate"]), str(best["width"]))) < 0.25
+    assert float(run(*train, rate, width)) == pytest.approx(float(loss)) and float(loss) < 0.2

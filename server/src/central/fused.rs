@@ -85,12 +85,10 @@ impl Fused {
         Self::condition(Arc::new(prior), sites, self.origin, scale)
     }
 
-    /// What the sites say about the prior only together. It is worth its cost only while each has
-    /// few readings per hyperparameter.
+    /// What the sites say about the prior only together; `None` if that would cost too much.
     pub(crate) fn overlap(&self) -> Option<Overlap<'_>> {
         let readings: usize = self.sites.iter().map(|site| site.values.len()).sum();
-        let few = 4 * (self.prior.features.ncols() + 2) * self.sites.len();
-        let worthwhile = self.sites.len() > 1 && readings < few.min(self.prior.features.nrows());
+        let worthwhile = self.sites.len() > 1 && readings < self.prior.features.nrows();
         worthwhile.then(|| Overlap::new(&self.sites, &self.prior, self.scale, self.offsets))?
     }
 

@@ -157,7 +157,10 @@ impl Round {
 /// The next shared prior. While that still moves a lot, the fused model is made again under it.
 fn refine(sites: &[&Posterior], fused: Option<Fused>) -> (Option<SharedPrior>, Option<Fused>) {
     let evidence: Vec<_> = sites.iter().flat_map(|site| &site.evidence).collect();
-    let overlap = fused.as_ref().filter(|_| !evidence.is_empty()).and_then(Fused::overlap);
+    // With four records per hyperparameter, sites tell enough about the prior one by one.
+    let records: usize = sites.iter().map(|site| site.records as usize).sum();
+    let sparse = evidence.first().is_some_and(|view| records < 4 * view.at.len() * sites.len());
+    let overlap = fused.as_ref().filter(|_| sparse).and_then(Fused::overlap);
     let prior = refit(&evidence, overlap.as_ref());
     let better = overlap
         .and(fused.as_ref().zip(prior.as_ref()))
