@@ -29,7 +29,7 @@ fn an_agent_killed_mid_evaluation_gets_the_same_point_and_counts_it_once() {
 #[test]
 fn a_hundred_kills_lose_no_stored_result_and_repeat_only_what_was_in_flight() {
     let (lab, sites) =
-        (Lab::new("agents = 2\nrounds = 120\nwarmup = 2\ncandidates = { grid = 6 }"), ["a", "b"]);
+        (Lab::new("agents = 2\nrounds = 160\nwarmup = 2\ncandidates = { grid = 6 }"), ["a", "b"]);
     let (server, address) = lab.secure_server(&sites, "");
     // Each evaluation's result is its serial number, so the records show which were kept.
     lab.write("count.sh", "sleep 0.02; echo $1 $2 $$ >> tried-$COKG_SITE; sleep 0.02; echo $$");
@@ -56,14 +56,14 @@ fn a_hundred_kills_lose_no_stored_result_and_repeat_only_what_was_in_flight() {
         });
     }
     for (index, site) in sites.iter().enumerate() {
-        assert_eq!(processes[index].take().unwrap().json()["rounds"], 120);
+        assert_eq!(processes[index].take().unwrap().json()["rounds"], 160);
         let (records, tried) = (lab.records(site), lab.read(&format!("tried-{site}")));
         let tried: Vec<Vec<f64>> = tried
             .lines()
             .map(|line| line.split(' ').map(|n| n.parse().unwrap()).collect())
             .collect();
-        assert!(records.len() == 122 && records.starts_with(&stored[index]));
-        assert_eq!(records.iter().map(|row| row[2] as u64).collect::<BTreeSet<_>>().len(), 122);
+        assert!(records.len() == 162 && records.starts_with(&stored[index]));
+        assert_eq!(records.iter().map(|row| row[2] as u64).collect::<BTreeSet<_>>().len(), 162);
         assert!(records.iter().all(|row| tried.contains(row)));
         assert!(
             tried.len() - records.len() <= kills[index],

@@ -137,6 +137,7 @@ fn a_slow_site_contributes_and_does_not_set_the_pace() {
     let slow = lab.insecure_agent("slow", &address, "", &lab.script("slow.sh", wait));
     lab.status_when(|status| status["sites"]["slow"] == "ready");
     let first = lab.insecure_agent("a", &address, "", &lab.script("quick.sh", "echo >> ticks"));
+    lab.wait_for_lines("ticks", 1);
     let second = lab.insecure_agent("b", &address, "", BOWL);
     assert_near_the_optimum(&first.json());
     lab.write("over", "");

@@ -11,8 +11,8 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-/// The paper's f₁, with noise of variance 0.02 that depends on the process's number.
-const F1: &str = r#"sh -c 'awk "BEGIN { srand($$); t = 6.283185307; printf \"%.12f\", {x}^2 + {y}^2 + sin(t*{x}) + cos(t*{y}) + 0.49*(rand() - 0.5) }"'"#;
+/// The paper's f₁, with noise of variance 0.02 that is the same in every run.
+const F1: &str = r#"sh -c 'echo >> $COKG_SITE.count; awk "BEGIN { srand($(wc -l < $COKG_SITE.count) + int(1e6 * {x})); t = 6.283185307; printf \"%.12f\", {x}^2 + {y}^2 + sin(t*{x}) + cos(t*{y}) + 0.49*(rand() - 0.5) }"'"#;
 const NOISED: &str = "--epsilon 2 --range -1.5,3.5 --cell 0.25";
 
 fn number(audit: &Value, finding: &str, field: &str) -> f64 {

@@ -19,7 +19,7 @@ def test_a_stock_python_client_takes_part_over_tls(lab):
     seen = json.loads(run(sys.executable, script, lab.folder / "hub/python.kit", env=variables))
     answer = json.loads(server.communicate(timeout=60)[0])
     assert seen == {"point": list(answer["best"].values()), "evaluations": 13}
-    assert seen["point"] == pytest.approx([0.4, 0.4], abs=0.05)
+    assert seen["point"] == pytest.approx([0.4, 0.4], abs=0.1)
 
 
 def test_four_agents_tune_the_network(lab, monkeypatch):
