@@ -4,8 +4,10 @@ Each measurement runs in a process of its own, which also gives its peak memory.
 """
 
 import argparse
+import bisect
 import json
 import os
+import signal
 import statistics
 import subprocess
 import sys
@@ -18,8 +20,15 @@ ROOT = Path(__file__).parents[2]
 STRATEGIES = ("co-kg", "fused")
 GRID = "candidates = { grid = 20 }"
 RECORDS, SIZE, TARGET_ERROR = 80, 400, 1e-3
+PATIENCE_SECONDS = 75
 
 Lines = list[dict[str, Any]]
+
+
+def give_up(*_: object) -> None:
+    """End a peer's measurement, with the limit as a lower bound on its time."""
+    print(json.dumps({"seconds": PATIENCE_SECONDS, "unfinished": True}), flush=True)
+    os._exit(0)
 
 
 def peer_round(peer: str, name: str) -> None:
@@ -27,14 +36,17 @@ def peer_round(peer: str, name: str) -> None:
     import numpy as np
     import optimisers
     import problems
+    import torch
 
     problem, rng, slow = problems.load(name), np.random.default_rng(1), peer == "botorch-qkg"
     optimiser = optimisers.create(peer, problem, 1)
-    batch = [problem.random_point(rng) for _ in range(RECORDS if slow else RECORDS - 12)]
+    batch = [problem.random_point(rng) for _ in range(RECORDS if slow else RECORDS - 4)]
     seconds = []
-    for _ in range(1 if slow else 7):
+    for _ in range(1 if slow else 3):
         for point in batch:
             optimiser.tell(point, problem.observe(point, rng))
+        signal.signal(signal.SIGVTALRM, give_up)
+        signal.setitimer(signal.ITIMER_VIRTUAL, PATIENCE_SECONDS * torch.get_num_threads())
         start = time.perf_counter()
         batch = optimiser.ask()
         seconds.append(time.perf_counter() - start)
@@ -56,14 +68,17 @@ def pot_barycenter(covariances_path: str, reference_path: str) -> None:
 
     reference = solve(60)
     reference.tofile(reference_path)
-    for iterations in range(1, 60):
+    tried = {}
+
+    def is_enough(iterations: int) -> bool:
         start = time.perf_counter()
         found = solve(iterations)
         seconds = time.perf_counter() - start
-        error = np.linalg.norm(found - reference) / np.linalg.norm(reference)
-        if error <= TARGET_ERROR:
-            print(json.dumps({"seconds": seconds, "error": error, "iterations": iterations}))
-            return
+        error = float(np.linalg.norm(found - reference) / np.linalg.norm(reference))
+        tried[iterations] = {"seconds": seconds, "error": error, "iterations": iterations}
+        return error <= TARGET_ERROR
+
+    print(json.dumps(tried[bisect.bisect_left(range(32), True, lo=1, key=is_enough)]))
 
 
 class Bench:
@@ -109,6 +124,7 @@ def rounds(bench: Bench) -> None:
             theirs = bench.peer(peer, function)
             ratios = [theirs["seconds"] / found["seconds"]["whole"] for found in ours]
             cost = f"{theirs['seconds']:.2f} s, {theirs['megabytes']:.0f} MB"
+            cost = f"more than {cost}" if "unfinished" in theirs else cost
             print(f"{function}, {peer}: {cost}; {ratios[0]:.0f}x co-kg, {ratios[1]:.0f}x fused")
 
 
