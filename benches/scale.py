@@ -52,7 +52,8 @@ def study(settings: str, sites: int, history: int = 0) -> None:
         time.sleep(1)
         start = time.monotonic()
         for site in range(sites):
-            agent = f"cokg-agent run --kit hub/s{site}.kit --state s{site} --log error --"
+            # Real sites have their own machines, so these must not crowd the coordinator out.
+            agent = f"nice -n 19 cokg-agent run --kit hub/s{site}.kit --state s{site} --log error --"
             processes.append(subprocess.Popen(agent.split() + BOWL, stdout=subprocess.DEVNULL))
         watch(processes[0], processes[1], start)
     finally:
