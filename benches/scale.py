@@ -53,7 +53,7 @@ def study(settings: str, sites: int, history: int = 0) -> None:
         start = time.monotonic()
         for site in range(sites):
             # Real sites have their own machines, so these must not crowd the coordinator out.
-            agent = f"nice -n 19 cokg-agent run --kit hub/s{site}.kit --state s{site} --log error --"
+            agent = f"nice -n19 cokg-agent run --kit hub/s{site}.kit --state s{site} --log error --"
             processes.append(subprocess.Popen(agent.split() + BOWL, stdout=subprocess.DEVNULL))
         watch(processes[0], processes[1], start)
     finally:
