@@ -5,7 +5,7 @@
 
 use pulp::{Arch, Simd, WithSimd};
 
-use crate::linalg::{Matrix, mirror};
+use crate::linalg::{Matrix, mirror, vectorised};
 
 /// The shape of a kernel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -121,7 +121,7 @@ impl Kernel {
         let (size, axes) = features.shape();
         let (mut sums, mut products) = (Matrix::zeros(size, axes), Matrix::zeros(size, axes));
         let (mut parts, mut steepness) = (vec![0.0; size * axes], vec![0.0; size]);
-        Arch::new().dispatch(
+        vectorised(
             #[inline(always)]
             || {
                 for (index, weights) in weights.as_slice().chunks(size).enumerate() {
@@ -136,8 +136,9 @@ impl Kernel {
                             *total += *part;
                         }
                     }
+                    let (variance, family) = (self.variance, self.family);
                     for entry in &mut steepness {
-                        *entry = self.variance * self.family.steepness(*entry);
+                        *entry = variance * family.steepness(*entry);
                     }
                     let outputs = sums
                         .as_mut_slice()

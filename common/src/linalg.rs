@@ -92,9 +92,18 @@ pub fn scaled(matrix: &Matrix, weight: f64) -> Matrix {
     )
 }
 
+/// Runs `work` compiled for this processor's widest vectors. Mark it `#[inline(always)]`.
+///
+/// The bound matters: a closure that could be called twice reaches pulp through a shim, which is
+/// compiled for the oldest processor.
+#[inline(always)]
+pub fn vectorised<R>(work: impl FnOnce() -> R) -> R {
+    pulp::Arch::new().dispatch(work)
+}
+
 /// Adds `weight · part` to `total`.
 pub fn add_scaled(total: &mut [f64], weight: f64, part: &[f64]) {
-    pulp::Arch::new().dispatch(
+    vectorised(
         #[inline(always)]
         || total.iter_mut().zip(part).for_each(|(total, part)| *total += weight * part),
     );
