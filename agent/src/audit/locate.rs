@@ -45,8 +45,7 @@ pub(super) fn locate(
     let mut search = Search { update, space, data: Span(Vec::new()), found: Span(Vec::new()) };
     update.explained.column_iter().for_each(|column| search.data.add(column.into_owned()));
     known.iter().for_each(|location| search.found.add(search.column(location)));
-    let rows = update.candidates.features().row_iter();
-    let starts: Vec<Vec<f64>> = rows.map(|row| row.iter().copied().collect()).collect();
+    let starts = super::locations(&update.candidates);
     let mut located: Vec<Vec<f64>> = Vec::new();
     while located.len() < count && search.found.0.len() < search.data.0.len() {
         let closeness: Vec<f64> = starts.iter().map(|start| -search.misfit(start).norm()).collect();

@@ -75,6 +75,11 @@ impl Finding {
     }
 }
 
+/// The features of each candidate.
+fn locations(candidates: &Candidates) -> Vec<Vec<f64>> {
+    candidates.features().row_iter().map(|row| row.iter().copied().collect()).collect()
+}
+
 /// The position of the closest of `others`, and its root mean square difference per parameter.
 fn nearest(location: &[f64], others: &[Vec<f64>]) -> (usize, f64) {
     let distance = |other: &Vec<f64>| {
@@ -177,8 +182,7 @@ impl Site {
 
         let located: Vec<Vec<f64>> = found.private.iter().map(|(at, _)| at.clone()).collect();
         let spread = cokg_common::candidates::spread(space, private.len(), 0);
-        let spread: Vec<_> =
-            spread.iter().map(|point| space.features(&[point]).as_slice().to_vec()).collect();
+        let spread = locations(&Candidates::new(space, spread));
         let places =
             private.iter().map(|(at, _)| (nearest(at, &located).1, nearest(at, &spread).1));
         let results = private.iter().map(|(at, value)| {

@@ -30,8 +30,7 @@ impl Reconstruction {
     pub fn learn(&mut self, posterior: &Posterior, assigned: &[Vec<f64>], space: &Space) {
         let Some(update) = posterior.covariance.update() else { return };
         let private_count = (posterior.records as usize).saturating_sub(assigned.len());
-        let rows = update.candidates.features().row_iter();
-        let candidates: Vec<Vec<f64>> = rows.map(|row| row.iter().copied().collect()).collect();
+        let candidates = super::locations(&update.candidates);
         let from_mean = |at: &Vec<f64>| (at.clone(), posterior.mean[nearest(at, &candidates).0]);
 
         let settled = self.assigned.len();
