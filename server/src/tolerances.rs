@@ -7,8 +7,10 @@
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Tolerances {
-    /// The most candidates that a round weighs in full.
+    /// The most candidates that a round models in full.
     pub shortlist: usize,
+    /// How many of those its acquisitions weigh, when there are far more.
+    pub hopefuls: usize,
     /// The most directions of each covariance that the barycenter aligns; the rest are averaged.
     pub barycenter_rank: usize,
     /// Alignment also stops at this share of a covariance's trace.
@@ -22,7 +24,9 @@ pub struct Tolerances {
     pub screening_samples: usize,
     /// Monte Carlo samples that decide among the finalists.
     pub samples: usize,
-    /// Candidates that pass the screening.
+    /// Samples are doubled while contenders times evaluations times the multiple stay within this.
+    pub boost_budget: usize,
+    /// Candidates that pass a screening.
     pub finalists: usize,
     /// The most times that each site's point is chosen again.
     pub sweeps: usize,
@@ -32,12 +36,14 @@ impl Tolerances {
     /// What studies use.
     pub const DEFAULT: Self = Self {
         shortlist: 512,
+        hopefuls: 192,
         barycenter_rank: 48,
         barycenter_tail: 1e-3,
         barycenter_passes: 2,
         contender_share: 1e-3,
         screening_samples: 64,
         samples: 512,
+        boost_budget: 1024,
         finalists: 24,
         sweeps: 3,
     };
@@ -45,12 +51,14 @@ impl Tolerances {
     /// Far more than a study needs, as a yardstick.
     pub const TIGHT: Self = Self {
         shortlist: 4096,
+        hopefuls: 4096,
         barycenter_rank: 4096,
         barycenter_tail: 1e-9,
         barycenter_passes: 15,
         contender_share: 0.0,
         screening_samples: 1024,
         samples: 8192,
+        boost_budget: 0,
         finalists: 64,
         sweeps: 10,
     };

@@ -58,11 +58,9 @@ fn collaboration_beats_working_alone() {
 
 #[test]
 fn default_tolerances_keep_99_percent_of_the_acquisition_value() {
-    // Samples are in single precision, so a value below this is rounding error in either batch.
-    const RESOLUTION: f64 = 1e-8;
     for strategy in ["co-kg", "fused"] {
         let (study, problem) =
-            setting("f1", &format!("candidates = {{ grid = 14 }}\nstrategy = '{strategy}'"));
+            setting("f1", &format!("candidates = {{ grid = 18 }}\nstrategy = '{strategy}'"));
         let mut trial = Trial::new(study, &problem, Conditions::default()).unwrap();
         while let Some(round) = trial.gather().unwrap() {
             let plan = round.plan();
@@ -70,7 +68,7 @@ fn default_tolerances_keep_99_percent_of_the_acquisition_value() {
                 let tight = Round { tolerances: Tolerances::TIGHT, ..round };
                 let worth = tight.worth(&[plan.points.clone(), tight.plan().points]);
                 assert!(
-                    worth[0] >= 0.99 * worth[1] - RESOLUTION,
+                    worth[0] >= 0.99 * worth[1],
                     "{strategy}, round {}: {worth:?}",
                     tight.number
                 );
@@ -78,6 +76,26 @@ fn default_tolerances_keep_99_percent_of_the_acquisition_value() {
             trial.adopt(plan);
         }
     }
+}
+
+#[test]
+fn the_interval_holds_the_true_value_at_a_cusp() {
+    let axes: Vec<_> = (0..6)
+        .map(|at| format!("{{ name = 'x{at}', type = 'float', low = 0, high = 1 }}"))
+        .collect();
+    let study = format!(
+        "goal = 'minimize'\nrounds = 20\nstrategy = 'fused'\nparameter = [{}]",
+        axes.join(", ")
+    );
+    let arm = Arm { label: String::new(), study: study.parse().unwrap(), shares_data: false };
+    let cusp = |x: &[f64]| x.iter().map(|x| (x - 0.4).powi(2)).sum::<f64>().powf(0.3);
+    let problem = Problem::formula(cusp, 0.0).with_noise(1e-3);
+    let covers = |seed: &u64| {
+        let last = arm.run(&problem, Conditions::default(), *seed).unwrap().pop().unwrap();
+        (last.value.unwrap() - last.predicted).abs() <= 1.96 * last.predicted_sd
+    };
+    let covered = (1..=8).into_par_iter().filter(covers).count();
+    assert!(covered >= 6, "{covered} of 8");
 }
 
 #[test]

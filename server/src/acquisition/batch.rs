@@ -5,6 +5,10 @@ use cokg_common::linalg::{argmax, top};
 use super::Batch;
 use crate::Tolerances;
 
+/// The greedy start values a point as if up to this many of the empty slots would repeat it.
+/// Under noise, a few readings together can be worth far more than that many times one.
+const REPEATS: usize = 4;
+
 /// One evaluation to be placed.
 #[derive(Clone, Debug)]
 pub struct Slot {
@@ -69,8 +73,9 @@ impl Search<'_> {
                 }
             }
         }
+        let repeats = (self.slots.len() - self.placed.len()).min(REPEATS);
         let worth = |candidates: &[usize], rough: bool| -> Vec<f64> {
-            let gains = self.central.gains(candidates, *noise, rough);
+            let gains = self.central.gains(candidates, noise / repeats as f64, rough);
             // Once nothing is expected to help, the least known point is the best use of a slot.
             let tie_break = |candidate: usize| 1e-9 * self.central.variance(candidate).sqrt();
             candidates

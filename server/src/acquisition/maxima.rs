@@ -44,6 +44,11 @@ impl Maxima {
         );
     }
 
+    /// Multiplies each sample's weight by a factor.
+    pub(super) fn reweight(&mut self, factors: impl Iterator<Item = f32>) {
+        self.weights.iter_mut().zip(factors).for_each(|(weight, factor)| *weight *= factor);
+    }
+
     /// The highest line in each of the first `samples` samples, and its height.
     pub fn leaders(&self, samples: usize) -> Leaders {
         let mut leaders =

@@ -26,6 +26,8 @@ pub struct Effort {
     pub tolerances: Tolerances,
     /// Scrambles the quasi-random samples.
     pub seed: u32,
+    /// How many evaluations a batch will hold, with those under way.
+    pub evaluations: usize,
 }
 
 /// A measure of what evaluating candidates is worth.

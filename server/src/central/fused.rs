@@ -5,18 +5,19 @@
 //! sites.
 
 use std::borrow::Cow;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use cokg_common::correlation::Correlation;
 use cokg_common::kernel::Kernel;
 use cokg_common::linalg::Factor::{Plain, Transposed};
-use cokg_common::linalg::{Cholesky, Matrix, add_gram, column, mirror, product, scaled};
+use cokg_common::linalg::{Cholesky, Matrix, add_gram, column, mirror, product};
 use cokg_common::posterior::{Posterior, PriorUpdate};
 use cokg_common::prior::SharedPrior;
 use rand::{Rng, RngExt};
 use rand_distr::StandardNormal;
 use rayon::prelude::*;
 
+use super::detail::Bump;
 use super::overlap::Overlap;
 use super::readings::{Readings, stack};
 use super::{Belief, levels};
@@ -44,7 +45,13 @@ pub struct Fused {
     residuals: Matrix,
     /// How the average level, and the residuals, move with each independent error in the levels.
     level_errors: (Matrix, Matrix),
+    /// A round asks about the candidates several times.
+    on_candidates: OnceLock<Parts>,
 }
+
+/// The mean at some points. Then, a column each, what the readings take from the prior there and
+/// what the levels' uncertainty adds.
+type Parts = (Vec<f64>, Matrix, Matrix);
 
 impl Fused {
     /// Fuses the posteriors through the candidates `subset`, in `O(D² · records)`.
@@ -125,6 +132,7 @@ impl Fused {
             scale,
             readings,
             loadings,
+            on_candidates: OnceLock::new(),
         })
     }
 
@@ -136,9 +144,14 @@ impl Fused {
         Cow::Owned(self.prior.kernel.between(&self.prior.features, features))
     }
 
-    /// The mean at each row of `features`. Then, a column each, what the readings take from the
-    /// prior there and what the levels' uncertainty adds.
-    fn parts(&self, features: &Matrix) -> (Vec<f64>, Matrix, Matrix) {
+    fn parts(&self, features: &Matrix) -> Cow<'_, Parts> {
+        if *features == self.prior.features {
+            return Cow::Borrowed(self.on_candidates.get_or_init(|| self.work_out(features)));
+        }
+        Cow::Owned(self.work_out(features))
+    }
+
+    fn work_out(&self, features: &Matrix) -> Parts {
         let explained = product(Transposed(&self.weights), Plain(&self.correlations(features)));
         let mean = explained.tr_mul(&self.residuals).map(|part| self.level + self.scale * part);
         let mut added = product(Transposed(&self.level_errors.1), Plain(&explained));
@@ -148,23 +161,32 @@ impl Fused {
 
     /// The model on the candidates that it was fused through.
     pub fn belief(&self) -> Belief {
-        let (mean, explained, added) = self.parts(&self.prior.features);
+        self.belief_among(&(0..self.prior.features.nrows()).collect::<Vec<_>>())
+    }
+
+    /// The model on some of those, by their positions.
+    pub(crate) fn belief_among(&self, kept: &[usize]) -> Belief {
+        let (mean, explained, added) = &*self.parts(&self.prior.features);
         let variance = self.scale * self.scale;
-        let mut covariance = scaled(&self.prior.matrix, variance);
-        add_gram(&mut covariance, -variance, Transposed(&explained));
-        add_gram(&mut covariance, variance, Transposed(&added));
+        let mut entries = Vec::with_capacity(kept.len() * kept.len());
+        for column in kept.iter().map(|at| self.prior.matrix.column(*at)) {
+            entries.extend(kept.iter().map(|row| variance * column[*row]));
+        }
+        let mut covariance = Matrix::from_vec(kept.len(), kept.len(), entries);
+        add_gram(&mut covariance, -variance, Transposed(&explained.select_columns(kept)));
+        add_gram(&mut covariance, variance, Transposed(&added.select_columns(kept)));
         mirror(&mut covariance);
-        Belief { mean, covariance }
+        Belief { mean: kept.iter().map(|at| mean[*at]).collect(), covariance }
     }
 
     /// The mean and variance at each row of `features`.
     pub fn predict(&self, features: &Matrix) -> Vec<(f64, f64)> {
-        let (means, explained, added) = self.parts(features);
+        let (means, explained, added) = &*self.parts(features);
         let variance = |at: usize| {
             let left = (1.0 - explained.column(at).norm_squared()).max(0.0);
             self.scale * self.scale * (left + added.column(at).norm_squared())
         };
-        means.into_iter().enumerate().map(|(at, mean)| (mean, variance(at))).collect()
+        means.iter().enumerate().map(|(at, mean)| (*mean, variance(at))).collect()
     }
 
     /// The mean, up to its level and scale.
@@ -184,6 +206,18 @@ impl Fused {
         let weights = self.prior.factor()?.back_substitute(draws)
             + product(Plain(&self.weights), Plain(&misses));
         Some(Paths { model: self, weights })
+    }
+
+    /// A bump at the one row of `at`, in the kernel's shape at `width` times its length scales.
+    pub(super) fn bump(&self, at: &Matrix, width: f64) -> Bump {
+        let length_scales = self.length_scales().iter().map(|scale| scale * width).collect();
+        let shape = Kernel { length_scales, ..self.prior.kernel }.between(&self.prior.features, at);
+        let seen = self.weights.tr_mul(&shape);
+        Bump {
+            pull: seen.dot(&self.residuals) / self.scale,
+            precision: seen.norm_squared() / (self.scale * self.scale),
+            missed: (1.0 - seen.dot(&self.weights.tr_mul(&self.correlations(at)))).clamp(0.0, 1.0),
+        }
     }
 
     pub(crate) fn length_scales(&self) -> &[f64] {

@@ -1,6 +1,7 @@
 //! One model from the sites' posteriors.
 
 mod barycenter;
+mod detail;
 mod fused;
 mod levels;
 mod overlap;
@@ -29,15 +30,6 @@ impl Belief {
     pub fn of(posterior: &Posterior, subset: &[usize]) -> Self {
         let mean = subset.iter().map(|index| posterior.mean[*index]).collect();
         Self { mean, covariance: posterior.covariance.among(subset) }
-    }
-
-    /// The belief on some of its candidates, given in increasing order.
-    pub(crate) fn restricted(self, kept: &[usize]) -> Self {
-        if kept.len() == self.mean.len() {
-            return self;
-        }
-        let covariance = self.covariance.select_columns(kept).select_rows(kept);
-        Self { mean: kept.iter().map(|index| self.mean[*index]).collect(), covariance }
     }
 
     pub(crate) fn variance(&self, index: usize) -> f64 {

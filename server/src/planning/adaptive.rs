@@ -23,7 +23,7 @@ pub(super) fn redraw(
     rng: &mut impl Rng,
 ) -> Vec<Point> {
     let (space, old) = (&round.study.brief.space, round.candidates());
-    let fused = if let Surface::Fused(fused) = surface { Some(&**fused) } else { None };
+    let fused = surface.fused();
     let climber = Climber::new(space, fused);
     let allowed = round.outcomes.allowed(space, old.features());
     let features = old.features().select_rows(&allowed);

@@ -2,6 +2,7 @@
 
 mod adaptive;
 mod answer;
+mod check;
 mod climb;
 mod outcomes;
 mod shortlist;
@@ -121,7 +122,6 @@ impl Round {
         let (study, sites) = (&*self.study, self.posteriors());
         let mut rng =
             generator(study.seed, "round", u64::from(stream) << 32 | u64::from(self.number));
-        let pooled = Surface::precision_weighted(&sites, self.candidates());
         let shortlist = shortlist::shortlist(&sites, self.tolerances.shortlist, &mut rng);
         let adaptive = matches!(study.candidates, CandidateRule::Adaptive(_));
         let fuses =
@@ -131,8 +131,11 @@ impl Round {
 
         let (prior, fused) = debug_span!("prior").in_scope(|| refine(&sites, fused));
 
-        let chosen = strategy::choose(self, &shortlist, fused.as_ref(), &mut rng);
-        let surface = fused.map_or(pooled, |fused| Surface::Fused(Box::new(fused)));
+        let surface = match fused {
+            Some(fused) => Surface::Fused(Box::new(fused)),
+            None => Surface::precision_weighted(&sites, self.candidates()),
+        };
+        let chosen = strategy::choose(self, &shortlist, &surface, &mut rng);
         let answer = debug_span!("answer").in_scope(|| answer::recommend(self, &surface, &mut rng));
         let candidates = match study.candidates {
             CandidateRule::Adaptive(count) => {

@@ -17,16 +17,22 @@ const NEIGHBOURS: usize = 8;
 pub struct Outcomes {
     failed: Vec<Point>,
     succeeded: Vec<Point>,
+    /// An entry for each success at a point after its first.
+    #[serde(default)]
+    repeated: Vec<Point>,
 }
 
 impl Outcomes {
     /// Remembers how the evaluation at a point ended.
     pub fn note(&mut self, point: Point, failed: bool) {
-        let list = if failed { &mut self.failed } else { &mut self.succeeded };
-        if !list.contains(&point) {
-            list.push(point);
-            list.drain(..list.len().saturating_sub(REMEMBERED));
-        }
+        let list = match failed {
+            true if self.failed.contains(&point) => return,
+            true => &mut self.failed,
+            false if self.succeeded.contains(&point) => &mut self.repeated,
+            false => &mut self.succeeded,
+        };
+        list.push(point);
+        list.drain(..list.len().saturating_sub(REMEMBERED));
     }
 
     /// Takes back a note that a site has corrected.
@@ -39,10 +45,18 @@ impl Outcomes {
         self.failed.iter().chain(&self.succeeded)
     }
 
+    pub(super) fn has_failures(&self) -> bool {
+        !self.failed.is_empty()
+    }
+
+    pub(super) fn results_at(&self, point: &Point) -> usize {
+        self.succeeded.iter().chain(&self.repeated).filter(|noted| *noted == point).count()
+    }
+
     /// The rows that are not near a failure, or nearer still to a success; all if none is.
     pub(super) fn allowed(&self, space: &Space, features: &Matrix) -> Vec<usize> {
         let mut rows: Vec<usize> = (0..features.nrows()).collect();
-        if !self.failed.is_empty() {
+        if self.has_failures() {
             let reach = typical_length_scale(space.dimensions()).powi(2);
             let [failed, succeeded] = [&self.failed, &self.succeeded]
                 .map(|points| nearest(features, &space.features(points)));

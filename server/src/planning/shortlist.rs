@@ -1,4 +1,5 @@
-//! Narrowing thousands of candidates to the few hundred that a round weighs in full.
+//! Narrowing thousands of candidates to the few hundred that a round models, and those to the ones
+//! that its acquisitions weigh.
 
 use std::collections::BTreeSet;
 
@@ -9,9 +10,13 @@ use rand::{Rng, RngExt};
 
 use super::surface::{moments, pool};
 
+fn best_mean(moments: &[(f64, f64)]) -> f64 {
+    moments.iter().map(|(mean, _)| *mean).fold(f64::NEG_INFINITY, f64::max)
+}
+
 /// Each entry's expected improvement on the best mean.
 pub(super) fn promise(moments: &[(f64, f64)]) -> Vec<f64> {
-    let best = moments.iter().map(|(mean, _)| *mean).fold(f64::NEG_INFINITY, f64::max);
+    let best = best_mean(moments);
     moments.iter().map(|(mean, variance)| expected_improvement(mean - best, *variance)).collect()
 }
 
@@ -39,4 +44,23 @@ pub(super) fn shortlist(sites: &[&Posterior], count: usize, rng: &mut impl Rng) 
         kept.insert((position * size as f64) as usize);
     }
     kept.into_iter().collect()
+}
+
+/// The `count` of `candidates` that are likeliest to beat the best by any one model, in their
+/// order. Each model gives a mean and a variance per entry of `candidates`.
+pub(super) fn hopefuls(
+    candidates: &[usize],
+    models: impl Iterator<Item = Vec<(f64, f64)>>,
+    count: usize,
+) -> Vec<usize> {
+    let mut scores = vec![f64::NEG_INFINITY; candidates.len()];
+    for moments in models {
+        let best = best_mean(&moments);
+        for (score, (mean, variance)) in scores.iter_mut().zip(moments) {
+            *score = score.max((mean - best) / (variance + 1e-200).sqrt());
+        }
+    }
+    let mut kept = top(&scores, count);
+    kept.sort_unstable();
+    kept.into_iter().map(|position| candidates[position]).collect()
 }

@@ -7,8 +7,9 @@ use rand::{Rng, RngExt};
 use rayon::prelude::*;
 use tracing::debug_span;
 
-use super::Round;
-use super::surface::nearest;
+use super::shortlist::hopefuls;
+use super::surface::{moments, nearest};
+use super::{Round, Surface, check};
 use crate::acquisition::{
     Acquisition, Effort, EntropySearch, ExpectedImprovement, KnowledgeGradient, Slot, choose_batch,
 };
@@ -58,6 +59,36 @@ impl Round {
             .sum()
     }
 
+    fn recipe(&self) -> Recipe {
+        recipe(self.study.strategy, self.study.beta.at(self.number))
+    }
+
+    fn effort(&self, seed: u32) -> Effort {
+        let mut tolerances = self.tolerances;
+        // The sites' own terms then outweigh the sampled one, until hardly a contender is left.
+        if self.recipe().own_weight >= 1.0 {
+            tolerances.boost_budget /= 2;
+        }
+        Effort { tolerances, seed, evaluations: self.ready.len() + self.pending.len() }
+    }
+
+    /// The part of `shortlist` that keeps away from failures, and is not hopeless.
+    fn worth_weighing(&self, shortlist: &[usize], surface: &Surface, effort: Effort) -> Vec<usize> {
+        let features = self.candidates().features().select_rows(shortlist);
+        let positions = self.outcomes.allowed(&self.study.brief.space, &features);
+        let allowed: Vec<usize> = positions.iter().map(|position| shortlist[*position]).collect();
+        let count = self.tolerances.hopefuls.max(2 * effort.evaluations);
+        // Leaving out only a few would cost more than it saves.
+        if allowed.len() <= count + count / 2 {
+            return allowed;
+        }
+        let pick = |all: Vec<(f64, f64)>, kept: &[usize]| kept.iter().map(|at| all[*at]).collect();
+        let sites =
+            self.posteriors().into_iter().filter(|_| self.recipe().central != Central::Fused);
+        let models = sites.map(|site| pick(moments(site), &allowed));
+        hopefuls(&allowed, models.chain([pick(surface.predict(&features), &positions)]), count)
+    }
+
     /// The acquisition on the candidates `allowed`, which lie in `shortlist`.
     fn problem(
         &self,
@@ -66,8 +97,7 @@ impl Round {
         fused: Option<&Fused>,
         effort: Effort,
     ) -> Problem {
-        let Recipe { central, acquisition, own_weight } =
-            recipe(self.study.strategy, self.study.beta.at(self.number));
+        let Recipe { central, acquisition, own_weight } = self.recipe();
         let (sites, pooled) = (self.posteriors(), self.pooled_noise());
         let fused = fused.filter(|_| central == Central::Fused);
         let slot = |position: &usize| {
@@ -88,7 +118,7 @@ impl Round {
             Some(fused) => {
                 let kept: Vec<usize> =
                     allowed.iter().flat_map(|at| shortlist.binary_search(at)).collect();
-                Some(debug_span!("fuse").in_scope(|| fused.belief().restricted(&kept)))
+                Some(debug_span!("fuse").in_scope(|| fused.belief_among(&kept)))
             }
             None => {
                 let _stage = debug_span!("barycenter").entered();
@@ -103,9 +133,10 @@ impl Round {
     /// It weighs every candidate, so it is a yardstick for tolerances and not part of a round.
     pub fn worth(&self, batches: &[Vec<Point>]) -> Vec<f64> {
         let all: Vec<usize> = (0..self.candidates().count()).collect();
-        let effort = Effort { tolerances: self.tolerances, seed: 0 };
-        let problem =
-            self.problem(&all, &all, Fused::new(&self.posteriors(), &all).as_ref(), effort);
+        let effort = self.effort(0);
+        let sites = self.posteriors();
+        let (_, fused) = super::refine(&sites, Fused::new(&sites, &all));
+        let problem = self.problem(&all, &all, fused.as_ref(), effort);
         let worth = |batch: &Vec<Point>| {
             let batch =
                 nearest(&self.study.brief.space.features(batch), self.candidates().features());
@@ -135,46 +166,43 @@ struct Problem {
 pub(super) fn choose(
     round: &Round,
     shortlist: &[usize],
-    fused: Option<&Fused>,
+    surface: &Surface,
     rng: &mut impl Rng,
 ) -> Vec<usize> {
-    let effort = Effort { tolerances: round.tolerances, seed: rng.random() };
+    let effort = round.effort(rng.random());
     if round.ready.is_empty() {
         return Vec::new();
     }
     let (space, features) = (&round.study.brief.space, round.candidates().features());
-    let allowed = round.outcomes.allowed(space, &features.select_rows(shortlist));
-    let allowed: Vec<usize> = allowed.into_iter().map(|position| shortlist[position]).collect();
+    let allowed = round.worth_weighing(shortlist, surface, effort);
     let Problem { acquisition, belief, mut slots } =
-        round.problem(shortlist, &allowed, fused, effort);
+        round.problem(shortlist, &allowed, surface.fused(), effort);
 
     let _stage = debug_span!("batch").entered();
-    let mut chosen = match &belief {
+    let check = check::due(round, surface, &allowed);
+    let settled = check.as_ref().map(|check| (check.candidate, slots.remove(check.slot).noise));
+    let mut chosen = match belief.filter(|_| !slots.is_empty()) {
         None => slots.iter().map(|slot| argmax(slot.own_worth.iter().copied())).collect::<Vec<_>>(),
         Some(belief) => {
             // Adaptive candidates have moved on since these points were chosen.
             let pending = nearest(&space.features(&round.pending), &features.select_rows(&allowed));
             let noise = round.pooled_noise();
-            let pending: Vec<_> =
-                pending.into_iter().map(|(candidate, _)| (candidate, noise)).collect();
+            let pending: Vec<_> = pending
+                .into_iter()
+                .map(|(candidate, _)| (candidate, noise))
+                .chain(settled)
+                .collect();
             // Otherwise one site would always get the best point, and its offset would pass for that.
             let turn = round.number as usize % slots.len();
             slots.rotate_left(turn);
-            let mut central = acquisition.batch(belief, effort);
+            let mut central = acquisition.batch(&belief, effort);
             let mut chosen = choose_batch(&mut *central, &slots, &pending, &round.tolerances);
             chosen.rotate_right(turn);
             chosen
         }
     };
-    // No acquisition values learning whether a point works. So beside failures, every other round
-    // tries the best allowed point, which halves the doubt about where they begin.
-    let own_means = || allowed.iter().map(|at| round.reports[0].posterior.mean[*at]).collect();
-    let best = argmax(belief.map_or_else(own_means, |belief| belief.mean));
-    let point = &round.candidates().points()[allowed[best]];
-    let untried =
-        round.outcomes.safer_than(space, point).is_some_and(|known| !known.contains(point));
-    if untried && round.number.is_multiple_of(2) && !chosen.contains(&best) {
-        chosen[0] = best;
+    if let Some(check) = check {
+        chosen.insert(check.slot, check.candidate);
     }
     chosen.into_iter().map(|position| allowed[position]).collect()
 }

@@ -21,6 +21,13 @@ impl Surface {
         Self::Table(candidates.clone(), pool(sites))
     }
 
+    pub(super) fn fused(&self) -> Option<&Fused> {
+        match self {
+            Self::Fused(fused) => Some(fused),
+            Self::Table(..) => None,
+        }
+    }
+
     pub fn predict(&self, features: &Matrix) -> Vec<(f64, f64)> {
         match self {
             Self::Fused(fused) => fused.predict(features),
@@ -37,7 +44,7 @@ impl Surface {
     /// The position of the row with the best mean. The fused model's is taken less one standard
     /// deviation, as it can overshoot far where nobody has looked.
     pub(super) fn best(&self, features: &Matrix) -> usize {
-        let caution = f64::from(matches!(self, Self::Fused(_)));
+        let caution = f64::from(self.fused().is_some());
         argmax(
             self.predict(features)
                 .into_iter()

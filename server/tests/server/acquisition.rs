@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use crate::models::*;
 
-const TIGHT: Effort = Effort { tolerances: Tolerances::TIGHT, seed: 1 };
+const TIGHT: Effort = Effort { tolerances: Tolerances::TIGHT, seed: 1, evaluations: 3 };
 
 fn belief(side: usize, seed: u64) -> Belief {
     let site = random_site(&square(side), Family::Matern52, &mut generator(seed, "test", 0));
@@ -93,6 +93,46 @@ fn exact_kg_keeps_its_order_far_into_the_tail() {
 }
 
 #[test]
+fn screened_kg_is_exact_at_its_best_and_close_elsewhere() {
+    let [mut exact, mut screened] = [TIGHT; 2];
+    (exact.tolerances.finalists, screened.tolerances.finalists) = (144, 8);
+    for seed in 0..5 {
+        let [exact, screened] = [exact, screened].map(|effort| {
+            Vector::from_vec(KnowledgeGradient.single(&belief(12, seed), NOISE, effort))
+        });
+        assert_eq!(exact.argmax(), screened.argmax());
+        assert_ne!(exact, screened);
+        assert!((&exact - &screened).amax() < 0.01 * exact.max());
+        let close = |(exact, found): (&f64, &f64)| (found - exact).abs() < 0.1 * exact + 1e-8;
+        assert!(exact.iter().zip(&screened).all(close), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_batch_repeats_a_point_when_only_repeats_could_change_the_best() {
+    let mut variances = Vector::repeat(8, 1e-3);
+    variances[5] = 1.0;
+    let mut mean = vec![-1.0; 8];
+    (mean[0], mean[5]) = (0.0, -2.5);
+    let belief = Belief { mean, covariance: Matrix::from_diagonal(&variances) };
+    let effort = Effort { tolerances: Tolerances::DEFAULT, seed: 1, evaluations: 4 };
+    let slots = vec![Slot { noise: 6.0, own_worth: vec![0.0; 8] }; 4];
+    let mut batch = KnowledgeGradient.batch(&belief, effort);
+    assert_eq!(choose_batch(&mut *batch, &slots, &[], &effort.tolerances), [5; 4]);
+
+    // Four readings there move its mean by this standard deviation, and matter once in 26,000 times.
+    let sd = (1.0f64 + 6.0 / 4.0).sqrt().recip();
+    let mut batch = KnowledgeGradient.batch(&belief, TIGHT);
+    let mut add = || {
+        let gain = batch.gains(&[5], 6.0, false)[0];
+        batch.push(5, 6.0);
+        gain
+    };
+    let found = add() + add() + add() + add();
+    assert!((found / (sd * expected_excess(-2.5 / sd)) - 1.0).abs() < 0.1, "{found}");
+}
+
+#[test]
 fn q_kg_converges_as_samples_grow() {
     let (belief, points) = (belief(5, 1), [3, 11, 22]);
     let truth =
@@ -103,7 +143,9 @@ fn q_kg_converges_as_samples_grow() {
         let mut tolerances = Tolerances::TIGHT;
         tolerances.samples = samples;
         let miss = |seed| {
-            (value(&KnowledgeGradient, &belief, &points, Effort { tolerances, seed }) / truth - 1.0)
+            (value(&KnowledgeGradient, &belief, &points, Effort { tolerances, seed, ..TIGHT })
+                / truth
+                - 1.0)
                 .powi(2)
         };
         ((0..16).map(miss).sum::<f64>() / 16.0).sqrt()
@@ -203,7 +245,7 @@ fn the_chosen_batch_is_within_1_percent_of_exhaustive_search() {
         };
         let best =
             (0..729).map(|code| co_kg(vec![code / 81, code / 9 % 9, code % 9])).fold(0.0, f64::max);
-        let effort = Effort { tolerances: Tolerances::DEFAULT, seed: 7 };
+        let effort = Effort { tolerances: Tolerances::DEFAULT, seed: 7, ..TIGHT };
         let chosen = choose_batch(
             &mut *KnowledgeGradient.batch(&central, effort),
             &slots,

@@ -4,4 +4,5 @@ mod acquisition;
 mod barycenter;
 mod fused;
 mod models;
+mod planning;
 mod rounds;
