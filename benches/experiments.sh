@@ -11,12 +11,12 @@ simulate() {
     cokg simulate --seeds "${SEEDS:-20}" --log warn --out "$out/$1" "${@:2}"
 }
 
-# The paper's preset and its ten repetitions.
 paper() {
-    SEEDS=${SEEDS:-10} simulate "$@" --set preset=paper
+    simulate "$@" --set preset=paper
 }
 
 six_problems() {
+    local SEEDS=${SEEDS:-40}
     for function in rosenbrock branin hartmann6 ackley10 mixed; do
         simulate "$function$2" --function "$function" "${@:3}"
     done
@@ -56,7 +56,7 @@ case $experiment in
         done ;;
     grids)
         for side in 10 20 30; do
-            network $side "${2:?$housing_missing}" $side --strategies co-kg
+            network $side "${2:?$housing_missing}" $side --strategies co-kg,shared-data
         done ;;
     agents)
         network housing "${2:?$housing_missing}" 20 --strategies co-kg \

@@ -154,10 +154,13 @@ def scaling(bench: Bench) -> None:
 
 
 def tolerances(bench: Bench) -> None:
-    """Print the default batch's acquisition value as a share of the tight one's."""
+    """Print the default batches' acquisition value as a share of the tight ones'."""
     for found in bench.measure(bench.program, "tolerances"):
-        shares = {when: [round(share, 4) for share in found[when]] for when in ("early", "late")}
-        print(f"{found['function']}, {found['strategy']}: {shares}")
+        for when in ("early", "late"):
+            default, tight = (sum(values) for values in zip(*found[when], strict=True))
+            each = ", ".join(f"{a / b:.3f} of {b:.1e}" if b else "none" for a, b in found[when])
+            total = f"{default / tight:.4f}" if tight else "none"
+            print(f"{found['function']}, {found['strategy']}, {when}: {total}; by seed {each}")
 
 
 def kernel(bench: Bench) -> None:

@@ -39,24 +39,26 @@ pub fn time(function: &str, strategy: &str, settings: &str) {
     );
 }
 
-/// The default batch's acquisition value as a share of the tight one's, early and late.
+/// The acquisition values of the default batch and the tight one, early and late in five studies.
 pub fn tolerances() {
+    // Further passes on 400 candidates would take minutes, and each gains less than the last.
+    let mut tolerances = Tolerances::TIGHT;
+    (tolerances.barycenter_passes, tolerances.barycenter_tail) = (4, 1e-5);
     for (function, candidates) in
         [("f1", "grid = 20"), ("rosenbrock", "grid = 20"), ("hartmann6", "adaptive = 256")]
     {
         for strategy in STRATEGIES {
-            let share = |round: Round| {
-                let tight = Round { tolerances: Tolerances::TIGHT, ..round.clone() };
-                let worth = tight.worth(&[round.plan().points, tight.plan().points]);
-                worth[0] / worth[1]
+            let values = |round: Round| {
+                let tight = Round { tolerances, ..round.clone() };
+                tight.worth(&[round.plan().points, tight.plan().points])
             };
             let study = |seed| {
                 format!("seed = {seed}\nstrategy = '{strategy}'\ncandidates = {{ {candidates} }}")
             };
-            let rounds = (1..=3).flat_map(|seed| rounds_of(function, &study(seed), &[2, 28]));
-            let shares: Vec<f64> = rounds.map(share).collect();
-            let (early, late): (Vec<f64>, Vec<f64>) =
-                shares.chunks(2).map(|pair| (pair[0], pair[1])).unzip();
+            let rounds = (1..=5).flat_map(|seed| rounds_of(function, &study(seed), &[3, 29]));
+            let values: Vec<Vec<f64>> = rounds.map(values).collect();
+            let (early, late): (Vec<_>, Vec<_>) =
+                values.chunks(2).map(|pair| (&pair[0], &pair[1])).unzip();
             println!(
                 "{}",
                 json!({ "function": function, "strategy": strategy, "early": early, "late": late })
