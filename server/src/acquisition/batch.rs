@@ -18,6 +18,12 @@ pub struct Slot {
     pub own_worth: Vec<f64>,
 }
 
+/// What a candidate with this variance is worth once nothing is expected to help: the least known
+/// point is then the best use of a slot.
+pub(crate) fn tie_break(variance: f64) -> f64 {
+    1e-9 * variance.max(0.0).sqrt()
+}
+
 /// A candidate for each slot. `pending` lists evaluations under way, with their noise.
 ///
 /// The batch is built greedily. Then each slot is chosen again given the others, until nothing
@@ -76,12 +82,10 @@ impl Search<'_> {
         let repeats = (self.slots.len() - self.placed.len()).min(REPEATS);
         let worth = |candidates: &[usize], rough: bool| -> Vec<f64> {
             let gains = self.central.gains(candidates, noise / repeats as f64, rough);
-            // Once nothing is expected to help, the least known point is the best use of a slot.
-            let tie_break = |candidate: usize| 1e-9 * self.central.variance(candidate).sqrt();
             candidates
                 .iter()
                 .zip(gains)
-                .map(|(at, gain)| gain + own[*at] + tie_break(*at))
+                .map(|(at, gain)| gain + own[*at] + tie_break(self.central.variance(*at)))
                 .collect()
         };
         let all: Vec<usize> = (0..own.len()).collect();

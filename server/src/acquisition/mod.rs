@@ -10,6 +10,7 @@ mod improvement;
 mod knowledge_gradient;
 mod maxima;
 
+pub(crate) use batch::tie_break;
 pub use batch::{Slot, choose_batch};
 pub use entropy::EntropySearch;
 pub use improvement::ExpectedImprovement;

@@ -213,10 +213,13 @@ impl Fused {
         let length_scales = self.length_scales().iter().map(|scale| scale * width).collect();
         let shape = Kernel { length_scales, ..self.prior.kernel }.between(&self.prior.features, at);
         let seen = self.weights.tr_mul(&shape);
+        let as_levels = self.level_errors.1.tr_mul(&seen);
+        let (_, explained, added) = self.work_out(at);
         Bump {
             pull: seen.dot(&self.residuals) / self.scale,
-            precision: seen.norm_squared() / (self.scale * self.scale),
-            missed: (1.0 - seen.dot(&self.weights.tr_mul(&self.correlations(at)))).clamp(0.0, 1.0),
+            precision: (seen.norm_squared() - as_levels.norm_squared()).max(0.0)
+                / self.scale.powi(2),
+            missed: (1.0 - explained.dot(&seen) + added.dot(&as_levels)).clamp(0.0, 1.0),
         }
     }
 

@@ -1,5 +1,6 @@
 //! The point to recommend.
 
+use cokg_common::posterior::Posterior;
 use cokg_common::protocol::Answer;
 use cokg_common::space::Point;
 use cokg_common::study::{AnswerRule, CandidateRule, Strategy};
@@ -17,8 +18,7 @@ const ROUGHNESS: f64 = 0.25;
 /// precision-weighted one.
 pub(super) fn recommend(round: &Round, best_model: &Surface, rng: &mut impl Rng) -> Answer {
     let (sites, candidates) = (informed(&round.posteriors()), round.candidates());
-    let logs = sites.iter().map(|site| site.noise_variance.ln());
-    let noise = (logs.sum::<f64>() / sites.len() as f64).exp();
+    let noise = typical_noise(&sites);
     let mut peak = |surface: &Surface| peak(round, surface, noise, rng);
     let (point, mean, variance) = match round.study.answer {
         AnswerRule::PrecisionWeighted if best_model.fused().is_some() => {
@@ -56,4 +56,11 @@ fn peak(round: &Round, surface: &Surface, noise: f64, rng: &mut impl Rng) -> (Po
     let (error, square) =
         surface.fused().map_or((0.0, 0.0), |fused| fused.missed_detail(&at, noise));
     (point, mean + error, variance + square)
+}
+
+/// The geometric mean of the noise variances that are not zero, if any.
+fn typical_noise(sites: &[&Posterior]) -> f64 {
+    let noisy = sites.iter().filter(|site| site.noise_variance > 0.0);
+    let logs: Vec<f64> = noisy.map(|site| site.noise_variance.ln()).collect();
+    if logs.is_empty() { 0.0 } else { (logs.iter().sum::<f64>() / logs.len() as f64).exp() }
 }

@@ -37,8 +37,11 @@ impl Outcomes {
 
     /// Takes back a note that a site has corrected.
     pub(crate) fn forget(&mut self, point: &Point, failed: bool) {
-        let list = if failed { &mut self.failed } else { &mut self.succeeded };
-        list.retain(|noted| noted != point);
+        match self.repeated.iter().position(|noted| noted == point) {
+            _ if failed => self.failed.retain(|noted| noted != point),
+            Some(repeat) => drop(self.repeated.remove(repeat)),
+            None => self.succeeded.retain(|noted| noted != point),
+        }
     }
 
     pub(crate) fn points(&self) -> impl Iterator<Item = &Point> {

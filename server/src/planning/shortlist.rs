@@ -46,21 +46,27 @@ pub(super) fn shortlist(sites: &[&Posterior], count: usize, rng: &mut impl Rng) 
     kept.into_iter().collect()
 }
 
-/// The `count` of `candidates` that are likeliest to beat the best by any one model, in their
-/// order. Each model gives a mean and a variance per entry of `candidates`.
+/// The `count` of `candidates` that rank highest in some model's chance of beating its best, in
+/// their order. Each model gives a mean and a variance per entry of `candidates`.
 pub(super) fn hopefuls(
     candidates: &[usize],
     models: impl Iterator<Item = Vec<(f64, f64)>>,
     count: usize,
 ) -> Vec<usize> {
-    let mut scores = vec![f64::NEG_INFINITY; candidates.len()];
-    for moments in models {
+    let mut ranks = vec![f64::INFINITY; candidates.len()];
+    // A flat mean ranks nothing, and its ties would favour the first candidates.
+    for moments in models.filter(|moments| moments.iter().any(|(mean, _)| *mean != moments[0].0)) {
         let best = best_mean(&moments);
-        for (score, (mean, variance)) in scores.iter_mut().zip(moments) {
-            *score = score.max((mean - best) / (variance + 1e-200).sqrt());
+        let score = |(mean, variance): &(f64, f64)| (mean - best) / (variance + 1e-200).sqrt();
+        let order = top(&moments.iter().map(score).collect::<Vec<_>>(), count);
+        for (rank, position) in order.into_iter().enumerate() {
+            ranks[position] = ranks[position].min(rank as f64);
         }
     }
-    let mut kept = top(&scores, count);
+    let mut kept = top(&ranks.iter().map(|rank| -rank).collect::<Vec<_>>(), count);
+    if ranks[kept[0]].is_infinite() {
+        return candidates.to_vec();
+    }
     kept.sort_unstable();
     kept.into_iter().map(|position| candidates[position]).collect()
 }

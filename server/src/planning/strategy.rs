@@ -12,6 +12,7 @@ use super::surface::{moments, nearest};
 use super::{Round, Surface, check};
 use crate::acquisition::{
     Acquisition, Effort, EntropySearch, ExpectedImprovement, KnowledgeGradient, Slot, choose_batch,
+    tie_break,
 };
 use crate::central::{Belief, Fused, barycenter};
 
@@ -72,7 +73,7 @@ impl Round {
         Effort { tolerances, seed, evaluations: self.ready.len() + self.pending.len() }
     }
 
-    /// The part of `shortlist` that keeps away from failures, and is not hopeless.
+    /// The part of `shortlist` that keeps away from failures, and is hopeful or being evaluated.
     fn worth_weighing(&self, shortlist: &[usize], surface: &Surface, effort: Effort) -> Vec<usize> {
         let features = self.candidates().features().select_rows(shortlist);
         let positions = self.outcomes.allowed(&self.study.brief.space, &features);
@@ -86,7 +87,15 @@ impl Round {
         let sites =
             self.posteriors().into_iter().filter(|_| self.recipe().central != Central::Fused);
         let models = sites.map(|site| pick(moments(site), &allowed));
-        hopefuls(&allowed, models.chain([pick(surface.predict(&features), &positions)]), count)
+        let mut kept =
+            hopefuls(&allowed, models.chain([pick(surface.predict(&features), &positions)]), count);
+        let pending = self.study.brief.space.features(&self.pending);
+        kept.extend(
+            nearest(&pending, &features.select_rows(&positions)).iter().map(|(at, _)| allowed[*at]),
+        );
+        kept.sort_unstable();
+        kept.dedup();
+        kept
     }
 
     /// The acquisition on the candidates `allowed`, which lie in `shortlist`.
@@ -182,7 +191,14 @@ pub(super) fn choose(
     let check = check::due(round, surface, &allowed);
     let settled = check.as_ref().map(|check| (check.candidate, slots.remove(check.slot).noise));
     let mut chosen = match belief.filter(|_| !slots.is_empty()) {
-        None => slots.iter().map(|slot| argmax(slot.own_worth.iter().copied())).collect::<Vec<_>>(),
+        None => {
+            let variances = round.reports[0].posterior.covariance.variances();
+            let best = |slot: &Slot| {
+                let entries = slot.own_worth.iter().zip(&allowed);
+                argmax(entries.map(|(worth, at)| worth + tie_break(variances[*at])))
+            };
+            slots.iter().map(best).collect::<Vec<_>>()
+        }
         Some(belief) => {
             // Adaptive candidates have moved on since these points were chosen.
             let pending = nearest(&space.features(&round.pending), &features.select_rows(&allowed));

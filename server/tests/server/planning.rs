@@ -1,41 +1,61 @@
-//! When a round spends an evaluation on the best point itself.
+//! Which points a round weighs, and when it spends an evaluation on the best point itself.
 
 use std::sync::Arc;
 
 use cokg_common::kernel::Family;
-use cokg_common::linalg::Matrix;
+use cokg_common::linalg::{Matrix, Vector};
+use cokg_common::posterior::Posterior;
 use cokg_common::protocol::SiteName;
 use cokg_server::Tolerances;
-use cokg_server::planning::{Outcomes, Report, Round};
+use cokg_server::planning::{Outcomes, Plan, Report, Round};
 
 use crate::models::*;
 
 const PEAK: [f64; 2] = [0.25, 0.0];
 
-/// Which of four sites are sent to a peak that each has read so often that no acquisition would.
-fn sent_to_the_peak(settings: &str, number: u32, results_there: usize) -> Vec<usize> {
-    let (candidates, mut outcomes) = (square(5), Outcomes::default());
-    (0..results_there).for_each(|_| outcomes.note(PEAK.to_vec(), false));
-    let points = Matrix::from_fn(20, 2, |_, axis| PEAK[axis]);
-    let posterior =
-        Arc::new(conditioned(&candidates, kernel(Family::Matern52), &points, &hills(&points)));
-    let report = |site| Report {
+fn plan(settings: &str, number: u32, posteriors: Vec<Posterior>, outcomes: Outcomes) -> Plan {
+    let report = |(site, posterior): (usize, Posterior)| Report {
         site: SiteName::numbered(site),
-        candidates: candidates.clone(),
-        posterior: posterior.clone(),
+        candidates: posterior.covariance.update().unwrap().candidates.clone(),
+        posterior: Arc::new(posterior),
     };
-    let plan = Round {
+    Round {
         study: Arc::new(study(&format!("candidates = {{ grid = 5 }}\n{settings}"))),
         number,
-        reports: (1..=4).map(report).collect(),
-        ready: all(4),
+        ready: all(posteriors.len()),
+        reports: (1..).zip(posteriors).map(report).collect(),
         pending: Vec::new(),
         outcomes,
         tolerances: Tolerances::DEFAULT,
     }
-    .plan();
+    .plan()
+}
+
+fn reading(side: usize, point: [f64; 2], times: usize, value: f64) -> Posterior {
+    let points = Matrix::from_fn(times, 2, |_, axis| point[axis]);
+    conditioned(&square(side), kernel(Family::Matern52), &points, &Vector::repeat(times, value))
+}
+
+/// Which of four sites are sent to a peak that each has read so often that no acquisition would.
+fn sent_to_the_peak(settings: &str, number: u32, results_there: usize) -> Vec<usize> {
+    let mut outcomes = Outcomes::default();
+    (0..results_there).for_each(|_| outcomes.note(PEAK.to_vec(), false));
+    let plan = plan(settings, number, vec![reading(5, PEAK, 20, 1.0); 4], outcomes);
     assert_eq!((plan.answer.point, plan.points.len()), (PEAK.to_vec(), 4));
     (0..4).filter(|site| plan.points[*site] == PEAK).collect()
+}
+
+#[test]
+fn a_site_with_a_flat_mean_does_not_narrow_the_search() {
+    let sites = vec![reading(20, [1.0, 1.0], 1, 4.0), reading(20, [0.0, 0.0], 1, 0.0)];
+    let points = plan("", 1, sites, Outcomes::default()).points;
+    assert!(points[0][0] > 0.6 && points[0][1] > 0.6, "{points:?}");
+}
+
+#[test]
+fn a_lone_site_that_expects_no_gain_goes_where_it_knows_least() {
+    let sure = vec![reading(5, [0.0, 0.0], 20, 500.0)];
+    assert_eq!(plan("strategy = 'independent'", 1, sure, Outcomes::default()).points, [[1.0, 1.0]]);
 }
 
 #[test]
