@@ -17,20 +17,27 @@
 //! # Layout
 //!
 //! - [`Local`]: a coordinator and its agents in one process, over gRPC.
-//! - [`simulation`]: the same two state machines without sockets, over strategies and seeds.
-//! - [`problems`]: test functions with known optima.
-//! - [`scaffold`]: a first study file.
+//! - `simulation`: the same two state machines without sockets, over strategies and seeds.
+//! - `problems`: test functions with known optima.
+//! - `scaffold`: a first study file.
+//! - `cli`: the `cokg` program.
+//!
+//! Those modules serve the program, and change between releases.
 
 mod local;
+#[doc(hidden)]
 pub mod problems;
+#[doc(hidden)]
 pub mod scaffold;
+#[doc(hidden)]
 pub mod simulation;
 
-pub use cokg_agent::{Command, Objective, Values};
-pub use cokg_common::protocol::Answer;
+pub use cokg_agent::{Command, EvaluationError, Objective, Values};
+pub use cokg_common::protocol::{Answer, SiteName};
 pub use cokg_common::study::Study;
 use cokg_host::program::Blame;
 pub use local::Local;
+pub use tokio_util::sync::CancellationToken;
 
 /// Why a study on this machine stopped.
 #[derive(Debug, thiserror::Error)]

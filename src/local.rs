@@ -43,6 +43,7 @@ impl Local {
     }
 
     /// Serves or saves the page.
+    #[doc(hidden)]
     pub fn page(self, page: PageFlags) -> Self {
         Self { page, ..self }
     }

@@ -1,5 +1,6 @@
 //! A first study file, with comments, and with parameters guessed from a table if there is one.
 
+use cokg_common::space::MIXTURE_SLACK;
 use cokg_common::study::{Goal, Named};
 use cokg_common::table::{Numbers, Options, Sheet, TableError};
 use cokg_common::text::fold;
@@ -107,7 +108,7 @@ pub fn guess_parameters(table: &[u8], options: &Options) -> Result<(String, Stri
         text += &format!("[[parameter]]\nname = {name}\n{domain}\n\n");
     }
     let sums_to_one = |row: usize| {
-        (shares.iter().flat_map(|(_, all)| all.get(row)).sum::<f64>() - 1.0).abs() < 0.011
+        (shares.iter().flat_map(|(_, all)| all.get(row)).sum::<f64>() - 1.0).abs() < MIXTURE_SLACK
     };
     if shares.len() > 1 && (0..sheet.rows.len()).all(sums_to_one) {
         let terms: Vec<String> = shares.iter().map(|(name, _)| format!("{name} = 1")).collect();

@@ -1,6 +1,5 @@
 //! Why an agent stops.
 
-use cokg_common::table::TableError;
 use cokg_common::wire::WireError;
 use cokg_host::program::Blame;
 use cokg_host::state::StateError;
@@ -12,9 +11,6 @@ pub enum AgentError {
     /// The state folder cannot be used.
     #[error(transparent)]
     State(#[from] StateError),
-    /// A table cannot be imported; nothing of it was stored.
-    #[error(transparent)]
-    Table(#[from] TableError),
     /// What was asked cannot be done; the text gives the remedy.
     #[error("{0}")]
     Usage(String),
@@ -50,7 +46,7 @@ impl Blame for AgentError {
     fn is_bad_input(&self) -> bool {
         match self {
             Self::State(error) => error.is_bad_input(),
-            other => matches!(other, Self::Table(_) | Self::Usage(_) | Self::OtherStudy(_)),
+            other => matches!(other, Self::Usage(_) | Self::OtherStudy(_)),
         }
     }
 }

@@ -24,6 +24,8 @@
 //! - `site`: what to do next, with no socket and no clock.
 //! - `network`, `sent`: the calls to the coordinator, and the log of them.
 //! - `audit`: what those calls gave away.
+//!
+//! `error` has what can go wrong, and `cli` is the `cokg-agent` program.
 
 mod audit;
 mod error;
@@ -42,7 +44,10 @@ pub use error::AgentError;
 pub use history::Imported;
 pub use network::{Connection, Contact, contact, leave, run};
 pub use objective::{Command, EvaluationError, Objective, Values};
-pub use privacy::{Noise, NoiseFlags, Privacy};
+pub use privacy::{Noise, Privacy};
 pub use record::Outcome;
-pub use site::{Settings, Site, Status, Step, Task};
+pub use site::{Settings, Site, Status, Task};
 pub use store::Store;
+// For the other cokg programs; these change between releases.
+#[doc(hidden)]
+pub use {objective::parse_timeout, privacy::NoiseFlags, site::Step};

@@ -35,6 +35,11 @@ struct Line<M> {
     message: M,
 }
 
+#[derive(Deserialize)]
+struct Versioned {
+    version: u32,
+}
+
 pub(crate) struct SentLog {
     path: PathBuf,
     /// Polls repeat for as long as a site waits, so a run of equal ones is written once.
@@ -63,15 +68,34 @@ impl SentLog {
         Ok(())
     }
 
-    /// The reports so far, oldest first.
-    pub fn reports(&self) -> Result<impl Iterator<Item = Exchange> + use<>, StateError> {
+    /// The reports so far, oldest first. A line torn by a crash was never sent, and is skipped.
+    pub fn reports(
+        &self,
+    ) -> Result<impl Iterator<Item = Result<Exchange, StateError>> + use<>, StateError> {
         let file = self.path.exists().then(|| File::open(&self.path)).transpose();
         let lines = file.map_err(file_error(&self.path))?.map(|file| BufReader::new(file).lines());
         Ok(lines.into_iter().flatten().map_while(Result::ok).filter_map(|line| {
+            let version = serde_json::from_str::<Versioned>(&line).ok()?.version;
+            if version > VERSION {
+                return Some(Err(StateError::Newer(version)));
+            }
             match serde_json::from_str::<Line<Message>>(&line).ok()?.message {
-                Message::Report(exchange) => Some(*exchange),
+                Message::Report(exchange) => Some(Ok(*exchange)),
                 _ => None,
             }
         }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_newer_line_is_refused_and_a_torn_one_skipped() {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join(FILE), "{\"version\":1,\"ti\n{\"version\":2}\n").unwrap();
+        let lines: Vec<_> = SentLog::new(folder.path()).reports().unwrap().collect();
+        assert!(matches!(lines[..], [Err(StateError::Newer(2))]));
     }
 }

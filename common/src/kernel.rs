@@ -9,6 +9,7 @@ use crate::linalg::{Matrix, mirror, vectorised};
 
 /// The shape of a kernel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Family {
     /// Matérn with ν = 5/2.
     #[default]

@@ -1,4 +1,6 @@
-//! What a cokg site and its coordinator both need. Nothing here knows what a record is.
+//! What a cokg site and its coordinator both need. No message here can hold a record.
+//!
+//! Only what `cokg` and `cokg-agent` expose of this library stays between releases.
 //!
 //! # Layout
 //!

@@ -79,7 +79,7 @@ pub fn add_gram(target: &mut Matrix, scale: f64, factor: Factor<'_, f64>) {
 }
 
 /// Adds `scale · F Fᵀ` to all of `target`. For a thin `F` that beats mirroring a triangle.
-pub fn add_outer(target: &mut Matrix, scale: f64, factor: &Matrix) {
+pub(crate) fn add_outer(target: &mut Matrix, scale: f64, factor: &Matrix) {
     matmul(view_mut(target), Accum::Add, view(factor), view(factor).transpose(), scale, Par::Seq);
 }
 

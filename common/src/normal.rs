@@ -2,6 +2,9 @@
 
 use std::f64::consts::{FRAC_1_SQRT_2, SQRT_2, TAU};
 
+/// How many standard deviations a 95% interval spans, each way.
+pub const SPAN_95: f64 = 1.96;
+
 /// The density.
 pub fn density(z: f64) -> f64 {
     (-0.5 * z * z).exp() / TAU.sqrt()

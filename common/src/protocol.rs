@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::candidates::Candidates;
+use crate::normal::SPAN_95;
 use crate::prior::SharedPrior;
 use crate::space::{Point, Space};
 use crate::text::rounded;
@@ -104,6 +105,7 @@ pub struct Assignment {
 
 /// The recommended point, in the user's units and sign.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Answer {
     /// The point.
     pub point: Point,
@@ -116,9 +118,15 @@ pub struct Answer {
 }
 
 impl Answer {
+    /// An answer from its parts.
+    #[doc(hidden)]
+    pub fn new(point: Point, predicted: f64, predicted_sd: f64, rounds: u32) -> Self {
+        Self { point, predicted, predicted_sd, rounds }
+    }
+
     /// Half the width of the 95% interval around `predicted`.
     pub fn margin(&self) -> f64 {
-        1.96 * self.predicted_sd
+        SPAN_95 * self.predicted_sd
     }
 
     /// The object that `--json` prints.

@@ -13,6 +13,7 @@ use crate::program::Blame;
 
 /// Why stored state could not be used.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum StateError {
     /// Stop the other process.
     #[error("{0} is in use by another process; stop that one, or give this one its own --state")]
@@ -34,7 +35,7 @@ pub enum StateError {
     File(PathBuf, io::Error),
     /// Check the disk.
     #[error("the state database failed: {0}; check the disk, its free space and its permissions")]
-    Database(rusqlite::Error),
+    Database(String),
 }
 
 impl Blame for StateError {
@@ -50,7 +51,7 @@ impl From<rusqlite::Error> for StateError {
             Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
                 Self::Damaged(error.to_string())
             }
-            _ => Self::Database(error),
+            _ => Self::Database(error.to_string()),
         }
     }
 }

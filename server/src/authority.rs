@@ -18,7 +18,7 @@ use time::OffsetDateTime;
 
 use crate::ServerError;
 
-/// The port that kits name, and that the coordinator listens on, unless told otherwise.
+/// The port that kits name and health checks dial, unless told otherwise.
 pub const DEFAULT_PORT: u16 = 7700;
 const VERSION: u32 = 1;
 const FILE: &str = "authority.json";

@@ -26,13 +26,19 @@ pub enum ServerError {
     Listen(SocketAddr, std::io::Error),
     /// A certificate could not be made or read.
     #[error("cannot use the study's certificates: {0}; restore authority.json from a backup")]
-    Certificate(#[from] rcgen::Error),
+    Certificate(String),
     /// The gRPC server failed.
     #[error("the gRPC server failed: {0}")]
     Transport(String),
     /// Start again to go on.
     #[error("stopped before the study was done")]
     Stopped,
+}
+
+impl From<rcgen::Error> for ServerError {
+    fn from(error: rcgen::Error) -> Self {
+        Self::Certificate(error.to_string())
+    }
 }
 
 impl Blame for ServerError {

@@ -18,6 +18,10 @@
 //! - [`store`] has SQLite.
 //! - [`authority`] has certificates and kits.
 //! - [`page`] has the live page.
+//!
+//! [`Tolerances`] sets the work of every approximation, and [`ServerError`] is what can go wrong.
+//!
+//! This library serves the cokg programs. Only what `cokg` exposes of it stays between releases.
 
 pub mod acquisition;
 pub mod authority;

@@ -9,11 +9,12 @@ use clap::builder::PossibleValuesParser;
 use cokg::problems::{FUNCTIONS, Function};
 use cokg::simulation::{Arm, Comparison, Conditions, Problem};
 use cokg::{Command, Study, scaffold};
-use cokg_agent::NoiseFlags;
+use cokg_agent::{NoiseFlags, parse_timeout};
 use cokg_common::study::{CandidateRule, Goal, Named, Strategy};
 use cokg_common::table;
 use cokg_host::console::{self, Progress};
-use cokg_host::program::{Failure, TableFlags, read_input, run_until_stopped};
+use cokg_host::input::{TableFlags, read_input};
+use cokg_host::program::{Failure, run_until_stopped};
 use cokg_host::state::file_error;
 use rayon::prelude::*;
 use tokio_util::sync::CancellationToken;
@@ -68,7 +69,7 @@ pub struct Simulate {
     #[arg(long, value_name = "FILE", conflicts_with_all = ["function", "table"])]
     cache: Option<PathBuf>,
     /// Count a program's evaluation as failed after this long
-    #[arg(long, value_name = "TIME", conflicts_with_all = ["function", "table"], value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", conflicts_with_all = ["function", "table"], value_parser = parse_timeout)]
     timeout: Option<Duration>,
     /// The variance of noise added to each reading [default: a built-in function's own, else 0]
     #[arg(long, value_name = "VARIANCE", value_parser = size)]
@@ -94,6 +95,9 @@ fn setting(text: &str) -> Result<Setting, &'static str> {
     if ["strategy", "seed", "goal", "parameter", "constraint"].contains(&key.trim()) {
         return Err("this key is fixed by --strategies, --first-seed or the problem");
     }
+    if ["quorum", "grace", "deadline"].contains(&key.trim()) {
+        return Err("simulated sites are never late, so this key would change nothing");
+    }
     Ok((
         key.trim().into(),
         value.trim().parse().unwrap_or_else(|_| value.trim().into()),
@@ -104,6 +108,12 @@ fn setting(text: &str) -> Result<Setting, &'static str> {
 impl Simulate {
     pub fn execute(self) -> Result<(), Failure> {
         let table = self.table.as_deref().map(read_input).transpose()?;
+        if table.is_some() && self.set.iter().chain(&self.vary).any(|(key, ..)| key == "candidates")
+        {
+            return Err(Failure::bad_input(
+                "a table's designs are the candidates; leave that key out",
+            ));
+        }
         let mut arms = self.arms(table.as_deref())?;
         let stop = CancellationToken::new();
         let problem = match (

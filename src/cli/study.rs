@@ -9,7 +9,8 @@ use cokg_common::study::{Goal, Named};
 use cokg_common::text::rounded;
 use cokg_common::wire::report_bytes;
 use cokg_host::console;
-use cokg_host::program::{Failure, TableFlags, load_study, read_input};
+use cokg_host::input::{TableFlags, load_study, read_input};
+use cokg_host::program::Failure;
 use serde_json::json;
 
 pub fn goal(word: &str) -> Result<Goal, &'static str> {

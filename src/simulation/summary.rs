@@ -1,5 +1,6 @@
 //! From scored runs to means, intervals, a table and CSV.
 
+use cokg_common::normal::SPAN_95;
 use cokg_common::study::Goal;
 use cokg_common::text::{rounded, spreadsheet_safe};
 use serde::Serialize;
@@ -81,7 +82,7 @@ impl Comparison {
     /// The share of runs whose last 95% interval holds the true value.
     fn coverage(runs: &[Vec<Score>]) -> f64 {
         let covers = |score: &&Score| {
-            score.value.is_some_and(|v| (v - score.predicted).abs() <= 1.96 * score.predicted_sd)
+            score.value.is_some_and(|v| (v - score.predicted).abs() <= SPAN_95 * score.predicted_sd)
         };
         runs.iter().flat_map(|run| run.last()).filter(covers).count() as f64 / runs.len() as f64
     }

@@ -13,6 +13,7 @@ use cokg_common::posterior::Posterior;
 use cokg_common::prior::SharedPrior;
 use cokg_common::protocol::Survey;
 use cokg_common::study::{PriorRule, Study};
+use cokg_host::state::StateError;
 use serde::Serialize;
 
 use self::reconstruct::{Guess, Reconstruction};
@@ -131,10 +132,13 @@ impl Site {
                 .then(|| SharedPrior::initial(space.dimensions())),
         };
         let exchange = Exchange { request: copy.report(&survey)?, answering: (&survey).into() };
-        Ok(Audit { preview: true, ..copy.attack([exchange].into_iter())? })
+        Ok(Audit { preview: true, ..copy.attack([Ok(exchange)].into_iter())? })
     }
 
-    fn attack(&self, exchanges: impl Iterator<Item = Exchange>) -> Result<Audit, AgentError> {
+    fn attack(
+        &self,
+        exchanges: impl Iterator<Item = Result<Exchange, StateError>>,
+    ) -> Result<Audit, AgentError> {
         let brief = self.brief()?;
         let space = &brief.space;
         let truth = |record: &Record| -> Option<Guess> {
@@ -149,7 +153,8 @@ impl Site {
             assigned.iter().map(|(location, _)| location.clone()).collect();
 
         let (mut found, mut reports, mut covered) = (Reconstruction::default(), 0, 0);
-        for Exchange { request, answering } in exchanges {
+        for exchange in exchanges {
+            let Exchange { request, answering } = exchange?;
             let survey = Survey::from_wire(answering, space)?;
             let posterior =
                 Posterior::from_wire(request.posterior.unwrap_or_default(), brief, &survey)?;

@@ -37,14 +37,15 @@ impl Reconstruction {
         self.assigned.extend(assigned.iter().skip(settled).map(from_mean));
         let has_new_private =
             std::mem::replace(&mut self.private_count, private_count) != private_count;
-        if private_count > MAX_PRIVATE {
+        let too_many = posterior.records as usize > MAX_RECORDS;
+        if private_count > MAX_PRIVATE || too_many && has_new_private {
             self.gave_up = true;
             if has_new_private {
                 self.private =
                     candidates.iter().cloned().zip(posterior.mean.iter().copied()).collect();
             }
         }
-        if self.gave_up || posterior.records as usize > MAX_RECORDS {
+        if self.gave_up || too_many {
             return;
         }
         if has_new_private {

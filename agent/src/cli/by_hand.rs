@@ -57,7 +57,7 @@ impl Ask {
             return Ok(describe(&task, &site.brief()?.space));
         }
         let found = visit(contact(site, connection))?;
-        let mut site = self.membership.state.open(Settings::default())?;
+        let mut site = self.membership.identity.state.open(Settings::default())?;
         let mut reason =
             (json!({ "status": "waiting" }), "No point yet. Ask again later.".to_owned());
         match found {

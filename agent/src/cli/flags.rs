@@ -57,9 +57,6 @@ pub struct PrivacyFlags {
     /// The mode, which the state folder keeps once set [default: model, or noised with --epsilon]
     #[arg(long, value_enum, value_name = "MODE")]
     privacy: Option<Mode>,
-    /// Change the mode of a noised site, although that gives away more
-    #[arg(long)]
-    allow_privacy_change: bool,
 }
 
 impl PrivacyFlags {
@@ -75,16 +72,28 @@ impl PrivacyFlags {
             (_, noised) => Ok(noised),
         }
     }
+}
 
+/// The privacy flags of a command that stores the mode.
+#[derive(Args)]
+pub struct LastingPrivacy {
+    #[command(flatten)]
+    mode: PrivacyFlags,
+    /// Change the mode of a noised site, although that gives away more
+    #[arg(long)]
+    allow_privacy_change: bool,
+}
+
+impl LastingPrivacy {
     pub fn settings(&self) -> Result<Settings, Failure> {
-        let settings = self.chosen()?.into_iter().fold(Settings::default(), Settings::privacy);
+        let settings = self.mode.chosen()?.into_iter().fold(Settings::default(), Settings::privacy);
         Ok(if self.allow_privacy_change { settings.allow_privacy_change() } else { settings })
     }
 }
 
-/// Who this site is, and on what terms it takes part.
+/// Who this site is, and where its coordinator is.
 #[derive(Args)]
-pub struct Membership {
+pub struct Identity {
     #[command(flatten)]
     pub state: State,
     /// This site's kit, from `cokg-server invite`; needed only the first time
@@ -99,16 +108,10 @@ pub struct Membership {
     /// Use plaintext, with no proof of anyone's name
     #[arg(long, requires_all = ["server", "name"])]
     insecure: bool,
-    /// The most evaluations that this site makes, warm-up included
-    #[arg(long, value_name = "COUNT")]
-    budget: Option<u32>,
-    #[command(flatten)]
-    privacy: PrivacyFlags,
 }
 
-impl Membership {
-    pub fn open(&self) -> Result<(Site, Connection), Failure> {
-        let settings = self.budget.into_iter().fold(self.privacy.settings()?, Settings::budget);
+impl Identity {
+    pub fn open(&self, settings: Settings) -> Result<(Site, Connection), Failure> {
         let server = self.server.as_deref();
         let connection = match (&self.kit, server.zip(self.name.clone())) {
             (Some(kit), _) => Connection::from_kit_file(kit, server)?,
@@ -123,6 +126,24 @@ impl Membership {
             }
         };
         Ok((self.state.open(settings)?, connection))
+    }
+}
+
+/// Who this site is, and on what terms it takes part.
+#[derive(Args)]
+pub struct Membership {
+    #[command(flatten)]
+    pub identity: Identity,
+    /// The most evaluations that this site makes, warm-up included
+    #[arg(long, value_name = "COUNT")]
+    budget: Option<u32>,
+    #[command(flatten)]
+    privacy: LastingPrivacy,
+}
+
+impl Membership {
+    pub fn open(&self) -> Result<(Site, Connection), Failure> {
+        self.identity.open(self.budget.into_iter().fold(self.privacy.settings()?, Settings::budget))
     }
 }
 

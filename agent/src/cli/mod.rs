@@ -5,11 +5,11 @@ mod flags;
 mod records;
 
 use clap::{Parser, Subcommand};
-use cokg_agent::Command;
+use cokg_agent::{Command, Settings};
 use cokg_host::console::{self, Logging, Shell};
 use cokg_host::program::{Failure, run_until_stopped};
 
-use self::flags::{Membership, Output, State};
+use self::flags::{Identity, Membership, Output, State};
 
 /// One site of a cokg study: it keeps its records and sends a Gaussian-process posterior
 #[derive(Parser)]
@@ -50,7 +50,7 @@ enum Action {
     /// Print this site's results as CSV
     Export(records::Export),
     /// Tell the coordinator to stop waiting for this site, until it next takes part
-    Leave(Membership),
+    Leave(Identity),
     /// Print a completion script for a shell
     Completions { shell: Shell },
 }
@@ -74,8 +74,8 @@ impl Cli {
             Action::Audit(audit) => audit.execute(),
             Action::Import(import) => import.execute(),
             Action::Export(export) => export.execute(),
-            Action::Leave(membership) => {
-                let (site, connection) = membership.open()?;
+            Action::Leave(identity) => {
+                let (site, connection) = identity.open(Settings::default())?;
                 by_hand::visit(cokg_agent::leave(site, connection))??;
                 Ok(console::print("The study no longer waits for this site.")?)
             }

@@ -7,10 +7,11 @@ use cokg_agent::{Settings, Site, Store};
 use cokg_common::space::{Point, Space};
 use cokg_common::table;
 use cokg_host::console;
-use cokg_host::program::{Failure, TableFlags, load_study, read_input};
+use cokg_host::input::{TableFlags, load_study, read_input};
+use cokg_host::program::Failure;
 use serde_json::json;
 
-use super::flags::{Output, PrivacyFlags, State};
+use super::flags::{LastingPrivacy, Output, PrivacyFlags, State};
 
 #[derive(Args)]
 struct Reading {
@@ -60,7 +61,7 @@ pub struct Import {
     #[command(flatten)]
     reading: Reading,
     #[command(flatten)]
-    privacy: PrivacyFlags,
+    privacy: LastingPrivacy,
 }
 
 impl Import {

@@ -27,7 +27,8 @@ pub struct Command {
     site: Option<String>,
 }
 
-fn parse_timeout(text: &str) -> Result<Duration, String> {
+/// Reads `--timeout`.
+pub fn parse_timeout(text: &str) -> Result<Duration, String> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     let time =
         seconds.or_else(|| humantime::parse_duration(text).ok()).filter(|time| !time.is_zero());

@@ -3,7 +3,7 @@
 mod command;
 mod output;
 
-pub use command::Command;
+pub use command::{Command, parse_timeout};
 use tokio_util::sync::CancellationToken;
 
 /// A point as each parameter's name and value.

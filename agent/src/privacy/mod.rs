@@ -23,6 +23,7 @@ const EPSILON_STEPS: u64 = 1 << 20;
 /// What a site lets its messages depend on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase", tag = "mode")]
+#[non_exhaustive]
 pub enum Privacy {
     /// The exact records. The coordinator is trusted, since it can reconstruct them.
     #[default]
@@ -57,11 +58,12 @@ impl Noise {
     }
 
     /// The variance that the noise adds to each result.
-    pub fn variance(&self) -> f64 {
+    fn variance(&self) -> f64 {
         2.0 * ((self.high - self.low) / self.epsilon).powi(2)
     }
 
     /// One sanitised result. Each call spends ε.
+    #[doc(hidden)]
     pub fn sanitise(&self, value: f64, rng: &mut impl Rng) -> f64 {
         let width = self.high - self.low;
         let step = (((value - self.low) / width).clamp(0.0, 1.0) * STEPS as f64).round() as i64;

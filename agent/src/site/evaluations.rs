@@ -10,6 +10,7 @@ use crate::{AgentError, Outcome};
 
 /// A point to evaluate. A warm-up point is private, so there is no `Debug`.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Task {
     /// The round that assigned it; `None` in the warm-up.
     pub round: Option<u32>,
@@ -57,6 +58,7 @@ impl Site {
     }
 
     /// Takes an assignment in hand, unless it is a repeat or another point is still in hand.
+    #[doc(hidden)]
     pub fn take(&mut self, assignment: Assignment) -> Result<(), AgentError> {
         if assignment.round <= self.standing.progress.finished_round || self.standing.task.is_some()
         {

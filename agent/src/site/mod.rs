@@ -160,6 +160,7 @@ impl Site {
     }
 
     /// Gives the state back, as if the process had ended.
+    #[doc(hidden)]
     pub fn close(self) -> Store {
         self.store
     }
@@ -187,6 +188,7 @@ impl Site {
     }
 
     /// Accepts the study that the coordinator described.
+    #[doc(hidden)]
     pub fn joined(&mut self, response: v1::JoinResponse) -> Result<(), AgentError> {
         let brief = Brief::try_from(response.brief.unwrap_or_default())?;
         let mut standing = self.standing.clone();
@@ -207,12 +209,14 @@ impl Site {
     }
 
     /// Where the site stands, as the coordinator is told.
+    #[doc(hidden)]
     pub fn progress(&self) -> Progress {
         let evaluating_round = self.standing.task.as_ref().and_then(|task| task.round).unwrap_or(0);
         Progress { evaluating_round, budget_spent: self.budget_spent(), ..self.standing.progress }
     }
 
     /// Checks an instruction, and does what needs no evaluation. A survey makes this take a while.
+    #[doc(hidden)]
     pub fn follow(&mut self, response: v1::NextResponse) -> Result<Step, AgentError> {
         Ok(match Instruction::from_wire(response, &self.brief()?.space)? {
             Instruction::Survey(survey) => {

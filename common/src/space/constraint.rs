@@ -43,7 +43,7 @@ impl Constraint {
         (gap.abs() > tolerance * size).then_some(gap)
     }
 
-    /// The constraint in words.
+    /// The constraint in words. Stored state holds them, so the wording must not change.
     pub fn describe(&self, parameters: &[Parameter]) -> String {
         let terms = parameters.iter().zip(&self.coefficients).filter(|(_, weight)| **weight != 0.0);
         let terms: Vec<String> = terms

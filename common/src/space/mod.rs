@@ -16,6 +16,8 @@ use crate::text::fold;
 
 /// The most parameters in a study.
 pub const MAX_PARAMETERS: usize = 20;
+/// How far a listed design may miss an equality. Mixtures are rounded, as in 0.33 + 0.33 + 0.33.
+pub const MIXTURE_SLACK: f64 = 0.011;
 const MAX_CONSTRAINTS: usize = 100;
 
 /// One value per parameter, in the user's units. A choice is the index of its value.
@@ -23,6 +25,7 @@ pub type Point = Vec<f64>;
 
 /// Why a search space was refused.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum SpaceError {
     /// Mend the parameter as the reason says.
     #[error("parameter `{name}`: {reason}")]
@@ -145,10 +148,9 @@ impl Space {
         (!listed).then(|| "it is not a listed design".into())
     }
 
-    /// Why `point` may not be listed as a design, if there is a reason. Listed mixtures are often
-    /// rounded, as in 0.33 + 0.33 + 0.33.
+    /// Why `point` may not be listed as a design, if there is a reason.
     pub(crate) fn objection_to_design(&self, point: &[f64]) -> Option<String> {
-        self.breach(point, 0.011)
+        self.breach(point, MIXTURE_SLACK)
     }
 
     fn breach(&self, point: &[f64], slack_on_equalities: f64) -> Option<String> {

@@ -19,6 +19,7 @@ pub struct Parameter {
 
 /// The values that a parameter can take.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub enum Domain {
     /// Numbers between two bounds.
     Range(Range),
@@ -28,6 +29,7 @@ pub enum Domain {
 
 /// Numbers from `low` to `high`, both included.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
 pub struct Range {
     /// The smallest value.
     pub low: f64,
@@ -222,7 +224,7 @@ impl Parameter {
         }
     }
 
-    /// Its values in words.
+    /// Its values in words. Stored state holds them, so the wording must not change.
     pub fn describe(&self) -> String {
         match &self.domain {
             Domain::Choices(values) => {

@@ -22,6 +22,7 @@ pub const MAX_WARMUP: u32 = 10_000;
 
 /// Why a study file was refused.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum StudyError {
     /// Check the path.
     #[error("cannot read {0}: {1}")]
@@ -81,6 +82,7 @@ named! {
 
 named! {
     /// How the next points are chosen.
+    #[non_exhaustive]
     Strategy {
         /// Knowledge gradients on the barycenter and on each site's model.
         CoKg = "co-kg",
@@ -99,6 +101,7 @@ named! {
 
 named! {
     /// How the answer is chosen.
+    #[non_exhaustive]
     AnswerRule {
         /// The best mean of the fused model.
         Fused = "fused",
@@ -111,6 +114,7 @@ named! {
 
 named! {
     /// Who fits the hyperparameters.
+    #[non_exhaustive]
     PriorRule {
         /// All sites together.
         Shared = "shared",
@@ -121,6 +125,7 @@ named! {
 
 named! {
     /// How noise is estimated.
+    #[non_exhaustive]
     NoiseRule {
         /// From all of a site's records. A site's own acquisition uses its own estimate.
         Learned = "learned",
@@ -146,6 +151,7 @@ impl Goal {
 
 /// The weight of the sites' own acquisitions beside the central one.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
 pub enum Beta {
     /// `log(2t + 1)` in round `t`.
     Log,
@@ -168,6 +174,7 @@ impl Beta {
 
 /// Each site's weight in the barycenter.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub enum Weights {
     /// As listed, and 1 for the rest.
     Set(BTreeMap<SiteName, f64>),
@@ -177,6 +184,7 @@ pub enum Weights {
 
 /// Where the candidates come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum CandidateRule {
     /// A fixed grid with this many values per parameter.
     Grid(usize),
@@ -190,6 +198,7 @@ pub enum CandidateRule {
 
 /// When a round stops waiting.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Pace {
     /// How many ready sites are enough; `None` for all.
     pub quorum: Option<usize>,
@@ -201,6 +210,7 @@ pub struct Pace {
 
 /// The part of a study that sites are told.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Brief {
     /// A label for people.
     pub name: String,

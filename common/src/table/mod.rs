@@ -17,6 +17,7 @@ const MAX_BYTES: u64 = 64 << 20;
 
 /// Why a table was refused.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum TableError {
     /// Something about the whole file; the message gives the remedy.
     #[error("{0}")]

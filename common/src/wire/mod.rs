@@ -41,7 +41,7 @@ pub fn report_bytes(candidates: usize, records: usize, parameters: usize) -> usi
     8 * (candidates * (rank + 1) + 2 * rank + (parameters + 2) * (parameters + 5)) + 100
 }
 
-/// A message breaks the protocol. The text names the field, and never repeats a number from it.
+/// A message breaks the protocol. The text names the field, and repeats no number of a report.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct WireError(String);

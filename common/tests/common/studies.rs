@@ -90,3 +90,10 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn the_terms_that_state_folders_hold_keep_their_wording() {
+    let terms = documented().parse::<Study>().unwrap().terms();
+    let lines: String = terms.iter().map(|(key, value)| format!("{key}: {value}\n")).collect();
+    assert_eq!(lines, include_str!("terms.txt"));
+}

@@ -1,5 +1,6 @@
 //! The page's pictures, as shapes in a box of 100 × 100.
 
+use cokg_common::normal::SPAN_95;
 use cokg_common::protocol::Answer;
 use cokg_common::space::{Parameter, Space};
 use cokg_common::text::rounded;
@@ -55,7 +56,7 @@ impl Chart {
         let (mut band, mut line) = (String::new(), String::new());
         let mut draw = |run: &[(f64, f64, f64)]| {
             let edge = |side: f64| {
-                run.iter().map(move |(x, mean, sd)| corner(*x, mean + side * 1.96 * sd))
+                run.iter().map(move |(x, mean, sd)| corner(*x, mean + side * SPAN_95 * sd))
             };
             band +=
                 &format!("M{}Z", edge(1.0).chain(edge(-1.0).rev()).collect::<Vec<_>>().join(" "));

@@ -34,7 +34,7 @@ pub(super) fn recommend(round: &Round, best_model: &Surface, rng: &mut impl Rng)
     };
     let variance = variance + ROUGHNESS * noise;
     let predicted = round.study.brief.goal.sign() * mean + 0.0;
-    Answer { point, predicted, predicted_sd: variance.sqrt(), rounds: round.number - 1 }
+    Answer::new(point, predicted, variance.sqrt(), round.number - 1)
 }
 
 /// The best point of a surface, with the mean and variance there.

@@ -3,6 +3,7 @@
 mod adaptive;
 mod answer;
 mod check;
+mod choose;
 mod climb;
 mod outcomes;
 mod shortlist;
@@ -135,7 +136,7 @@ impl Round {
             Some(fused) => Surface::Fused(Box::new(fused)),
             None => Surface::precision_weighted(&sites, self.candidates()),
         };
-        let chosen = strategy::choose(self, &shortlist, &surface, &mut rng);
+        let chosen = choose::choose(self, &shortlist, &surface, &mut rng);
         let answer = debug_span!("answer").in_scope(|| answer::recommend(self, &surface, &mut rng));
         let candidates = match study.candidates {
             CandidateRule::Adaptive(count) => {

@@ -18,7 +18,6 @@ pub struct Outcomes {
     failed: Vec<Point>,
     succeeded: Vec<Point>,
     /// An entry for each success at a point after its first.
-    #[serde(default)]
     repeated: Vec<Point>,
 }
 

@@ -1,18 +1,14 @@
 //! Each strategy as a central model, an acquisition, and a weight on the sites' own models.
 
-use cokg_common::linalg::argmax;
 use cokg_common::space::Point;
 use cokg_common::study::{NoiseRule, Strategy, Weights};
-use rand::{Rng, RngExt};
 use rayon::prelude::*;
 use tracing::debug_span;
 
-use super::shortlist::hopefuls;
-use super::surface::{moments, nearest};
-use super::{Round, Surface, check};
+use super::Round;
+use super::surface::nearest;
 use crate::acquisition::{
-    Acquisition, Effort, EntropySearch, ExpectedImprovement, KnowledgeGradient, Slot, choose_batch,
-    tie_break,
+    Acquisition, Effort, EntropySearch, ExpectedImprovement, KnowledgeGradient, Slot,
 };
 use crate::central::{Belief, Fused, barycenter};
 
@@ -37,6 +33,7 @@ fn recipe(strategy: Strategy, beta: f64) -> Recipe {
         Strategy::BarycenterQkg => (Central::Barycenter, &KnowledgeGradient, 0.0),
         Strategy::Independent => (Central::None, &KnowledgeGradient, 1.0),
         Strategy::Fused => (Central::Fused, &KnowledgeGradient, 0.0),
+        _ => unreachable!("every strategy needs a recipe"),
     };
     Recipe { central, acquisition, own_weight }
 }
@@ -47,12 +44,13 @@ impl Round {
         let weights = self.reports.iter().map(|report| match &self.study.weights {
             Weights::Set(listed) => listed.get(&report.site).copied().unwrap_or(1.0),
             Weights::Evidence => f64::from(report.posterior.records.max(1)),
+            _ => unreachable!("every rule needs a weight"),
         });
         let total: f64 = weights.clone().sum();
         weights.map(|weight| weight / total).collect()
     }
 
-    fn pooled_noise(&self) -> f64 {
+    pub(super) fn pooled_noise(&self) -> f64 {
         self.posteriors()
             .iter()
             .zip(self.weights())
@@ -64,7 +62,11 @@ impl Round {
         recipe(self.study.strategy, self.study.beta.at(self.number))
     }
 
-    fn effort(&self, seed: u32) -> Effort {
+    pub(super) fn rests_on_the_fused_model(&self) -> bool {
+        self.recipe().central == Central::Fused
+    }
+
+    pub(super) fn effort(&self, seed: u32) -> Effort {
         let mut tolerances = self.tolerances;
         // The sites' own terms then outweigh the sampled one, until hardly a contender is left.
         if self.recipe().own_weight >= 1.0 {
@@ -73,33 +75,8 @@ impl Round {
         Effort { tolerances, seed, evaluations: self.ready.len() + self.pending.len() }
     }
 
-    /// The part of `shortlist` that keeps away from failures, and is hopeful or being evaluated.
-    fn worth_weighing(&self, shortlist: &[usize], surface: &Surface, effort: Effort) -> Vec<usize> {
-        let features = self.candidates().features().select_rows(shortlist);
-        let positions = self.outcomes.allowed(&self.study.brief.space, &features);
-        let allowed: Vec<usize> = positions.iter().map(|position| shortlist[*position]).collect();
-        let count = self.tolerances.hopefuls.max(2 * effort.evaluations);
-        // Leaving out only a few would cost more than it saves.
-        if allowed.len() <= count + count / 2 {
-            return allowed;
-        }
-        let pick = |all: Vec<(f64, f64)>, kept: &[usize]| kept.iter().map(|at| all[*at]).collect();
-        let sites =
-            self.posteriors().into_iter().filter(|_| self.recipe().central != Central::Fused);
-        let models = sites.map(|site| pick(moments(site), &allowed));
-        let mut kept =
-            hopefuls(&allowed, models.chain([pick(surface.predict(&features), &positions)]), count);
-        let pending = self.study.brief.space.features(&self.pending);
-        kept.extend(
-            nearest(&pending, &features.select_rows(&positions)).iter().map(|(at, _)| allowed[*at]),
-        );
-        kept.sort_unstable();
-        kept.dedup();
-        kept
-    }
-
     /// The acquisition on the candidates `allowed`, which lie in `shortlist`.
-    fn problem(
+    pub(super) fn problem(
         &self,
         shortlist: &[usize],
         allowed: &[usize],
@@ -165,60 +142,9 @@ impl Round {
     }
 }
 
-struct Problem {
-    acquisition: &'static dyn Acquisition,
-    belief: Option<Belief>,
-    slots: Vec<Slot>,
-}
-
-/// The index of a candidate for each ready site.
-pub(super) fn choose(
-    round: &Round,
-    shortlist: &[usize],
-    surface: &Surface,
-    rng: &mut impl Rng,
-) -> Vec<usize> {
-    let effort = round.effort(rng.random());
-    if round.ready.is_empty() {
-        return Vec::new();
-    }
-    let (space, features) = (&round.study.brief.space, round.candidates().features());
-    let allowed = round.worth_weighing(shortlist, surface, effort);
-    let Problem { acquisition, belief, mut slots } =
-        round.problem(shortlist, &allowed, surface.fused(), effort);
-
-    let _stage = debug_span!("batch").entered();
-    let check = check::due(round, surface, &allowed);
-    let settled = check.as_ref().map(|check| (check.candidate, slots.remove(check.slot).noise));
-    let mut chosen = match belief.filter(|_| !slots.is_empty()) {
-        None => {
-            let variances = round.reports[0].posterior.covariance.variances();
-            let best = |slot: &Slot| {
-                let entries = slot.own_worth.iter().zip(&allowed);
-                argmax(entries.map(|(worth, at)| worth + tie_break(variances[*at])))
-            };
-            slots.iter().map(best).collect::<Vec<_>>()
-        }
-        Some(belief) => {
-            // Adaptive candidates have moved on since these points were chosen.
-            let pending = nearest(&space.features(&round.pending), &features.select_rows(&allowed));
-            let noise = round.pooled_noise();
-            let pending: Vec<_> = pending
-                .into_iter()
-                .map(|(candidate, _)| (candidate, noise))
-                .chain(settled)
-                .collect();
-            // Otherwise one site would always get the best point, and its offset would pass for that.
-            let turn = round.number as usize % slots.len();
-            slots.rotate_left(turn);
-            let mut central = acquisition.batch(&belief, effort);
-            let mut chosen = choose_batch(&mut *central, &slots, &pending, &round.tolerances);
-            chosen.rotate_right(turn);
-            chosen
-        }
-    };
-    if let Some(check) = check {
-        chosen.insert(check.slot, check.candidate);
-    }
-    chosen.into_iter().map(|position| allowed[position]).collect()
+/// What a batch is chosen to maximise.
+pub(super) struct Problem {
+    pub acquisition: &'static dyn Acquisition,
+    pub belief: Option<Belief>,
+    pub slots: Vec<Slot>,
 }

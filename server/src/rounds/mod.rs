@@ -50,7 +50,7 @@ pub struct Effects {
 
 /// A report on its way through validation, which is slow and needs no lock.
 #[derive(Debug)]
-pub struct Unchecked {
+pub(crate) struct Unchecked {
     study: Arc<Study>,
     survey: Survey,
     request: v1::ReportRequest,
@@ -58,7 +58,7 @@ pub struct Unchecked {
 
 /// A report after validation.
 #[derive(Debug)]
-pub struct Checked {
+pub(crate) struct Checked {
     survey: Survey,
     progress: Progress,
     posterior: Result<Posterior, String>,
@@ -208,7 +208,7 @@ impl Coordinator {
     }
 
     /// The first half of taking a report; `None` if its round has closed.
-    pub fn receive(
+    pub(crate) fn receive(
         &mut self,
         site: &SiteName,
         request: v1::ReportRequest,
@@ -222,7 +222,7 @@ impl Coordinator {
     }
 
     /// The second half.
-    pub fn accept(&mut self, site: &SiteName, report: Checked) -> Result<(), Refusal> {
+    pub(crate) fn accept(&mut self, site: &SiteName, report: Checked) -> Result<(), Refusal> {
         let Checked { survey, progress, posterior } = report;
         self.hear(site, progress)?;
         self.set_presence(

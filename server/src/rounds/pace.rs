@@ -169,13 +169,13 @@ impl Coordinator {
     }
 
     /// Whether every site has confirmed that it has the final answer.
-    pub fn all_have_left(&self) -> bool {
+    pub(crate) fn all_have_left(&self) -> bool {
         self.ledger.done
             && self.states().all(|state| matches!(state, SiteState::Left | SiteState::Excused))
     }
 
     /// Whether every site that the study would wait for has been given the final answer.
-    pub fn all_were_told(&self) -> bool {
+    pub(crate) fn all_were_told(&self) -> bool {
         let told = |seat: &super::Seat| {
             seat.presence != Presence::Present || seat.assignment.is_none() || seat.told
         };

@@ -1,0 +1,48 @@
+//! Files that a command line names.
+
+use std::path::Path;
+
+use cokg_common::study::{Named, Study, StudyError};
+use cokg_common::table::{Decimal, Options};
+
+use crate::program::Failure;
+
+/// Reads a study file that the user named.
+pub fn load_study(path: &Path) -> Result<Study, Failure> {
+    Study::load(path).map_err(|error| match error {
+        StudyError::Read(..) => error.into(),
+        _ => Failure::in_file(path, error),
+    })
+}
+
+/// Reads an input file that the user named.
+pub fn read_input(path: &Path) -> Result<Vec<u8>, Failure> {
+    cokg_common::table::read_file(path).map_err(|error| Failure::in_file(path, error))
+}
+
+/// What a table cannot say for itself.
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Reading tables")]
+pub struct TableFlags {
+    /// The column of results [default: `value`, or the only column left over]
+    #[arg(long, value_name = "NAME")]
+    result_column: Option<String>,
+    /// The decimal mark, where a number such as 1,234 can be read both ways
+    #[arg(long, value_name = "MARK", value_parser = ["point", "comma"])]
+    decimal: Option<String>,
+    /// The sheet of a workbook
+    #[arg(long, value_name = "NAME")]
+    sheet: Option<String>,
+}
+
+impl TableFlags {
+    /// The same, for the table reader.
+    pub fn options(&self) -> Options {
+        Options {
+            decimal: self.decimal.as_deref().and_then(Decimal::from_name),
+            sheet: self.sheet.clone(),
+            result_column: self.result_column.clone(),
+            ..Options::default()
+        }
+    }
+}
