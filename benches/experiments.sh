@@ -11,8 +11,9 @@ simulate() {
     cokg simulate --seeds "${SEEDS:-20}" --log warn --out "$out/$1" "${@:2}"
 }
 
+# The paper's preset and its ten repetitions.
 paper() {
-    simulate "$@" --set preset=paper
+    SEEDS=${SEEDS:-10} simulate "$@" --set preset=paper
 }
 
 six_problems() {

@@ -1,6 +1,6 @@
 """Put cokg's regret beside the peers', as Markdown tables.
 
-It reads the folders that `cokg simulate --out FOLDER/PROBLEM` wrote, and regret.py's output.
+It reads the folder that `experiments.sh strategies` and `unequal` wrote, and regret.py's output.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from scipy import stats
 
 ROUNDS = (10, 30)
 SCORES = ("best_reading", "best_mean")
+RIVALS = (("co-kg", "independent"), ("fused", "optuna-gp"), ("fused", "optuna-tpe"))
 
 # Regrets by problem and round, and then by optimiser.
 Regrets = dict[tuple[str, int], dict[str, list[float]]]
@@ -57,20 +58,70 @@ def gap_closed(regrets: dict[str, list[float]]) -> str:
     return f"{(np.mean(alone) - np.mean(fused)) / (np.mean(alone) - np.mean(shared)):.0%}"
 
 
+def standing(ours: list[float], theirs: list[float]) -> str:
+    """Say whether our mean regret differs from theirs beyond noise, by Welch's test at 5%."""
+    if min(len(ours), len(theirs)) < 2:
+        return ""
+    if stats.ttest_ind(ours, theirs, equal_var=False).pvalue > 0.05:
+        return "level"
+    return "ahead" if np.mean(ours) < np.mean(theirs) else "behind"
+
+
+def coverage(path: Path) -> dict[str, str]:
+    """Give each strategy's share of runs whose last 95% interval held the true value."""
+    held = defaultdict(list)
+    for row in rows(path):
+        if int(row["round"]) == ROUNDS[-1]:
+            error = abs(float(row["value"]) - float(row["predicted"]))
+            held[row["strategy"]].append(error <= 1.96 * float(row["predicted_sd"]))
+    return {strategy: f"{np.mean(runs):.0%}" for strategy, runs in held.items()}
+
+
+def growth(unequal: list[float], equal: list[float]) -> str:
+    """Give the ratio of mean regrets, with its 95% interval from resampling the seeds."""
+
+    def ratio(above: list[float], below: list[float]) -> float:
+        return float(np.mean(above) / np.mean(below))
+
+    resampled = stats.bootstrap((unequal, equal), ratio, paired=True, method="percentile", rng=1)
+    low, high = resampled.confidence_interval
+    return f"{ratio(unequal, equal):.2f} ({low:.1f} to {high:.1f})"
+
+
+def show(title: str, problems: list[str], lines: dict[str, list[str]]) -> None:
+    """Print a table with a column per problem."""
+    table = [[title, *problems], ["---"] * (len(problems) + 1)]
+    table += [[name, *cells] for name, cells in lines.items()]
+    print("\n".join(f"| {' | '.join(row)} |" for row in table), end="\n\n")
+
+
 def main() -> None:
-    """Print a table for each scored round."""
+    """Print a table for each scored round, then coverage, then what unequal sites cost."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("peers", type=Path, nargs="*")
     arguments = parser.parse_args()
-    regrets = read(arguments.folder, arguments.peers)
+    folder = arguments.folder / "strategies"
+    regrets = read(folder, arguments.peers)
+    problems = sorted(path.parent.name for path in folder.glob("*/runs.csv"))
     for number in ROUNDS:
-        columns = {problem: found for (problem, at), found in regrets.items() if at == number}
-        names = dict.fromkeys(name for found in columns.values() for name in found)
-        table = [[f"Round {number}", *columns], ["---"] * (len(columns) + 1)]
-        table += [[name, *(cell(found[name]) for found in columns.values())] for name in names]
-        table += [["gap closed by fused", *map(gap_closed, columns.values())]]
-        print("\n".join(f"| {' | '.join(row)} |" for row in table), end="\n\n")
+        columns = [regrets[problem, number] for problem in problems]
+        names = dict.fromkeys(name for found in columns for name in found)
+        lines = {name: [cell(found[name]) for found in columns] for name in names}
+        lines["gap closed by fused"] = [gap_closed(found) for found in columns]
+        for ours, theirs in RIVALS:
+            lines[f"{ours} against {theirs}"] = [standing(c[ours], c[theirs]) for c in columns]
+        show(f"Round {number}", problems, lines)
+
+    held = [coverage(folder / problem / "runs.csv") for problem in problems]
+    show("Coverage", problems, {name: [each[name] for each in held] for name in ("co-kg", "fused")})
+
+    if unequal := read(arguments.folder / "unequal", []):
+        last, lines = ROUNDS[-1], {}
+        for kind in ("offsets", "noisy"):
+            pairs = ((unequal[f"{name}-{kind}", last], regrets[name, last]) for name in problems)
+            lines[kind] = [growth(after["fused"], before["fused"]) for after, before in pairs]
+        show("Times the regret", problems, lines)
 
 
 if __name__ == "__main__":

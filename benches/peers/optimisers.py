@@ -11,6 +11,7 @@ from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
+from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from problems import Point, Problem
 
@@ -64,9 +65,9 @@ class Optuna:
 class BoTorch:
     """BoTorch's default GP, with one-hot choices and whole numbers rounded afterwards."""
 
-    def __init__(self, problem: Problem, knowledge_gradient: bool = False) -> None:
+    def __init__(self, problem: Problem, kind: str = "botorch-qlognei") -> None:
         self.problem = problem
-        self.knowledge_gradient = knowledge_gradient
+        self.kind = kind
         self.points: list[Point] = []
         self.values: list[float] = []
 
@@ -110,10 +111,15 @@ class BoTorch:
         return self.points[int(mean.argmax())]
 
     def ask(self) -> list[Point]:
-        """Choose the next batch, with the optimiser settings of BoTorch's tutorials."""
+        """Choose the next batch. The lean kind is qLogNEI with a far shorter search."""
         model, seen = self.fit(), self.encode(self.points)
-        if self.knowledge_gradient:
+        restarts, raw_samples, iterations = 10, 512, 200
+        if self.kind == "botorch-qkg":
             acquisition: Any = qKnowledgeGradient(model)
+        elif self.kind == "botorch-lean":
+            restarts, raw_samples, iterations = 4, 128, 25
+            sampler = SobolQMCNormalSampler(torch.Size([128]))
+            acquisition = qLogNoisyExpectedImprovement(model, seen, sampler)
         else:
             acquisition = qLogNoisyExpectedImprovement(model, seen)
         if self.problem.readings:
@@ -121,14 +127,8 @@ class BoTorch:
             batch, _ = optimize_acqf_discrete(acquisition, BATCH, designs)
         else:
             bounds = torch.stack([torch.zeros_like(seen[0]), torch.ones_like(seen[0])])
-            batch, _ = optimize_acqf(
-                acquisition,
-                bounds,
-                BATCH,
-                num_restarts=10,
-                raw_samples=512,
-                options={"maxiter": 200},
-            )
+            options = {"maxiter": iterations}
+            batch, _ = optimize_acqf(acquisition, bounds, BATCH, restarts, raw_samples, options)
         return [self.decode(row) for row in batch]
 
     def tell(self, point: Point, value: float) -> None:
@@ -145,4 +145,6 @@ def create(name: str, problem: Problem, seed: int) -> Optimiser:
     if name == "optuna-tpe":
         tpe = optuna.samplers.TPESampler(seed=seed, multivariate=True, constant_liar=True)
         return Optuna(problem, tpe)
-    return BoTorch(problem, {"botorch-qlognei": False, "botorch-qkg": True}[name])
+    if name not in ("botorch-qlognei", "botorch-lean", "botorch-qkg"):
+        raise SystemExit(f"no peer is called {name}")
+    return BoTorch(problem, name)

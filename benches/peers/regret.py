@@ -17,13 +17,15 @@ WARMUP = 20
 SCORED_ROUNDS = (10, 30)
 
 
-def run(peer: str, problem: problems.Problem, seed: int) -> Iterator[tuple[int, float, float]]:
+def run(
+    peer: str, problem: problems.Problem, seed: int, rounds: int
+) -> Iterator[tuple[int, float, float]]:
     """Yield the round, the regret of the best reading and the regret of the best mean."""
     rng = np.random.default_rng(seed)
     optimiser = optimisers.create(peer, problem, seed)
     judge = optimisers.BoTorch(problem)
     batch = [problem.random_point(rng) for _ in range(WARMUP)]
-    for round_number in range(max(SCORED_ROUNDS) + 1):
+    for round_number in range(rounds + 1):
         if round_number > 0:
             batch = [problem.nearest(point) for point in optimiser.ask()]
         for point in batch:
@@ -43,13 +45,14 @@ def main() -> None:
     parser.add_argument("--peers", default="optuna-gp,optuna-tpe,botorch-qlognei")
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=1)
+    parser.add_argument("--rounds", type=int, choices=SCORED_ROUNDS, default=SCORED_ROUNDS[-1])
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     print("peer,problem,seed,round,best_reading,best_mean")
     for peer in arguments.peers.split(","):
         for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
             for name in arguments.problems:
-                for scores in run(peer, problems.load(name), seed):
+                for scores in run(peer, problems.load(name), seed, arguments.rounds):
                     print(peer, Path(name).stem, seed, *scores, sep=",", flush=True)
 
 

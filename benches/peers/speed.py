@@ -120,7 +120,7 @@ def rounds(bench: Bench) -> None:
             stages = ", ".join(f"{name} {1e3 * s:.1f}" for name, s in found["seconds"].items())
             size = f"{found['megabytes']:.0f} MB, reports of {found['report_bytes']} bytes"
             print(f"{function}, {found['strategy']}: {size}; ms: {stages}")
-        for peer in ("botorch-qlognei", "optuna-gp", "botorch-qkg"):
+        for peer in ("botorch-qlognei", "botorch-lean", "optuna-gp", "botorch-qkg"):
             theirs = bench.peer(peer, function)
             ratios = [theirs["seconds"] / found["seconds"]["whole"] for found in ours]
             cost = f"{theirs['seconds']:.2f} s, {theirs['megabytes']:.0f} MB"
