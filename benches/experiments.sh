@@ -64,6 +64,14 @@ case $experiment in
             --vary agents=2 --vary agents=4 --vary agents=8 ;;
     strategies)
         six_problems "${2:?give the path of the crossed barrel table}" "" ;;
+    close-calls)
+        again=(--set rounds=10 --first-seed 1001 --strategies)
+        export SEEDS=${SEEDS:-100}
+        for function in hartmann6 mixed; do
+            simulate $function --function $function "${again[@]}" independent,fused,shared-data
+        done
+        simulate crossed_barrel --table "${2:?give the path of the crossed barrel table}" \
+            --goal maximize "${again[@]}" independent,co-kg ;;
     unequal)
         six_problems "${2:?give the path of the crossed barrel table}" -offsets --strategies fused --offsets 1
         six_problems "$2" -noisy --strategies fused --noisy-site 10 ;;
@@ -77,6 +85,6 @@ case $experiment in
     *)
         echo "usage: $0 grid | acquisitions | schedules | privacy" >&2
         echo "       $0 frameworks | grids | agents HOUSING.csv" >&2
-        echo "       $0 strategies | unequal BARREL.csv" >&2
+        echo "       $0 strategies | close-calls | unequal BARREL.csv" >&2
         exit 2 ;;
 esac

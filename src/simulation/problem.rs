@@ -41,8 +41,9 @@ impl Problem {
 
     /// A built-in function with its usual noise.
     pub fn built_in(function: &crate::problems::Function) -> Self {
-        Self::formula(function.value, (function.value)(function.optimum))
-            .with_noise(function.noise_variance)
+        // Ackley's formula leaves a rounding error where it should be zero.
+        let best = Some((function.value)(function.optimum)).filter(|best| best.abs() > 1e-12);
+        Self::formula(function.value, best.unwrap_or(0.0)).with_noise(function.noise_variance)
     }
 
     /// Measured results. A reading is one of a design's at random, and its true value their mean.
