@@ -83,6 +83,7 @@ def growth(unequal: list[float], equal: list[float]) -> str:
     def ratio(above: list[float], below: list[float]) -> float:
         return float(np.mean(above) / np.mean(below))
 
+    equal = equal[: len(unequal)]
     resampled = stats.bootstrap((unequal, equal), ratio, paired=True, method="percentile", rng=1)
     low, high = resampled.confidence_interval
     return f"{ratio(unequal, equal):.2f} ({low:.1f} to {high:.1f})"
