@@ -73,6 +73,7 @@ case $experiment in
         simulate crossed_barrel --table "${2:?give the path of the crossed barrel table}" \
             --goal maximize "${again[@]}" independent,co-kg ;;
     unequal)
+        export SEEDS=${SEEDS:-20}
         six_problems "${2:?give the path of the crossed barrel table}" -offsets --strategies fused --offsets 1
         six_problems "$2" -noisy --strategies fused --noisy-site 10 ;;
     privacy)

@@ -58,26 +58,41 @@ fn collaboration_beats_working_alone() {
 
 #[test]
 fn default_tolerances_keep_99_percent_of_the_acquisition_value() {
-    // As in the benchmark: further passes on this many candidates would take a minute.
-    let mut tolerances = Tolerances::TIGHT;
-    (tolerances.barycenter_passes, tolerances.barycenter_tail) = (4, 1e-5);
+    // Samples are in single precision, so a value below this is rounding error in either batch.
+    const RESOLUTION: f64 = 1e-8;
     for strategy in ["co-kg", "fused"] {
         let (study, problem) =
-            setting("f1", &format!("candidates = {{ grid = 18 }}\nstrategy = '{strategy}'"));
+            setting("f1", &format!("candidates = {{ grid = 14 }}\nstrategy = '{strategy}'"));
         let mut trial = Trial::new(study, &problem, Conditions::default()).unwrap();
         while let Some(round) = trial.gather().unwrap() {
             let plan = round.plan();
             if [2, 28].contains(&round.number) {
-                let tight = Round { tolerances, ..round };
+                let tight = Round { tolerances: Tolerances::TIGHT, ..round };
                 let worth = tight.worth(&[plan.points.clone(), tight.plan().points]);
                 assert!(
-                    worth[0] >= 0.99 * worth[1],
+                    worth[0] >= 0.99 * worth[1] - RESOLUTION,
                     "{strategy}, round {}: {worth:?}",
                     tight.number
                 );
             }
             trial.adopt(plan);
         }
+    }
+}
+
+#[test]
+fn weighing_only_the_hopeful_candidates_keeps_99_percent_of_it() {
+    for strategy in ["co-kg", "fused"] {
+        let (study, problem) =
+            setting("f1", &format!("candidates = {{ grid = 18 }}\nstrategy = '{strategy}'"));
+        let mut trial = Trial::new(study, &problem, Conditions::default()).unwrap();
+        let first = trial.gather().unwrap().unwrap();
+        trial.adopt(first.plan());
+        let round = trial.gather().unwrap().unwrap();
+        let mut unpruned = round.clone();
+        unpruned.tolerances.hopefuls = 18 * 18;
+        let worth = unpruned.worth(&[round.plan().points, unpruned.plan().points]);
+        assert!(worth[0] >= 0.99 * worth[1], "{strategy}: {worth:?}");
     }
 }
 

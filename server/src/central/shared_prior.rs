@@ -54,6 +54,11 @@ pub(crate) fn refit(sites: &[&Evidence], overlap: Option<&Overlap>) -> Option<Sh
         let follows = cut * curvature[(axes, axis)] / curvature[(axes, axes)];
         logs[axes] += follows.clamp(-LONGEST_STEP, LONGEST_STEP);
     }
+    // The overlap is exact and the sites' views are not, so their sum overshoots, and whole steps
+    // would swing to and fro. In the first round there is no shared prior yet to stay near.
+    if overlap.is_some() && sites.iter().all(|site| site.at[0] == start[0]) {
+        logs = (logs + start) / 2.0;
+    }
     let values = logs.map(f64::exp);
     let bounded = |scale: &f64| scale.clamp(LENGTH_SCALES.0, LENGTH_SCALES.1);
     let signal = values[size - 2].clamp(1e-130, 1e130);
