@@ -20,7 +20,7 @@
 //! - `objective`: a command or a closure gives the result.
 //! - `record`, `store`, `history`: it is kept, with those imported from tables.
 //! - `privacy`: the form of it that may shape a message is made, once.
-//! - `model`: a Gaussian process on those forms gives the posterior.
+//! - the crate `cokg-model`: a Gaussian process on those forms gives the posterior.
 //! - `site`: what to do next, with no socket and no clock.
 //! - `network`, `sent`: the calls to the coordinator, and the log of them.
 //! - `audit`: what those calls gave away.
@@ -30,7 +30,6 @@
 mod audit;
 mod error;
 mod history;
-mod model;
 mod network;
 mod objective;
 mod privacy;

@@ -10,7 +10,8 @@ use cokg_host::state::{StateError, file_error, open_private};
 use serde::{Deserialize, Serialize};
 
 const FILE: &str = "sent.jsonl";
-const VERSION: u32 = 1;
+/// Version 2 added the parts of a report that answer a survey's `pooling`. Version 1 reads as it is.
+const VERSION: u32 = 2;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -94,8 +95,8 @@ mod tests {
     #[test]
     fn a_newer_line_is_refused_and_a_torn_one_skipped() {
         let folder = tempfile::tempdir().unwrap();
-        std::fs::write(folder.path().join(FILE), "{\"version\":1,\"ti\n{\"version\":2}\n").unwrap();
+        std::fs::write(folder.path().join(FILE), "{\"version\":1,\"ti\n{\"version\":3}\n").unwrap();
         let lines: Vec<_> = SentLog::new(folder.path()).reports().unwrap().collect();
-        assert!(matches!(lines[..], [Err(StateError::Newer(2))]));
+        assert!(matches!(lines[..], [Err(StateError::Newer(3))]));
     }
 }

@@ -41,6 +41,9 @@ pub(crate) struct Standing {
     pub corrected_imports: Vec<(Point, f64)>,
     /// Whether a posterior has ever been built for sending.
     pub has_reported: bool,
+    /// What the coordinator last warned this site of.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 /// A site's state: a folder, or memory.

@@ -52,7 +52,7 @@ class Problem:
 
     def nearest(self, point: Point) -> Point:
         """Return the closest point that can be evaluated."""
-        if not self.readings:
+        if not self.readings or tuple(point) in self.readings:
             return point
         unit = self.to_unit(point)
         return min(self.readings, key=lambda design: math.dist(self.to_unit(design), unit))
@@ -132,13 +132,23 @@ def mixed(x: Point) -> float:
 
 
 def measured(path: Path) -> Problem:
-    """Load a table whose last column is to be maximised."""
-    readings: dict[tuple[float, ...], list[float]] = defaultdict(list)
+    """Load a table whose last column is to be maximised. A column of text is a choice."""
     with path.open(encoding="utf-8-sig") as table:
-        for row in list(csv.reader(table))[1:]:
-            readings[tuple(map(float, row[:-1]))].append(-float(row[-1]))
+        *settings, results = zip(*list(csv.reader(table))[1:], strict=True)
+    parameters, columns = [], []
+    for cells in settings:
+        try:
+            values = [float(cell) for cell in cells]
+            parameters.append(Parameter(min(values), max(values)))
+        except ValueError:
+            levels = list(dict.fromkeys(cells))
+            values = [float(levels.index(cell)) for cell in cells]
+            parameters.append(Parameter(0, len(levels) - 1, "choice"))
+        columns.append(values)
+    readings: dict[tuple[float, ...], list[float]] = defaultdict(list)
+    for design, result in zip(zip(*columns, strict=True), results, strict=True):
+        readings[design].append(-float(result))
     means = {design: float(np.mean(values)) for design, values in readings.items()}
-    parameters = [Parameter(min(column), max(column)) for column in zip(*readings, strict=True)]
     return Problem(parameters, lambda x: means[tuple(x)], min(means.values()), 0, dict(readings))
 
 

@@ -37,9 +37,12 @@ impl WithSimd for Peak {
 pub fn time() {
     let wave = |count: usize| (0..count).map(|at| (at as f32).sin()).collect::<Vec<f32>>();
     let (maxima, slopes) = (Maxima::new(&wave(LINES), wave(SAMPLES), wave(SAMPLES)), wave(LINES));
-    let leaders = maxima.leaders(SAMPLES);
-    let run =
-        || (0..REPEATS).map(|_| maxima.gains(&leaders, black_box([&slopes; 4]))[0]).sum::<f32>();
+    let leaders = maxima.leaders(SAMPLES, (0..LINES).collect());
+    let run = || {
+        (0..REPEATS)
+            .map(|_| maxima.gains(&leaders, black_box([&slopes; 4]), [0; 4])[0])
+            .sum::<f32>()
+    };
     let kernel = (2 * 4 * LINES * SAMPLES * REPEATS) as f64 / median_seconds(21, run);
     let peak =
         Arch::new().dispatch(Peak) as f64 / median_seconds(21, || Arch::new().dispatch(Peak));

@@ -50,7 +50,10 @@ pub fn tolerances() {
         for strategy in STRATEGIES {
             let values = |round: Round| {
                 let tight = Round { tolerances, ..round.clone() };
-                tight.worth(&[round.plan().points, tight.plan().points])
+                tight.worth(
+                    &[round.plan(), tight.plan()]
+                        .map(|plan| plan.points.into_iter().flatten().collect()),
+                )
             };
             let study = |seed| {
                 format!("seed = {seed}\nstrategy = '{strategy}'\ncandidates = {{ {candidates} }}")

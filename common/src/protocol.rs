@@ -92,6 +92,8 @@ pub struct Survey {
     pub candidates: Arc<Candidates>,
     /// The prior to use; `None` when each site fits its own.
     pub prior: Option<SharedPrior>,
+    /// What this site's operator should know.
+    pub warnings: Vec<String>,
 }
 
 /// A point for one site to evaluate.
@@ -115,13 +117,19 @@ pub struct Answer {
     pub predicted_sd: f64,
     /// The rounds of evaluations behind it.
     pub rounds: u32,
+    /// Whether some site evaluated this very point; `None` if the coordinator did not say.
+    #[serde(default)]
+    pub evaluated: Option<bool>,
+    /// What to know before trusting the answer, a sentence each.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 impl Answer {
     /// An answer from its parts.
     #[doc(hidden)]
     pub fn new(point: Point, predicted: f64, predicted_sd: f64, rounds: u32) -> Self {
-        Self { point, predicted, predicted_sd, rounds }
+        Self { point, predicted, predicted_sd, rounds, evaluated: None, warnings: Vec::new() }
     }
 
     /// Half the width of the 95% interval around `predicted`.
@@ -136,6 +144,8 @@ impl Answer {
             "predicted": self.predicted,
             "predicted_sd": self.predicted_sd,
             "rounds": self.rounds,
+            "evaluated": self.evaluated,
+            "warnings": self.warnings,
         })
     }
 
@@ -145,6 +155,21 @@ impl Answer {
         format!("{} ± {}", rounded(self.predicted, digits), rounded(self.margin(), 2))
     }
 
+    /// Whether the point was evaluated, in words.
+    pub fn basis(&self) -> Option<&'static str> {
+        self.evaluated.map(|evaluated| match evaluated {
+            true => "A site has evaluated this point.",
+            false => "This point comes from the model; it was not assigned and evaluated.",
+        })
+    }
+
+    /// The lines that follow the answer itself: its basis, and each warning.
+    pub fn remarks(&self) -> String {
+        let basis = self.basis().map(|words| format!("\n{words}"));
+        let warnings = self.warnings.iter().map(|warning| format!("\nWarning: {warning}"));
+        basis.into_iter().chain(warnings).collect()
+    }
+
     /// What a command prints at the end: JSON, or lines for people.
     pub fn report(&self, space: &Space, as_json: bool) -> String {
         if as_json {
@@ -152,5 +177,6 @@ impl Answer {
         }
         let (best, prediction) = (space.label(&self.point), self.prediction());
         format!("best       {best}\npredicted  {prediction} (95%)\nrounds     {}", self.rounds)
+            + &self.remarks()
     }
 }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+pub use cokg_math::text::{fold, rounded};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// Decodes by the byte-order mark, else as UTF-16, UTF-8 or Windows-1252, whichever fits first.
@@ -29,11 +30,6 @@ pub(crate) fn is_garbled(bytes: &[u8]) -> bool {
             || bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()))
 }
 
-/// The form in which names are compared: lower case, with single spaces.
-pub fn fold(name: &str) -> String {
-    name.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
-}
-
 /// The word of `known` that is closest to `typed`.
 pub fn nearest<'a>(typed: &str, known: &[&'a str]) -> &'a str {
     let typed = fold(typed);
@@ -49,18 +45,4 @@ pub fn spreadsheet_safe(text: &str) -> Cow<'_, str> {
     } else {
         text.into()
     }
-}
-
-/// A number for people to read, with `digits` significant digits.
-pub fn rounded(value: f64, digits: usize) -> String {
-    let value = round_to(value, digits) + 0.0;
-    if value == 0.0 || (1e-4..1e15).contains(&value.abs()) {
-        value.to_string()
-    } else {
-        format!("{value:e}")
-    }
-}
-
-pub(crate) fn round_to(value: f64, digits: usize) -> f64 {
-    format!("{value:.*e}", digits.saturating_sub(1)).parse().unwrap_or(value)
 }

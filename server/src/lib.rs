@@ -12,7 +12,7 @@
 //! - [`acquisition`] finds what a batch of points is worth, and the best batch.
 //! - [`planning`] runs those two as one pure step, with the answer and the next candidates.
 //!
-//! Around them are the adapters.
+//! The last three are `cokg-planner`'s. Around them are the adapters.
 //!
 //! - [`service`] has gRPC, the clock and metrics.
 //! - [`store`] has SQLite.
@@ -23,16 +23,12 @@
 //!
 //! This library serves the cokg programs. Only what `cokg` exposes of it stays between releases.
 
-pub mod acquisition;
 pub mod authority;
-pub mod central;
 mod error;
 pub mod page;
-pub mod planning;
 pub mod rounds;
 pub mod service;
 pub mod store;
-mod tolerances;
 
+pub use cokg_planner::{Tolerances, acquisition, central, planning};
 pub use error::ServerError;
-pub use tolerances::Tolerances;

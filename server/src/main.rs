@@ -201,6 +201,8 @@ fn status(folder: &Path, as_json: bool) -> Result<String, Failure> {
         let mut json = json!(status);
         json["answer"] = json!(status.answer.as_ref().map(|answer| answer.json(space)));
         (json["study"], json["running"]) = (json!(snapshot.brief.name), json!(running));
+        json["warnings"] =
+            json!(status.answer.iter().flat_map(|answer| &answer.warnings).collect::<Vec<_>>());
         return Ok(json.to_string());
     }
     let mut lines = vec![format!("{}: {}", snapshot.brief.name, status.summary())];

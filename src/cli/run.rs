@@ -115,7 +115,7 @@ impl Demo {
                 line(function.optimum, best),
                 answer.prediction(),
                 answer.rounds,
-            )
+            ) + &answer.remarks()
         })
     }
 }

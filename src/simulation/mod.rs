@@ -55,7 +55,11 @@ impl Arm {
         let mut study = self.study.clone();
         study.seed = seed;
         let mut trial = Trial::new(study, problem, conditions)?;
-        let answers = if self.shares_data { pooled::run(&mut trial)? } else { trial.run()? };
+        let mut answers = if self.shares_data { pooled::run(&mut trial)? } else { trial.run()? };
+        // A study that stops early keeps its answer.
+        if let Some(last) = answers.last().cloned() {
+            answers.resize(self.study.brief.rounds as usize + 1, last);
+        }
         answers.into_iter().map(|answer| trial.score(&answer)).collect()
     }
 }

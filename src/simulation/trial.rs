@@ -113,7 +113,10 @@ impl<'a> Trial<'a> {
             loop {
                 lab.work(self.problem, &self.study.brief.space)?;
                 let instruction = self.coordinator.next(&lab.name, lab.site.progress())?;
-                match lab.site.follow(through_the_wire(instruction.into()))? {
+                match lab
+                    .site
+                    .follow(through_the_wire(instruction.to_wire(self.study.brief.goal)))?
+                {
                     Step::Offered(assignment) => lab.site.take(assignment)?,
                     Step::Report(report) => {
                         self.largest_report = self.largest_report.max(report.encoded_len());
@@ -137,9 +140,8 @@ impl<'a> Trial<'a> {
     pub fn run(&mut self) -> Result<Vec<Answer>, Error> {
         let mut answers = Vec::new();
         while let Some(round) = self.gather()? {
-            let plan = round.plan();
-            answers.push(plan.answer.clone());
-            self.adopt(plan);
+            self.adopt(round.plan());
+            answers.extend(self.coordinator.status().answer);
         }
         Ok(answers)
     }

@@ -8,6 +8,7 @@ use cokg::Study;
 use cokg_agent::{Outcome, Settings, Site, Step, Store};
 use cokg_common::protocol::SiteName;
 use cokg_common::random::{Generator, generator};
+use cokg_common::study::Goal;
 use cokg_common::wire::v1;
 use cokg_server::planning::Round;
 use cokg_server::rounds::{Coordinator, Ledger};
@@ -119,7 +120,7 @@ impl World {
             Event::Next(progress) => Some(
                 self.coordinator
                     .next(&name, progress)
-                    .map_or(Event::NotJoined, |i| Event::Instructed(i.into())),
+                    .map_or(Event::NotJoined, |i| Event::Instructed(i.to_wire(Goal::Minimize))),
             ),
             Event::Report(report) => {
                 self.coordinator.report(&name, *report).map(|()| None).unwrap()

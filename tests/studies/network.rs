@@ -46,7 +46,14 @@ async fn a_bad_report_is_refused_and_the_round_goes_on() {
         mean_weights: vec![0.0],
         shift_weights: vec![0.0],
         prior_mean: 0.0,
+        refit: None,
     };
+    let refit = |refit: v1::Refit| {
+        let update =
+            v1::PriorUpdate { explained: vec![0.1; 9], refit: Some(refit), ..overdrawn.clone() };
+        with(Some(Covariance::Update(update)))
+    };
+    let sound = v1::Refit { noise_covariance: vec![0.1], ..Default::default() };
     for (posterior, fault) in [
         (dense(vec![f64::NAN; 9]), "`mean` holds NaN"),
         (dense(vec![0.0; 8]), "`mean` has 8 numbers, not 9"),
@@ -58,7 +65,12 @@ async fn a_bad_report_is_refused_and_the_round_goes_on() {
             entries(|row, column| if row == column { 1.0 } else { -0.5 }),
             "not positive semi-definite",
         ),
-        (with(Some(Covariance::Update(overdrawn))), "not positive semi-definite"),
+        (with(Some(Covariance::Update(overdrawn.clone()))), "not positive semi-definite"),
+        (refit(v1::Refit::default()), "`noise_covariance` has 0 numbers, not 1"),
+        (refit(v1::Refit { noise_covariance: vec![-0.1], ..sound.clone() }), "not positive semi"),
+        (refit(v1::Refit { scatter: f64::NAN, ..sound.clone() }), "`scatter`"),
+        (refit(v1::Refit { repeats: u32::MAX, ..sound.clone() }), "`repeats`"),
+        (refit(v1::Refit { warped: vec![Default::default()], ..sound }), "an entry for each warp"),
     ] {
         let refusal = client.report(1, posterior).await.unwrap_err();
         assert_eq!(refusal.code(), Code::InvalidArgument);

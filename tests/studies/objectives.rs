@@ -1,5 +1,7 @@
 //! Objectives and search spaces that have broken other optimisers.
 
+use std::sync::atomic::{AtomicU32, Ordering};
+
 use cokg::simulation::{Arm, Conditions, Problem, Trial};
 use cokg::{Answer, Study};
 
@@ -50,17 +52,17 @@ fn each_kind_of_failure_is_shown_at_the_site_and_its_point_is_not_chosen_again()
 #[test]
 fn the_search_leaves_a_failing_region_that_the_slope_points_into() {
     for seed in 1..=4 {
-        let failures = std::sync::Arc::new(std::sync::atomic::AtomicU32::new(0));
+        let failures = std::sync::Arc::new(AtomicU32::new(0));
         let count = failures.clone();
         let answer = simulate("rounds = 15", seed, move |x| {
             if x[0] >= 0.45 {
                 return bowl(x);
             }
-            count.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            count.fetch_add(1, Ordering::Relaxed);
             f64::NAN
         });
         assert!(answer.point[0] >= 0.45 && bowl(&answer.point) < 0.04, "{answer:?}");
-        assert!(failures.load(std::sync::atomic::Ordering::Relaxed) < 45, "{failures:?} of 80");
+        assert!(failures.load(Ordering::Relaxed) < 45, "{failures:?} of 80");
     }
 }
 
@@ -106,7 +108,8 @@ fn the_objectives_units_do_not_matter() {
 
 #[test]
 fn a_noiseless_line_reaches_its_bound_in_100_rounds() {
-    for candidates in ["adaptive = 64", "grid = 20"] {
+    // The grid runs out of points long before.
+    for (candidates, rounds) in [("adaptive = 64", 100..=100), ("grid = 20", 1..=12)] {
         let line = "parameter = [{ name = 'x', type = 'float', low = 0, high = 1 }]";
         let answer = simulate(
             &format!("rounds = 100\nagents = 2\ncandidates = {{ {candidates} }}\n{line}"),
@@ -114,7 +117,9 @@ fn a_noiseless_line_reaches_its_bound_in_100_rounds() {
             |x| x[0],
         );
         assert!(
-            answer.point == [0.0] && answer.predicted.abs() < 1e-3 && answer.rounds == 100,
+            answer.point == [0.0]
+                && answer.predicted.abs() < 1e-3
+                && rounds.contains(&answer.rounds),
             "{answer:?}"
         );
     }
@@ -175,11 +180,13 @@ fn values_arrive_in_their_own_types_and_the_answer_in_the_users_sign() {
 }
 
 #[test]
-fn a_space_of_12_points_runs_30_rounds() {
+fn a_space_of_12_points_runs_30_rounds_if_there_is_noise() {
     let tiny = "parameter = [{ name = 'a', type = 'int', low = 1, high = 4 }, { name = 'b', type = 'choice', values = [1, 2, 3] }]";
     for candidates in ["", "candidates = { adaptive = 64 }", "candidates = { sobol = 64 }"] {
         let answer = simulate(&format!("{candidates}\n{tiny}"), 1, |x| {
-            (x[0] - 3.0).abs() + (x[1] - 1.0).abs()
+            static READINGS: AtomicU32 = AtomicU32::new(0);
+            let noise = 0.1 * f64::from(READINGS.fetch_add(1, Ordering::Relaxed)).powi(2).sin();
+            (x[0] - 3.0).abs() + (x[1] - 1.0).abs() + noise
         });
         assert_eq!((answer.point, answer.rounds), (vec![3.0, 1.0], 30));
     }

@@ -70,10 +70,10 @@ const OUTPUT: &str = "Batch 7 of the blue compound overheated";
 const PLANTED: [f64; 3] = [0.173_205_080_756_887, 0.648_074_069_840_786, 7.389_056_098_930_65];
 
 /// Runs a study and gives each place where a secret turned up.
-async fn leaks(strategy: &str, with_leaky_agent: bool) -> BTreeSet<&'static str> {
+async fn leaks(settings: &str, with_leaky_agent: bool) -> BTreeSet<&'static str> {
     let seats = 2 + u8::from(with_leaky_agent);
     let lab = Lab::new(&format!(
-        "agents = {seats}\nrounds = 3\nwarmup = 3\nstrategy = '{strategy}'\ncandidates = {{ adaptive = 24 }}"
+        "agents = {seats}\nrounds = 3\nwarmup = 3\n{settings}\ncandidates = {{ adaptive = 24 }}"
     ));
     let (server, address) = lab.server("--insecure --log trace");
     let tap =
@@ -92,11 +92,12 @@ async fn leaks(strategy: &str, with_leaky_agent: bool) -> BTreeSet<&'static str>
     }
     lab.write("past.csv", format!("x,y,value\n{x},{y},{value}\n"));
     lab.start("cokg-agent import past.csv --study study.toml --state a").text();
-    // Noisy, or the posterior mean itself would soon match a result to many digits.
+    // Without noise the answer's prediction, and the warps, come closest to a result.
+    let noise = if settings.contains("none") { "0" } else { "$n * 1234.5678" };
     let objective = format!(
         "echo >> tried-$COKG_SITE; n=$(wc -l < tried-$COKG_SITE)
          [ $n = 2 ] && {{ echo '{OUTPUT} {value}' | tee /dev/stderr; exit 1; }}
-         awk \"BEGIN {{ printf \\\"%.14f\\\", 7 + sin($n * 1234.5678 + $1) }}\"; exit"
+         awk \"BEGIN {{ printf \\\"%.14f\\\", 7 + sin({noise} + $1 + 0.37 * $2 + 0.1) }}\"; exit"
     );
     let objective = lab.script("secret.sh", &objective);
     let agents = ["a", "b"].map(|site| lab.insecure_agent(site, &address, "", &objective));
@@ -130,14 +131,14 @@ async fn leaks(strategy: &str, with_leaky_agent: bool) -> BTreeSet<&'static str>
 
 #[tokio::test(flavor = "multi_thread")]
 async fn no_record_and_no_output_of_the_objective_leaves_a_site() {
-    for strategy in ["co-kg", "fused"] {
-        assert_eq!(leaks(strategy, false).await, BTreeSet::new());
+    for settings in ["", "strategy = 'fused'", "noise = 'none'"] {
+        assert_eq!(leaks(settings, false).await, BTreeSet::new());
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_same_check_catches_a_leaky_agent() {
-    assert_eq!(leaks("co-kg", true).await, ["files", "logs", "page", "traffic"].into());
+    assert_eq!(leaks("", true).await, ["files", "logs", "page", "traffic"].into());
 }
 
 /// Every field that can be reached from the messages that `side` picks.
@@ -176,7 +177,9 @@ fn the_fields_that_a_site_can_send_are_pinned() {
         Progress: finished_round failed evaluating_round revision budget_spent
         Posterior: mean noise_variance records dense update evidence
         DenseCovariance: entries
-        PriorUpdate: prior_mean prior_variance length_scales explained mean_weights shift_weights
+        PriorUpdate: prior_mean prior_variance length_scales explained mean_weights shift_weights refit
+        Refit: noise_covariance added_noise_variance repeats scatter warped
+        Warped: mean_weights scatter log_slope
         PriorEvidence: at gradient information";
     assert_eq!(fields(MethodDescriptorProto::input_type), list(allowed));
 }
@@ -184,17 +187,19 @@ fn the_fields_that_a_site_can_send_are_pinned() {
 #[test]
 fn the_fields_that_a_site_can_receive_are_pinned() {
     let allowed = "JoinResponse: site study_id brief
-        Brief: name goal parameters constraints designs warmup rounds kernel noise_fixed_after_warmup
+        Brief: name goal parameters constraints designs warmup rounds kernel noise_fixed_after_warmup deterministic
         Parameter: name range choices
         Range: low high integer log step
         Choices: json_values
         Constraint: coefficients at_least at_most
         NextResponse: survey assignment wait done
-        Survey: round candidates prior
-        SharedPrior: length_scales variance noise_variance
+        Survey: round candidates prior warnings
+        SharedPrior: length_scales variance noise_variance pooling
+        Pooling: detail noise warps
+        Warp: centre width power
         Assignment: round point
         Wait: round missing_sites
-        Answer: point predicted predicted_sd rounds";
+        Answer: point predicted predicted_sd rounds evaluated warnings";
     assert_eq!(fields(MethodDescriptorProto::output_type), list(allowed));
 }
 
@@ -207,8 +212,12 @@ fn the_server_and_the_agent_do_not_depend_on_each_other() {
         package["dependencies"].as_array().unwrap().contains(&other.into())
     };
     assert!(depends_on("cokg", "cokg-agent") && depends_on("cokg", "cokg-server"));
-    for name in ["cokg-server", "cokg-agent", "cokg-host", "cokg-common"] {
-        assert!(!depends_on(name, "cokg-agent") && !depends_on(name, "cokg-server"), "{name}");
+    let agent = ["cokg-agent", "cokg-model"];
+    let server = ["cokg-server", "cokg-planner"];
+    for (side, other) in [(agent, server), (server, agent)] {
+        for name in side.into_iter().chain(["cokg-host", "cokg-common", "cokg-math"]) {
+            assert!(other.iter().all(|other| !depends_on(name, other)), "{name}");
+        }
     }
 }
 

@@ -180,14 +180,20 @@ fn the_noised_mode_cannot_be_weakened_by_accident() {
 fn a_site_refuses_what_lies_outside_its_study() {
     let mut site = joined(Settings::default());
     for point in [vec![0.5, 1.5], vec![0.5], vec![f64::NAN, 0.5]] {
-        let refusal =
-            site.follow(Instruction::Evaluate(Assignment { round: 1, point }).into()).unwrap_err();
+        let refusal = site
+            .follow(
+                Instruction::Evaluate(Assignment { round: 1, point }).to_wire(study().brief.goal),
+            )
+            .unwrap_err();
         assert_contains(&refusal.to_string(), "outside the study");
     }
     let candidates = Arc::new(Candidates::new(&study().brief.space, vec![vec![2.0, 0.0]]));
     assert!(
-        site.follow(Instruction::Survey(Survey { round: 1, candidates, prior: None }).into())
-            .is_err()
+        site.follow(
+            Instruction::Survey(Survey { round: 1, candidates, prior: None, warnings: Vec::new() })
+                .to_wire(study().brief.goal)
+        )
+        .is_err()
     );
 
     site.import(vec![(vec![0.5, 0.5], 1.0)]).unwrap();

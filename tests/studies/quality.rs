@@ -5,7 +5,7 @@ use cokg::problems::Function;
 use cokg::simulation::{Arm, Conditions, Problem, Trial};
 use cokg_agent::{Noise, Privacy};
 use cokg_server::Tolerances;
-use cokg_server::planning::Round;
+use cokg_server::planning::{Plan, Round};
 use rayon::prelude::*;
 
 fn setting(function: &str, settings: &str) -> (Study, Problem) {
@@ -56,44 +56,38 @@ fn collaboration_beats_working_alone() {
     assert!(co_kg < alone && fused < 0.6 * alone, "{alone} {co_kg} {fused}");
 }
 
+fn batch(plan: &Plan) -> Vec<Vec<f64>> {
+    plan.points.iter().flatten().cloned().collect()
+}
+
+/// Late in a study on a grid, no batch is worth anything, and a share of nothing means nothing. So
+/// the loss may also be a thousandth of what is still unknown about the answer's value.
 #[test]
-fn default_tolerances_keep_99_percent_of_the_acquisition_value() {
-    // Samples are in single precision, so a value below this is rounding error in either batch.
-    const RESOLUTION: f64 = 1e-8;
-    for strategy in ["co-kg", "fused"] {
-        let (study, problem) =
-            setting("f1", &format!("candidates = {{ grid = 14 }}\nstrategy = '{strategy}'"));
+fn default_tolerances_keep_99_percent_of_the_acquisition_value_early_and_late() {
+    // The grid has enough points to be pruned.
+    let cases = ["strategy = 'co-kg'", "strategy = 'fused'", "prior = 'own'"];
+    cases.into_par_iter().for_each(|settings| {
+        let (study, problem) = setting("f1", &format!("candidates = {{ grid = 18 }}\n{settings}"));
         let mut trial = Trial::new(study, &problem, Conditions::default()).unwrap();
+        let mut tolerances = Tolerances::TIGHT;
+        (tolerances.barycenter_passes, tolerances.barycenter_tail) = (4, 1e-5);
         while let Some(round) = trial.gather().unwrap() {
-            let plan = round.plan();
-            if [2, 28].contains(&round.number) {
-                let tight = Round { tolerances: Tolerances::TIGHT, ..round };
-                let worth = tight.worth(&[plan.points.clone(), tight.plan().points]);
+            let mut plan = round.plan();
+            if [2, 15, 28].contains(&round.number) {
+                let tight = Round { tolerances, ..round };
+                let worth = tight.worth(&[batch(&plan), batch(&tight.plan())]);
+                let at = tight.method.space.features(&[&plan.answer.point]);
+                let unknown = plan.surface.take().unwrap().predict(&at)[0].1.sqrt();
+                let allowed = f64::max(0.01 * worth[1], 1e-3 * unknown);
                 assert!(
-                    worth[0] >= 0.99 * worth[1] - RESOLUTION,
-                    "{strategy}, round {}: {worth:?}",
+                    worth[1] - worth[0] <= allowed,
+                    "{settings}, round {}: {worth:?}, {unknown}",
                     tight.number
                 );
             }
             trial.adopt(plan);
         }
-    }
-}
-
-#[test]
-fn weighing_only_the_hopeful_candidates_keeps_99_percent_of_it() {
-    for strategy in ["co-kg", "fused"] {
-        let (study, problem) =
-            setting("f1", &format!("candidates = {{ grid = 18 }}\nstrategy = '{strategy}'"));
-        let mut trial = Trial::new(study, &problem, Conditions::default()).unwrap();
-        let first = trial.gather().unwrap().unwrap();
-        trial.adopt(first.plan());
-        let round = trial.gather().unwrap().unwrap();
-        let mut unpruned = round.clone();
-        unpruned.tolerances.hopefuls = 18 * 18;
-        let worth = unpruned.worth(&[round.plan().points, unpruned.plan().points]);
-        assert!(worth[0] >= 0.99 * worth[1], "{strategy}: {worth:?}");
-    }
+    });
 }
 
 #[test]

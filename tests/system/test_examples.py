@@ -19,7 +19,7 @@ def test_a_stock_python_client_takes_part_over_tls(lab):
     seen = json.loads(run(sys.executable, script, lab.folder / "hub/python.kit", env=variables))
     answer = json.loads(server.communicate(timeout=60)[0])
     assert seen == {"point": list(answer["best"].values()), "evaluations": 13}
-    assert seen["point"] == pytest.approx([0.4, 0.4], abs=0.1)
+    assert seen["point"] == pytest.approx([0.4, 0.4], abs=0.05)
 
 
 def test_four_agents_tune_the_network(lab, monkeypatch):
@@ -31,10 +31,12 @@ def test_four_agents_tune_the_network(lab, monkeypatch):
     train = [sys.executable, example / "train.py"]
     for site in "abcd":
         lab.agent(site, [*train, "{learning_rate}", "{width}"])
-    assert json.loads(server.communicate(timeout=300)[0])["rounds"] == 3
+    answer = json.loads(server.communicate(timeout=300)[0])
+    assert answer["rounds"] == 3 and answer["evaluated"]
     tables = [lab.run("cokg-agent", "export", "--state", site).split()[1:] for site in "abcd"]
     assert [len(table) for table in tables] == [6] * 4
     rows = (row.split(",") for table in tables for row in table)
     rate, width, loss = min(rows, key=lambda row: float(row[2]))
+    assert float(run(*train, rate, width)) == pytest.approx(float(loss))
     # Guessing by the share of each class has a loss of 0.66.
-    assert float(run(*train, rate, width)) == pytest.approx(float(loss)) and float(loss) < 0.2
+    assert float(run(*train, *map(str, answer["best"].values()))) < 0.2

@@ -101,6 +101,12 @@ impl Search<'_> {
     fn descend(&self, mut location: Vec<f64>) -> (f64, Vec<f64>) {
         const STEP: f64 = 1e-7;
         let parameters = self.space.parameters();
+        // Exactly on a candidate the kernel has its detail, which would spoil the slopes.
+        for (feature, _) in
+            location.iter_mut().zip(parameters).filter(|(_, p)| p.levels().is_none())
+        {
+            *feature += (100.0 * STEP).copysign(0.5 - *feature);
+        }
         let (mut misfit, mut damping) = (self.misfit(&location), 1e-3);
         for _ in 0..60 {
             let mut slopes = Matrix::zeros(misfit.len(), location.len());

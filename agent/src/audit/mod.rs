@@ -9,10 +9,9 @@ use std::sync::Arc;
 use cokg_common::candidates::Candidates;
 use cokg_common::kernel::squared_gap;
 use cokg_common::linalg::argmax;
-use cokg_common::posterior::Posterior;
-use cokg_common::prior::SharedPrior;
 use cokg_common::protocol::Survey;
-use cokg_common::study::{PriorRule, Study};
+use cokg_common::study::Study;
+use cokg_common::wire::decode_posterior;
 use cokg_host::state::StateError;
 use serde::Serialize;
 
@@ -128,10 +127,13 @@ impl Site {
         let survey = Survey {
             round: 1,
             candidates: Arc::new(Candidates::new(space, study.first_candidates())),
-            prior: (study.prior == PriorRule::Shared)
-                .then(|| SharedPrior::initial(space.dimensions())),
+            prior: study.first_prior(),
+            warnings: Vec::new(),
         };
-        let exchange = Exchange { request: copy.report(&survey)?, answering: (&survey).into() };
+        let exchange = Exchange {
+            request: copy.report(&survey)?,
+            answering: survey.to_wire(study.brief.goal),
+        };
         Ok(Audit { preview: true, ..copy.attack([Ok(exchange)].into_iter())? })
     }
 
@@ -155,12 +157,13 @@ impl Site {
         let (mut found, mut reports, mut covered) = (Reconstruction::default(), 0, 0);
         for exchange in exchanges {
             let Exchange { request, answering } = exchange?;
-            let survey = Survey::from_wire(answering, space)?;
+            let survey = Survey::from_wire(answering, brief)?;
             let posterior =
-                Posterior::from_wire(request.posterior.unwrap_or_default(), brief, &survey)?;
+                decode_posterior(request.posterior.unwrap_or_default(), brief, &survey)?;
             let finished = request.progress.unwrap_or_default().finished_round;
             let known = rounds.iter().take_while(|round| **round <= finished).count();
-            found.learn(&posterior, &locations[..known], space);
+            let warps = survey.prior.as_ref().map_or(&[][..], |prior| prior.warps());
+            found.learn(&posterior, warps, &locations[..known], space);
             (reports, covered) = (reports + 1, posterior.records as usize);
         }
         let sent = self.records.iter().filter(|record| record.outcome.0.is_some()).take(covered);

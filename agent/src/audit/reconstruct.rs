@@ -3,6 +3,7 @@
 use cokg_common::linalg::{Cholesky, Matrix, Vector};
 use cokg_common::posterior::{Posterior, PriorUpdate};
 use cokg_common::space::Space;
+use cokg_common::warp::Warp;
 
 use super::locate::locate;
 use super::nearest;
@@ -27,7 +28,13 @@ pub(super) struct Reconstruction {
 impl Reconstruction {
     /// Learns from the next report. `assigned` has the features of every point assigned and
     /// successfully evaluated by then.
-    pub fn learn(&mut self, posterior: &Posterior, assigned: &[Vec<f64>], space: &Space) {
+    pub fn learn(
+        &mut self,
+        posterior: &Posterior,
+        warps: &[Warp],
+        assigned: &[Vec<f64>],
+        space: &Space,
+    ) {
         let Some(update) = posterior.covariance.update() else { return };
         let private_count = (posterior.records as usize).saturating_sub(assigned.len());
         let candidates = super::locations(&update.candidates);
@@ -55,15 +62,17 @@ impl Reconstruction {
         let private = self.private.iter_mut().map(|guess| (guess, has_new_private));
         let assigned =
             self.assigned.iter_mut().enumerate().map(|(at, guess)| (guess, at >= settled));
-        solve(posterior, update, private.chain(assigned).collect());
+        solve(posterior, update, warps, private.chain(assigned).collect());
     }
 }
 
 /// The mean is linear in the results once the locations are known, so least squares gives those
-/// marked as unknown.
+/// marked as unknown. A warped mean is linear in the warped results, and tells the best ones more
+/// finely.
 fn solve(
     posterior: &Posterior,
     update: &PriorUpdate,
+    warps: &[Warp],
     mut guesses: Vec<(&mut Guess, bool)>,
 ) -> Option<()> {
     let unknown: Vec<usize> = (0..guesses.len()).filter(|at| guesses[*at].1).collect();
@@ -73,19 +82,35 @@ fn solve(
         Matrix::from_fn(guesses.len(), candidates.ncols(), |row, axis| guesses[row].0.0[axis]);
     let factor = Cholesky::new(update.kernel.among(&locations), posterior.noise_variance)?;
     let influence = factor.solve(update.kernel.between(&locations, candidates)).transpose();
-    let results = guesses.iter().map(|(guess, _)| guess.1 - update.prior_mean);
-    let expected = &influence * Vector::from_iterator(guesses.len(), results);
-    let surprise =
-        Vector::from_column_slice(&posterior.mean).add_scalar(-update.prior_mean) - expected;
     let parts = influence.select_columns(&unknown).try_svd(true, true, f64::EPSILON, 10_000)?;
-    let corrections = parts.solve(&surprise, 1e-7 * parts.singular_values.max()).ok()?;
+    let corrections = |mean: Vector, believed: &Vector| {
+        parts.solve(&(mean - &influence * believed), 1e-7 * parts.singular_values.max()).ok()
+    };
+    let mut results =
+        Vector::from_iterator(guesses.len(), guesses.iter().map(|(guess, _)| guess.1));
+    let mean = Vector::from_column_slice(&posterior.mean).add_scalar(-update.prior_mean);
+    let unwarped = corrections(mean, &results.add_scalar(-update.prior_mean))?;
     // A wrong location can make the solution absurd, and then the mean is the better guess.
     let plausible = 10.0 * (update.kernel.variance + posterior.noise_variance).sqrt();
-    if corrections.amax() < plausible {
-        unknown
-            .iter()
-            .zip(&corrections)
-            .for_each(|(at, correction)| guesses[*at].0.1 += correction);
+    if unwarped.amax() >= plausible {
+        return None;
     }
+    unknown.iter().zip(&unwarped).for_each(|(at, correction)| results[*at] += correction);
+
+    let sent = warps.iter().zip(update.refit.iter().flat_map(|refit| &refit.warped));
+    let logarithmic = sent.filter(|(warp, _)| warp.power == 0.0);
+    if let Some((warp, sent)) = logarithmic.min_by(|a, b| a.0.width.total_cmp(&b.0.width)) {
+        let mean = &update.explained * Vector::from_column_slice(&sent.mean_weights);
+        let believed = results.map(|result| warp.apply(result));
+        let stretch = (believed.max() - believed.min()) / (results.max() - results.min());
+        let finer = corrections(mean / update.kernel.variance.sqrt(), &believed)?;
+        for (at, correction) in unknown.iter().zip(&finer) {
+            // Where the warp is flat it would magnify errors, and so would a large correction.
+            if warp.log_slope(results[*at]) > stretch.ln() && correction.abs() < 1.0 {
+                results[*at] = warp.invert(believed[*at] + correction);
+            }
+        }
+    }
+    unknown.iter().for_each(|at| guesses[*at].0.1 = results[*at]);
     Some(())
 }

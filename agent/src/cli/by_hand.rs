@@ -34,7 +34,7 @@ pub struct Ask {
 
 impl Ask {
     pub fn execute(self) -> Result<(), Failure> {
-        let (json, text) = loop {
+        let (mut json, mut text) = loop {
             let (json, text) = self.ask_once()?;
             if !self.wait || json["status"] != "waiting" {
                 break (json, text);
@@ -44,6 +44,11 @@ impl Ask {
                 Ok(())
             })??;
         };
+        if json["status"] != "done" {
+            let warnings = self.membership.identity.state.inspect()?.status().warnings;
+            text += &in_lines(&warnings);
+            json["warnings"] = warnings.into();
+        }
         self.output.print(json, text)
     }
 
@@ -86,6 +91,10 @@ impl Ask {
             (None, None) => reason,
         })
     }
+}
+
+fn in_lines(warnings: &[String]) -> String {
+    warnings.iter().map(|warning| format!("\nWarning: {warning}")).collect()
 }
 
 fn describe(task: &Task, space: &Space) -> (Value, String) {
@@ -188,13 +197,16 @@ pub fn status(state: &State, output: &Output) -> Result<(), Failure> {
         "failed": status.failed,
         "pending": task.as_ref().map(|(json, _)| &json["point"]),
         "answer": status.answer.as_ref().map(|answer| answer.json(&brief.space)),
+        "warnings": status.warnings,
     });
     let next = match (task, &status.answer) {
-        (Some((_, text)), _) => text,
+        (Some((_, text)), _) => text + &in_lines(&status.warnings),
         (None, Some(answer)) => {
             format!("The study is done.\n{}", answer.report(&brief.space, false))
         }
-        (None, None) => "No point in hand; `ask` for the next.".into(),
+        (None, None) => {
+            format!("No point in hand; `ask` for the next.{}", in_lines(&status.warnings))
+        }
     };
     let text = format!(
         "study    {} ({} rounds)\nsite     {}\nprivacy  {}\n\

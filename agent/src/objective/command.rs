@@ -5,6 +5,7 @@ use std::process::{self, Child, ExitStatus, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use cokg_common::text::nearest;
 use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 
@@ -25,6 +26,18 @@ pub struct Command {
     words: Vec<String>,
     #[arg(skip)]
     site: Option<String>,
+    #[arg(skip)]
+    printing: Printing,
+}
+
+/// Whether the command has shown that it prints its result in the right form.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+enum Printing {
+    #[default]
+    Unknown,
+    /// Once, it succeeded and printed a number, but not alone on its last line.
+    Doubtful,
+    Right,
 }
 
 /// Reads `--timeout`.
@@ -38,12 +51,61 @@ pub fn parse_timeout(text: &str) -> Result<Duration, String> {
 impl Command {
     /// The program and its arguments, and how long one evaluation may take.
     pub fn new(words: Vec<String>, timeout: Option<Duration>) -> Self {
-        Self { timeout, words, site: None }
+        Self { timeout, words, site: None, printing: Printing::Unknown }
     }
 
     /// The same command, told its site's name in the variable `COKG_SITE`.
     pub fn at_site(&self, site: &str) -> Self {
         Self { site: Some(site.into()), ..self.clone() }
+    }
+
+    /// Stops the agent at the second misprinted result, unless one has been right. Every further
+    /// evaluation would be wasted too.
+    fn check_printing(
+        &mut self,
+        ended: Result<f64, EvaluationError>,
+        misprinted: bool,
+    ) -> Result<f64, EvaluationError> {
+        const REMEDY: &str = "Make it print the result alone on its last line, as in `0.3`; for a \
+                              failed evaluation, make it print `nan` or exit with an error";
+        match (ended, self.printing) {
+            (Ok(value), _) => {
+                self.printing = Printing::Right;
+                Ok(value)
+            }
+            (Err(EvaluationError::Failed(cause)), Printing::Unknown) if misprinted => {
+                self.printing = Printing::Doubtful;
+                Err(EvaluationError::Failed(format!("{cause}. {REMEDY}")))
+            }
+            (Err(EvaluationError::Failed(cause)), Printing::Doubtful) if misprinted => {
+                Err(EvaluationError::Unusable(format!(
+                    "the objective {cause}, for the second time. {REMEDY}"
+                )))
+            }
+            (Err(error), _) => Err(error),
+        }
+    }
+
+    /// A likely cause of failure: a `{name}` in an argument that is no parameter's.
+    fn stray_placeholder(&self, point: &Values) -> Option<String> {
+        let is_stray = |name: &&str| {
+            name.starts_with(|c: char| c.is_alphabetic() || c == '_')
+                && name.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c))
+                && !point.contains_key(*name)
+        };
+        // `${name}` belongs to a shell.
+        let pieces = self
+            .words
+            .iter()
+            .flat_map(|word| word.split("${"))
+            .flat_map(|part| part.split('{').skip(1));
+        let name = pieces.filter_map(|piece| Some(piece.split_once('}')?.0)).find(is_stray)?;
+        let names: Vec<&str> = point.keys().map(String::as_str).collect();
+        Some(format!(
+            "The command has `{{{name}}}`, but the study has no parameter `{name}`, so that was \
+             passed on as typed; the nearest is `{{{}}}`",
+            nearest(name, &names)
+        ))
     }
 
     fn start(&self, point: &Values) -> Result<Child, EvaluationError> {
@@ -109,20 +171,42 @@ impl Objective for Command {
             kill_group(&mut child);
             wait_until(Some(Duration::from_secs(1)), drained);
         }
-        status.and_then(|status| result(status, &output.text())).map_err(|error| match error {
-            // A service manager signals the command as well as the agent; the point is not at fault.
-            EvaluationError::Failed(_) if stop.is_cancelled() => EvaluationError::Stopped,
-            EvaluationError::Failed(cause) if !errors.text().is_empty() => {
-                EvaluationError::Failed(format!("{cause}. Its standard error:\n{}", errors.text()))
+        let output = output.text();
+        let misprinted = status.as_ref().is_ok_and(ExitStatus::success)
+            && last_line(&output).parse::<f64>().is_err()
+            && output.contains(|c: char| c.is_ascii_digit());
+        let ended = status.and_then(|status| result(status, &output));
+        // A service manager signals the command as well as the agent; the point is not at fault.
+        if ended.is_err() && stop.is_cancelled() {
+            return Err(EvaluationError::Stopped);
+        }
+        let ended = self.check_printing(ended, misprinted);
+        let explain = |mut cause: String| {
+            if let Some(hint) =
+                self.stray_placeholder(point).filter(|_| self.printing != Printing::Right)
+            {
+                cause += &format!(". {hint}");
             }
+            if !errors.text().is_empty() {
+                cause += &format!(". Its standard error:\n{}", errors.text());
+            }
+            cause
+        };
+        ended.map_err(|error| match error {
+            EvaluationError::Failed(cause) => EvaluationError::Failed(explain(cause)),
+            EvaluationError::Unusable(cause) => EvaluationError::Unusable(explain(cause)),
             other => other,
         })
     }
 }
 
-fn result(status: ExitStatus, output: &str) -> Result<f64, EvaluationError> {
+fn last_line(output: &str) -> &str {
     let line = output.rsplit(['\n', '\r']).next().unwrap_or_default();
-    let line = line.trim().trim_start_matches('\u{feff}');
+    line.trim().trim_start_matches('\u{feff}')
+}
+
+fn result(status: ExitStatus, output: &str) -> Result<f64, EvaluationError> {
+    let line = last_line(output);
     let cause = match line.parse::<f64>() {
         _ if !status.success() => format!("ended with {status}"),
         Ok(value) if value.is_finite() => return Ok(value),

@@ -6,12 +6,13 @@ mod status;
 use cokg_common::protocol::{Answer, Assignment, Instruction, Progress, Survey};
 use cokg_common::random::{Generator, generator};
 use cokg_common::study::{Brief, difference};
-use cokg_common::wire::v1;
+use cokg_common::wire::{encode_posterior, v1};
 use cokg_host::state::StateError;
+use cokg_model::{Inputs, Model};
 
 pub use self::evaluations::Task;
 pub use self::status::Status;
-use crate::model::{Inputs, Model};
+use crate::privacy::Released;
 use crate::record::{Origin, Record};
 use crate::sent::{Exchange, Message, SentLog};
 use crate::store::Standing;
@@ -218,13 +219,14 @@ impl Site {
     /// Checks an instruction, and does what needs no evaluation. A survey makes this take a while.
     #[doc(hidden)]
     pub fn follow(&mut self, response: v1::NextResponse) -> Result<Step, AgentError> {
-        Ok(match Instruction::from_wire(response, &self.brief()?.space)? {
+        Ok(match Instruction::from_wire(response, self.brief()?)? {
             Instruction::Survey(survey) => {
                 if !self.standing.has_reported {
                     self.amend(|standing| standing.has_reported = true)?;
                 }
-                let exchange =
-                    Exchange { request: self.report(&survey)?, answering: (&survey).into() };
+                self.heed(&survey.warnings)?;
+                let answering = survey.to_wire(self.brief()?.goal);
+                let exchange = Exchange { request: self.report(&survey)?, answering };
                 let request = Box::new(exchange.request.clone());
                 self.note(&Message::Report(Box::new(exchange)))?;
                 Step::Report(request)
@@ -238,17 +240,32 @@ impl Site {
         })
     }
 
+    /// Logs the coordinator's warnings to this site when they change, and keeps them for `status`.
+    fn heed(&mut self, warnings: &[String]) -> Result<(), AgentError> {
+        if self.standing.warnings == warnings {
+            return Ok(());
+        }
+        for warning in warnings {
+            tracing::warn!("{warning}");
+        }
+        self.amend(|standing| standing.warnings = warnings.to_vec())
+    }
+
     pub(crate) fn report(&mut self, survey: &Survey) -> Result<v1::ReportRequest, AgentError> {
         let brief = self.brief.as_ref().ok_or(AgentError::Fit)?;
         let usable = self.records.iter().filter(|record| record.released.is_some());
+        let released: Vec<&Released> = usable.clone().flat_map(|record| &record.released).collect();
+        let points: Vec<_> = released.iter().map(|record| record.point()).collect();
         let inputs = Inputs {
-            brief,
-            warmup: usable.clone().take_while(|record| record.origin != Origin::Assigned).count(),
-            records: usable.flat_map(|record| &record.released).collect(),
+            features: brief.space.features(&points),
+            values: released.iter().map(|record| brief.goal.sign() * record.value()).collect(),
+            warmup: usable.take_while(|record| record.origin != Origin::Assigned).count(),
             added_noise: self.standing.privacy.added_variance(),
+            family: brief.kernel,
+            noise: brief.noise,
         };
-        let posterior = self.model.posterior(&inputs, survey).ok_or(AgentError::Fit)?;
-        let posterior = Some(posterior.to_wire(brief.goal));
+        let posterior = self.model.posterior(&inputs, &survey.candidates, survey.prior.as_ref());
+        let posterior = Some(encode_posterior(&posterior.ok_or(AgentError::Fit)?, brief.goal));
         Ok(v1::ReportRequest { progress: Some(self.progress()), round: survey.round, posterior })
     }
 

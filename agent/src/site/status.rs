@@ -27,6 +27,8 @@ pub struct Status {
     pub task: Option<Task>,
     /// The study's answer, once it is done.
     pub answer: Option<Answer>,
+    /// What the coordinator last warned this site of.
+    pub warnings: Vec<String>,
 }
 
 impl Site {
@@ -42,6 +44,7 @@ impl Site {
             failed: self.records.iter().filter(|record| record.outcome.0.is_none()).count(),
             task: self.standing.task.clone(),
             answer: self.standing.answer.clone(),
+            warnings: self.standing.warnings.clone(),
         }
     }
 }

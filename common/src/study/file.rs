@@ -98,7 +98,7 @@ fn model_rules(top: &Section, strategy: Strategy, paper: bool) -> Result<(PriorR
     let answer = top.word("answer")?.unwrap_or(match prior {
         _ if alone || paper => AnswerRule::BestSite,
         PriorRule::Shared => AnswerRule::Fused,
-        PriorRule::Own => AnswerRule::PrecisionWeighted,
+        _ => AnswerRule::PrecisionWeighted,
     });
     if alone && (prior, answer) != (PriorRule::Own, AnswerRule::BestSite) {
         return Err(top.fault("independent sites share no model; remove `prior` and `answer`"));
@@ -173,13 +173,13 @@ fn parameter((position, table): (usize, &Table)) -> Result<Parameter> {
         })?;
         Domain::Choices(values.ok_or_else(|| section.missing("values", "[\"a\", \"b\"]"))?)
     } else {
-        Domain::Range(Range {
-            low: section.number("low")?.ok_or_else(|| section.missing("low", "0"))?,
-            high: section.number("high")?.ok_or_else(|| section.missing("high", "1"))?,
-            integer: kind == "int",
-            log: section.get("log", "true or false", Value::as_bool)?.unwrap_or(false),
-            step: section.number("step")?,
-        })
+        Domain::Range(Range::new(
+            section.number("low")?.ok_or_else(|| section.missing("low", "0"))?,
+            section.number("high")?.ok_or_else(|| section.missing("high", "1"))?,
+            kind == "int",
+            section.get("log", "true or false", Value::as_bool)?.unwrap_or(false),
+            section.number("step")?,
+        ))
     };
     Ok(Parameter::new(name, domain)?)
 }

@@ -7,8 +7,14 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub use cokg_math::method::{
+    AnswerRule, Beta, CandidateRule, Goal, Named, NoiseRule, PriorRule, Strategy,
+};
+use cokg_math::method::{MAX_KEPT_POINTS, Method};
+
 use crate::candidates;
 use crate::kernel::Family;
+use crate::prior::SharedPrior;
 use crate::protocol::SiteName;
 use crate::space::{Point, Space, SpaceError};
 use crate::table::TableError;
@@ -41,137 +47,6 @@ pub enum StudyError {
     Designs(String, TableError),
 }
 
-/// A setting that is one of a few words.
-pub trait Named: Copy + PartialEq + 'static {
-    /// Each word and its meaning.
-    const NAMES: &'static [(&'static str, Self)];
-
-    /// The meaning of a word, in any letter case.
-    fn from_name(typed: &str) -> Option<Self> {
-        let found = Self::NAMES.iter().find(|(name, _)| name.eq_ignore_ascii_case(typed.trim()));
-        found.map(|(_, value)| *value)
-    }
-
-    /// Its word.
-    fn name(self) -> &'static str {
-        Self::NAMES.iter().find(|(_, value)| *value == self).map_or("", |(name, _)| name)
-    }
-}
-
-macro_rules! named {
-    ($(#[$doc:meta])* $kind:ident { $($(#[$about:meta])* $variant:ident = $word:literal,)* }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum $kind { $($(#[$about])* $variant,)* }
-
-        impl Named for $kind {
-            const NAMES: &'static [(&'static str, Self)] = &[$(($word, Self::$variant),)*];
-        }
-    };
-}
-
-named! {
-    /// Which direction is better.
-    Goal {
-        /// Smaller.
-        Minimize = "minimize",
-        /// Greater.
-        Maximize = "maximize",
-    }
-}
-
-named! {
-    /// How the next points are chosen.
-    #[non_exhaustive]
-    Strategy {
-        /// Knowledge gradients on the barycenter and on each site's model.
-        CoKg = "co-kg",
-        /// Expected improvement on the barycenter and on each site's model.
-        CoEi = "co-ei",
-        /// Entropy search on the barycenter and on each site's model.
-        CoEs = "co-es",
-        /// The batch knowledge gradient on the barycenter alone.
-        BarycenterQkg = "barycenter-qkg",
-        /// Each site on its own model alone.
-        Independent = "independent",
-        /// The batch knowledge gradient on the sum of the sites' evidence.
-        Fused = "fused",
-    }
-}
-
-named! {
-    /// How the answer is chosen.
-    #[non_exhaustive]
-    AnswerRule {
-        /// The best mean of the fused model.
-        Fused = "fused",
-        /// The best precision-weighted mean.
-        PrecisionWeighted = "precision-weighted",
-        /// The best of the sites' own best means, as in the paper.
-        BestSite = "best-site",
-    }
-}
-
-named! {
-    /// Who fits the hyperparameters.
-    #[non_exhaustive]
-    PriorRule {
-        /// All sites together.
-        Shared = "shared",
-        /// Each site alone.
-        Own = "own",
-    }
-}
-
-named! {
-    /// How noise is estimated.
-    #[non_exhaustive]
-    NoiseRule {
-        /// From all of a site's records. A site's own acquisition uses its own estimate.
-        Learned = "learned",
-        /// From the warm-up alone, then averaged over the sites, as in the paper.
-        FixedAfterWarmup = "fixed-after-warmup",
-    }
-}
-
-impl Named for Family {
-    const NAMES: &'static [(&'static str, Self)] =
-        &[("matern52", Self::Matern52), ("rbf", Self::Rbf)];
-}
-
-impl Goal {
-    /// The factor that makes greater better.
-    pub fn sign(self) -> f64 {
-        match self {
-            Self::Minimize => -1.0,
-            Self::Maximize => 1.0,
-        }
-    }
-}
-
-/// The weight of the sites' own acquisitions beside the central one.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub enum Beta {
-    /// `log(2t + 1)` in round `t`.
-    Log,
-    /// `exp(−t/2)` in round `t`.
-    Decay,
-    /// The same in every round.
-    Constant(f64),
-}
-
-impl Beta {
-    /// The weight in a round, counted from 1.
-    pub fn at(self, round: u32) -> f64 {
-        match self {
-            Self::Log => (2.0 * f64::from(round) + 1.0).ln(),
-            Self::Decay => (-f64::from(round) / 2.0).exp(),
-            Self::Constant(weight) => weight,
-        }
-    }
-}
-
 /// Each site's weight in the barycenter.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -180,20 +55,6 @@ pub enum Weights {
     Set(BTreeMap<SiteName, f64>),
     /// The number of its records.
     Evidence,
-}
-
-/// Where the candidates come from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum CandidateRule {
-    /// A fixed grid with this many values per parameter.
-    Grid(usize),
-    /// This many fixed, evenly spread points.
-    Sobol(usize),
-    /// This many points, drawn anew each round where the optimum may be.
-    Adaptive(usize),
-    /// The space's list of designs.
-    Table,
 }
 
 /// When a round stops waiting.
@@ -322,14 +183,47 @@ impl Study {
             CandidateRule::Sobol(count) | CandidateRule::Adaptive(count) => {
                 candidates::spread(space, count, self.seed as u32)
             }
-            CandidateRule::Table => space.designs().to_vec(),
+            _ => space.designs().to_vec(),
         }
     }
 
-    /// The most candidates that any round has.
+    /// The prior of the first round; `None` if each site fits its own.
+    #[doc(hidden)]
+    pub fn first_prior(&self) -> Option<SharedPrior> {
+        let alone = self.strategy == Strategy::Independent;
+        let pooled = self.brief.noise != NoiseRule::FixedAfterWarmup
+            && (self.answer == AnswerRule::Fused || alone);
+        let prior = SharedPrior::initial(self.brief.space.dimensions());
+        match pooled {
+            true => Some(prior.pooled()),
+            false => (self.prior == PriorRule::Shared).then_some(prior),
+        }
+    }
+
+    /// The settings that a round's arithmetic depends on.
+    #[doc(hidden)]
+    pub fn method(&self) -> Method {
+        Method {
+            space: self.brief.space.clone(),
+            seed: self.seed,
+            strategy: self.strategy,
+            candidates: self.candidates,
+            beta: self.beta,
+            answer: self.answer,
+            noise: self.brief.noise,
+        }
+    }
+
+    /// The most candidates that any round has, unless more sites join.
     pub fn most_candidates(&self) -> usize {
+        self.candidates_after(self.agents * self.brief.rounds as usize)
+    }
+
+    /// The most candidates in a round, once this many points have been assigned.
+    #[doc(hidden)]
+    pub fn candidates_after(&self, assigned: usize) -> usize {
         match self.candidates {
-            CandidateRule::Adaptive(count) => count,
+            CandidateRule::Adaptive(count) => count.max(count / 2 + assigned.min(MAX_KEPT_POINTS)),
             _ => self.first_candidates().len(),
         }
     }
@@ -338,17 +232,6 @@ impl Study {
     /// so their wording must not change.
     pub fn terms(&self) -> BTreeMap<String, String> {
         let duration = |time| humantime::format_duration(time).to_string();
-        let candidates = match self.candidates {
-            CandidateRule::Grid(count) => format!("grid = {count}"),
-            CandidateRule::Sobol(count) => format!("sobol = {count}"),
-            CandidateRule::Adaptive(count) => format!("adaptive = {count}"),
-            CandidateRule::Table => "a table".into(),
-        };
-        let beta = match self.beta {
-            Beta::Log => "log".into(),
-            Beta::Decay => "decay".into(),
-            Beta::Constant(weight) => weight.to_string(),
-        };
         let weights = match &self.weights {
             Weights::Evidence => "evidence".into(),
             Weights::Set(listed) if listed.is_empty() => "equal".into(),
@@ -362,8 +245,8 @@ impl Study {
             ("agents", self.agents.to_string()),
             ("seed", self.seed.to_string()),
             ("strategy", self.strategy.name().into()),
-            ("candidates", candidates),
-            ("beta", beta),
+            ("candidates", self.candidates.to_string()),
+            ("beta", self.beta.to_string()),
             ("answer", self.answer.name().into()),
             ("prior", self.prior.name().into()),
             ("weights", weights),

@@ -31,10 +31,11 @@ impl From<&Brief> for v1::Brief {
             warmup: brief.warmup,
             rounds: brief.rounds,
             kernel: match brief.kernel {
-                Family::Matern52 => v1::KernelFamily::Matern52.into(),
                 Family::Rbf => v1::KernelFamily::Rbf.into(),
+                _ => v1::KernelFamily::Matern52.into(),
             },
             noise_fixed_after_warmup: brief.noise == NoiseRule::FixedAfterWarmup,
+            deterministic: brief.noise == NoiseRule::None,
         }
     }
 }
@@ -78,6 +79,7 @@ impl TryFrom<v1::Brief> for Brief {
             kernel: present(kernel, "kernel")?,
             noise: match brief.noise_fixed_after_warmup {
                 true => NoiseRule::FixedAfterWarmup,
+                false if brief.deterministic => NoiseRule::None,
                 false => NoiseRule::Learned,
             },
         })
@@ -85,13 +87,12 @@ impl TryFrom<v1::Brief> for Brief {
 }
 
 fn encode_parameter(parameter: &Parameter) -> v1::Parameter {
-    let domain = match *parameter.domain() {
-        Domain::Range(Range { low, high, integer, log, step }) => {
-            WireDomain::Range(v1::Range { low, high, integer, log, step })
-        }
-        Domain::Choices(ref values) => WireDomain::Choices(v1::Choices {
-            json_values: values.iter().map(ToString::to_string).collect(),
-        }),
+    let domain = if let Domain::Choices(values) = parameter.domain() {
+        let json_values = values.iter().map(ToString::to_string).collect();
+        WireDomain::Choices(v1::Choices { json_values })
+    } else {
+        let Range { low, high, integer, log, step, .. } = parameter.range();
+        WireDomain::Range(v1::Range { low, high, integer, log, step })
     };
     v1::Parameter { name: parameter.name().into(), domain: Some(domain) }
 }
@@ -99,7 +100,7 @@ fn encode_parameter(parameter: &Parameter) -> v1::Parameter {
 fn decode_parameter(parameter: v1::Parameter) -> Result<Parameter, WireError> {
     let domain = match present(parameter.domain, "domain")? {
         WireDomain::Range(v1::Range { low, high, integer, log, step }) => {
-            Domain::Range(Range { low, high, integer, log, step })
+            Domain::Range(Range::new(low, high, integer, log, step))
         }
         WireDomain::Choices(choices) => {
             let parse = |text: &String| serde_json::from_str(text).unwrap_or_default();

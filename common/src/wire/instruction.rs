@@ -2,69 +2,83 @@
 
 use std::sync::Arc;
 
+use super::prior::{decode_prior, encode_prior};
 use super::v1::{self, next_response::Instruction as Wire};
-use super::{WireError, length_scales, numbers, present, require, variance};
+use super::{WireError, numbers, present, require};
 use crate::candidates::{Candidates, MAX_CANDIDATES};
-use crate::prior::{SharedPrior, Variances};
 use crate::protocol::{Answer, Assignment, Instruction, Survey};
-use crate::space::{Point, Space};
+use crate::space::Point;
+use crate::study::{Brief, Goal};
 
-impl From<&Survey> for v1::Survey {
-    fn from(survey: &Survey) -> Self {
-        let prior = survey.prior.as_ref().map(|prior| v1::SharedPrior {
-            length_scales: prior.length_scales.clone(),
-            variance: prior.variances.map(|variances| variances.signal),
-            noise_variance: prior.variances.map(|variances| variances.noise),
-        });
-        Self { round: survey.round, candidates: survey.candidates.points().concat(), prior }
-    }
+/// Room for a sentence about each of the most sites that a study can have.
+const MAX_WARNINGS: usize = 2048;
+const MAX_WARNING_BYTES: usize = 2000;
+
+/// Warnings are printed at the site, so they must be plain text.
+fn check_warnings(warnings: &[String]) -> Result<(), WireError> {
+    let plain = |text: &String| text.len() <= MAX_WARNING_BYTES && !text.contains(char::is_control);
+    require(
+        warnings.len() <= MAX_WARNINGS && warnings.iter().all(plain),
+        "`warnings` are too many, too long or not printable",
+    )
 }
 
 impl Survey {
-    /// Checks a survey against the space that the site accepted.
-    pub fn from_wire(survey: v1::Survey, space: &Space) -> Result<Self, WireError> {
+    /// The message for this survey.
+    pub fn to_wire(&self, goal: Goal) -> v1::Survey {
+        v1::Survey {
+            round: self.round,
+            candidates: self.candidates.points().concat(),
+            prior: self.prior.as_ref().map(|prior| encode_prior(prior, goal)),
+            warnings: self.warnings.clone(),
+        }
+    }
+
+    /// Checks a survey against the study that the site accepted.
+    pub fn from_wire(survey: v1::Survey, brief: &Brief) -> Result<Self, WireError> {
+        let space = &brief.space;
         let points = survey.candidates.chunks(space.dimensions());
         require((1..=MAX_CANDIDATES).contains(&points.len()), "too few or too many candidates")?;
         require(
             points.clone().all(|point| space.spans(point)),
             "a candidate is outside the study",
         )?;
-        let prior = survey.prior.map(|prior| {
-            length_scales(&prior.length_scales, space.dimensions())?;
-            let variances = prior.variance.zip(prior.noise_variance).map(|(signal, noise)| {
-                let (signal, noise) =
-                    (variance("variance", signal)?, variance("noise_variance", noise)?);
-                Ok::<_, WireError>(Variances { signal, noise })
-            });
-            let variances = variances.transpose()?;
-            Ok::<_, WireError>(SharedPrior { length_scales: prior.length_scales, variances })
-        });
-        let candidates = Arc::new(Candidates::new(space, points.map(<[f64]>::to_vec).collect()));
-        Ok(Self { round: survey.round, candidates, prior: prior.transpose()? })
-    }
-}
-
-impl From<Instruction> for v1::NextResponse {
-    fn from(instruction: Instruction) -> Self {
-        let instruction = match instruction {
-            Instruction::Survey(survey) => Wire::Survey((&survey).into()),
-            Instruction::Evaluate(Assignment { round, point }) => {
-                Wire::Assignment(v1::Assignment { round, point })
-            }
-            Instruction::Wait { round, missing_sites } => {
-                Wire::Wait(v1::Wait { round, missing_sites })
-            }
-            Instruction::Done(Answer { point, predicted, predicted_sd, rounds }) => {
-                Wire::Done(v1::Answer { point, predicted, predicted_sd, rounds })
-            }
-        };
-        Self { instruction: Some(instruction) }
+        check_warnings(&survey.warnings)?;
+        Ok(Self {
+            round: survey.round,
+            candidates: Arc::new(Candidates::new(space, points.map(<[f64]>::to_vec).collect())),
+            prior: survey.prior.map(|prior| decode_prior(prior, brief)).transpose()?,
+            warnings: survey.warnings,
+        })
     }
 }
 
 impl Instruction {
-    /// Checks an instruction against the space that the site accepted.
-    pub fn from_wire(response: v1::NextResponse, space: &Space) -> Result<Self, WireError> {
+    /// The message for this instruction.
+    pub fn to_wire(self, goal: Goal) -> v1::NextResponse {
+        let instruction = match self {
+            Self::Survey(survey) => Wire::Survey(survey.to_wire(goal)),
+            Self::Evaluate(Assignment { round, point }) => {
+                Wire::Assignment(v1::Assignment { round, point })
+            }
+            Self::Wait { round, missing_sites } => Wire::Wait(v1::Wait { round, missing_sites }),
+            Self::Done(Answer { point, predicted, predicted_sd, rounds, evaluated, warnings }) => {
+                Wire::Done(v1::Answer {
+                    point,
+                    predicted,
+                    predicted_sd,
+                    rounds,
+                    evaluated,
+                    warnings,
+                })
+            }
+        };
+        v1::NextResponse { instruction: Some(instruction) }
+    }
+
+    /// Checks an instruction against the study that the site accepted.
+    pub fn from_wire(response: v1::NextResponse, brief: &Brief) -> Result<Self, WireError> {
+        let space = &brief.space;
         let inside = |point: Point| match space.objection(&point) {
             Some(reason) => Err(WireError(format!("a point is outside the study: {reason}"))),
             None => {
@@ -72,14 +86,18 @@ impl Instruction {
             }
         };
         Ok(match present(response.instruction, "instruction")? {
-            Wire::Survey(survey) => Self::Survey(Survey::from_wire(survey, space)?),
+            Wire::Survey(survey) => Self::Survey(Survey::from_wire(survey, brief)?),
             Wire::Assignment(v1::Assignment { round, point }) => {
                 Self::Evaluate(Assignment { round, point: inside(point)? })
             }
             Wire::Wait(v1::Wait { round, missing_sites }) => Self::Wait { round, missing_sites },
-            Wire::Done(v1::Answer { point, predicted, predicted_sd, rounds }) => {
+            Wire::Done(answer) => {
+                let v1::Answer { point, predicted, predicted_sd, rounds, evaluated, warnings } =
+                    answer;
+                check_warnings(&warnings)?;
                 numbers("predicted", &[predicted, predicted_sd], 2, f64::MAX)?;
-                Self::Done(Answer { point: inside(point)?, predicted, predicted_sd, rounds })
+                let point = inside(point)?;
+                Self::Done(Answer { point, predicted, predicted_sd, rounds, evaluated, warnings })
             }
         })
     }

@@ -3,10 +3,14 @@
 mod brief;
 mod instruction;
 mod posterior;
+mod prior;
 
 use std::time::Duration;
 
 use crate::posterior::MAX_RANK;
+use crate::warp::{MAX_WARPS, OFFERED_WARPS};
+
+pub use self::posterior::{decode_posterior, encode_posterior};
 
 /// The generated messages, client and server. `proto/` documents them.
 #[allow(missing_docs, clippy::all)]
@@ -28,17 +32,24 @@ pub const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(20);
 pub const MAX_REPLY_BYTES: usize = 16 << 20;
 /// The most candidates on which a covariance may be sent entry by entry.
 pub const MAX_DENSE: usize = 1024;
+/// Limits that keep every product and sum at the coordinator finite.
+const LARGEST_VALUE: f64 = 1e75;
+const LARGEST_SQUARE: f64 = 1e150;
 
 /// The size of the largest valid report on this many candidates.
 pub fn max_report_bytes(candidates: usize) -> usize {
-    let columns = if candidates <= MAX_DENSE { candidates } else { MAX_RANK };
-    8 * candidates * (columns + 3) + (64 << 10)
+    let dense = if candidates <= MAX_DENSE { candidates * candidates } else { 0 };
+    let rank = candidates.min(MAX_RANK);
+    let update = rank * (candidates + rank + MAX_WARPS);
+    8 * (dense.max(update) + 3 * candidates) + (64 << 10)
 }
 
 /// The most that this crate's agent sends in a report, with this many records and parameters.
 pub fn report_bytes(candidates: usize, records: usize, parameters: usize) -> usize {
     let rank = records.min(candidates).min(MAX_RANK);
-    8 * (candidates * (rank + 1) + 2 * rank + (parameters + 2) * (parameters + 5)) + 100
+    let update = candidates * (rank + 1) + 2 * rank + (parameters + 2) * (parameters + 5);
+    let refit = rank * rank + OFFERED_WARPS * (rank + 4);
+    8 * (update + refit) + 200
 }
 
 /// A message breaks the protocol. The text names the field, and repeats no number of a report.

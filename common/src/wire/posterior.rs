@@ -1,18 +1,18 @@
 //! What a site tells the coordinator. On the wire it has the objective's own sign.
 
 use super::v1::{self, posterior::Covariance as Wire};
-use super::{MAX_DENSE, WireError, length_scales, numbers, present, require, variance};
+use super::{
+    LARGEST_SQUARE, LARGEST_VALUE, MAX_DENSE, WireError, length_scales, numbers, present, require,
+    variance,
+};
 use crate::correlation::JITTER;
 use crate::kernel::Kernel;
 use crate::linalg::{Cholesky, Matrix, Vector};
-use crate::posterior::{Covariance, MAX_RANK, Posterior, PriorUpdate};
-use crate::prior::Evidence;
+use crate::posterior::{Covariance, MAX_RANK, Posterior, PriorUpdate, Refit, Warped};
+use crate::prior::{Evidence, Pooling};
 use crate::protocol::Survey;
 use crate::study::{Brief, Goal};
 
-/// Limits that keep every product and sum at the coordinator finite.
-const LARGEST_VALUE: f64 = 1e75;
-const LARGEST_SQUARE: f64 = 1e150;
 /// A low-rank covariance on more candidates is checked on this many, evenly spaced.
 const CHECKED_CANDIDATES: usize = 512;
 
@@ -20,65 +20,65 @@ fn signed(values: &[f64], goal: Goal) -> Vec<f64> {
     values.iter().map(|value| goal.sign() * value).collect()
 }
 
-impl Posterior {
-    /// The message for this posterior.
-    pub fn to_wire(&self, goal: Goal) -> v1::Posterior {
-        let covariance = match &self.covariance {
-            Covariance::Dense(matrix) => {
-                Wire::Dense(v1::DenseCovariance { entries: matrix.as_slice().to_vec() })
-            }
-            Covariance::Update(update) => Wire::Update(v1::PriorUpdate {
-                prior_mean: goal.sign() * update.prior_mean,
-                prior_variance: update.kernel.variance,
-                length_scales: update.kernel.length_scales.clone(),
-                explained: update.explained.as_slice().to_vec(),
-                mean_weights: signed(&update.mean_weights, goal),
-                shift_weights: update.shift_weights.clone(),
-            }),
-        };
-        v1::Posterior {
-            mean: signed(&self.mean, goal),
-            noise_variance: self.noise_variance,
-            records: self.records,
-            covariance: Some(covariance),
-            evidence: self.evidence.as_ref().map(|evidence| v1::PriorEvidence {
-                at: evidence.at.as_slice().to_vec(),
-                gradient: evidence.gradient.as_slice().to_vec(),
-                information: evidence.information.as_slice().to_vec(),
-            }),
+/// The message for a posterior.
+pub fn encode_posterior(posterior: &Posterior, goal: Goal) -> v1::Posterior {
+    let covariance = match &posterior.covariance {
+        Covariance::Dense(matrix) => {
+            Wire::Dense(v1::DenseCovariance { entries: matrix.as_slice().to_vec() })
         }
+        Covariance::Update(update) => Wire::Update(v1::PriorUpdate {
+            prior_mean: goal.sign() * update.prior_mean,
+            prior_variance: update.kernel.variance,
+            length_scales: update.kernel.length_scales.clone(),
+            explained: update.explained.as_slice().to_vec(),
+            mean_weights: signed(&update.mean_weights, goal),
+            shift_weights: update.shift_weights.clone(),
+            refit: update.refit.as_ref().map(encode_refit),
+        }),
+    };
+    v1::Posterior {
+        mean: signed(&posterior.mean, goal),
+        noise_variance: posterior.noise_variance,
+        records: posterior.records,
+        covariance: Some(covariance),
+        evidence: posterior.evidence.as_ref().map(|evidence| v1::PriorEvidence {
+            at: evidence.at.as_slice().to_vec(),
+            gradient: evidence.gradient.as_slice().to_vec(),
+            information: evidence.information.as_slice().to_vec(),
+        }),
     }
+}
 
-    /// Checks a message against the survey that it answers.
-    pub fn from_wire(
-        message: v1::Posterior,
-        brief: &Brief,
-        survey: &Survey,
-    ) -> Result<Self, WireError> {
-        let size = survey.candidates.count();
-        numbers("mean", &message.mean, size, LARGEST_VALUE)?;
-        require(
-            (0.0..=LARGEST_SQUARE).contains(&message.noise_variance),
-            "`noise_variance` must be from 0 to 1e150",
-        )?;
-        let covariance = match present(message.covariance, "covariance")? {
-            Wire::Dense(dense) => {
-                require(size <= MAX_DENSE, "over 1,024 candidates need the `update` form")?;
-                numbers("entries", &dense.entries, size * size, LARGEST_SQUARE)?;
-                let matrix = Matrix::from_vec(size, size, dense.entries);
-                Covariance::Dense(symmetric_semidefinite("the covariance", matrix)?)
-            }
-            Wire::Update(update) => decode_update(update, brief, survey)?,
-        };
-        let evidence = message.evidence.map(|e| decode_evidence(e, brief.space.dimensions() + 2));
-        Ok(Self {
-            mean: signed(&message.mean, brief.goal),
-            covariance,
-            noise_variance: message.noise_variance,
-            records: message.records,
-            evidence: evidence.transpose()?,
-        })
+/// Checks a message against the survey that it answers.
+pub fn decode_posterior(
+    message: v1::Posterior,
+    brief: &Brief,
+    survey: &Survey,
+) -> Result<Posterior, WireError> {
+    let size = survey.candidates.count();
+    numbers("mean", &message.mean, size, LARGEST_VALUE)?;
+    square("noise_variance", message.noise_variance)?;
+    let covariance = match present(message.covariance, "covariance")? {
+        Wire::Dense(dense) => {
+            require(size <= MAX_DENSE, "over 1,024 candidates need the `update` form")?;
+            numbers("entries", &dense.entries, size * size, LARGEST_SQUARE)?;
+            let matrix = Matrix::from_vec(size, size, dense.entries);
+            Covariance::Dense(symmetric_semidefinite("the covariance", matrix)?)
+        }
+        Wire::Update(update) => decode_update(update, brief, survey)?,
+    };
+    if let Some(refit) = covariance.update().and_then(|update| update.refit.as_ref()) {
+        require(refit.repeats < message.records.max(1), "`repeats` must be below `records`")?;
+        variance("noise_variance", message.noise_variance)?;
     }
+    let evidence = message.evidence.map(|e| decode_evidence(e, brief.space.dimensions() + 2));
+    Ok(Posterior {
+        mean: signed(&message.mean, brief.goal),
+        covariance,
+        noise_variance: message.noise_variance,
+        records: message.records,
+        evidence: evidence.transpose()?,
+    })
 }
 
 fn indefinite(what: &str) -> String {
@@ -112,13 +112,25 @@ fn decode_update(
         survey.prior.as_ref().is_none_or(|prior| prior.length_scales == update.length_scales),
         "`length_scales` must be those of the survey's shared prior",
     )?;
+    let pooling = survey.prior.as_ref().and_then(|prior| prior.pooling.as_ref());
+    let (refit, detail) = match (update.refit, pooling) {
+        (Some(refit), Some(pooling)) => (Some(decode_refit(refit, pooling, rank)?), pooling.detail),
+        (Some(_), None) => return Err(WireError("the survey asked for no `refit`".into())),
+        (None, _) => (None, 0.0),
+    };
     let covariance = Covariance::Update(Box::new(PriorUpdate {
         candidates: survey.candidates.clone(),
-        kernel: Kernel { family: brief.kernel, length_scales: update.length_scales, variance },
+        kernel: Kernel {
+            family: brief.kernel,
+            length_scales: update.length_scales,
+            variance,
+            detail,
+        },
         prior_mean: brief.goal.sign() * update.prior_mean,
         explained: Matrix::from_vec(size, rank, update.explained),
         mean_weights: signed(&update.mean_weights, brief.goal),
         shift_weights: update.shift_weights,
+        refit,
     }));
     let (slack, checked) = (JITTER * variance, size.min(CHECKED_CANDIDATES));
     let subset: Vec<usize> = (0..checked).map(|index| index * size / checked).collect();
@@ -126,6 +138,48 @@ fn decode_update(
         && covariance.update().and_then(|update| update.whitened(&subset)).is_some();
     require(semidefinite, &indefinite("the covariance"))?;
     Ok(covariance)
+}
+
+fn encode_refit(refit: &Refit) -> v1::Refit {
+    let warped = |warped: &Warped| v1::Warped {
+        mean_weights: warped.mean_weights.clone(),
+        scatter: warped.scatter,
+        log_slope: warped.log_slope,
+    };
+    v1::Refit {
+        noise_covariance: refit.noise_covariance.as_slice().to_vec(),
+        added_noise_variance: refit.added_noise,
+        repeats: refit.repeats,
+        scatter: refit.scatter,
+        warped: refit.warped.iter().map(warped).collect(),
+    }
+}
+
+fn square(field: &str, value: f64) -> Result<f64, WireError> {
+    require(
+        (0.0..=LARGEST_SQUARE).contains(&value),
+        &format!("`{field}` must be from 0 to 1e150"),
+    )?;
+    Ok(value)
+}
+
+fn decode_refit(refit: v1::Refit, pooling: &Pooling, rank: usize) -> Result<Refit, WireError> {
+    require(refit.warped.len() == pooling.warps.len(), "`warped` needs an entry for each warp")?;
+    // It is part of an identity matrix, give or take rounding.
+    numbers("noise_covariance", &refit.noise_covariance, rank * rank, 1.001)?;
+    let noise_covariance = Matrix::from_vec(rank, rank, refit.noise_covariance);
+    let warped = |v1::Warped { mean_weights, scatter, log_slope }| {
+        numbers("mean_weights", &mean_weights, rank, LARGEST_VALUE)?;
+        numbers("log_slope", &[log_slope], 1, 1e4)?;
+        Ok(Warped { mean_weights, scatter: square("scatter", scatter)?, log_slope })
+    };
+    Ok(Refit {
+        noise_covariance: symmetric_semidefinite("`noise_covariance`", noise_covariance)?,
+        added_noise: square("added_noise_variance", refit.added_noise_variance)?,
+        repeats: refit.repeats,
+        scatter: square("scatter", refit.scatter)?,
+        warped: refit.warped.into_iter().map(warped).collect::<Result<_, WireError>>()?,
+    })
 }
 
 fn decode_evidence(evidence: v1::PriorEvidence, size: usize) -> Result<Evidence, WireError> {

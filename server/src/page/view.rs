@@ -1,6 +1,6 @@
 //! The central model, sampled for drawing. This is all of it that reaches the disk or the page.
 
-use cokg_common::protocol::Answer;
+use cokg_common::normal::SPAN_95;
 use cokg_common::space::Point;
 use cokg_common::study::Brief;
 use serde::{Deserialize, Serialize};
@@ -29,14 +29,14 @@ pub(crate) enum View {
 }
 
 impl View {
-    pub fn of(surface: &Surface, brief: &Brief, answer: &Answer) -> Self {
+    pub fn of(surface: &Surface, brief: &Brief, answer: &Point) -> Self {
         let space = &brief.space;
         let sample = |points: Vec<Point>, axes: &[usize]| -> Vec<Sample> {
             let moments = surface.predict(&space.features(&points));
-            let sample = |(point, (mean, variance)): (&Point, (f64, f64))| Sample {
-                at: axes.iter().map(|axis| point[*axis]).collect(),
-                mean: brief.goal.sign() * mean,
-                sd: variance.sqrt(),
+            let sample = |(point, (mean, variance)): (&Point, (f64, f64))| {
+                let (median, margin) = surface.in_units(mean, variance);
+                let at = axes.iter().map(|axis| point[*axis]).collect();
+                Sample { at, mean: brief.goal.sign() * median, sd: margin / SPAN_95 }
             };
             points.iter().zip(moments).map(sample).collect()
         };
@@ -48,8 +48,7 @@ impl View {
             return Self::Map(sample(cokg_common::candidates::grid(space, MAP_SIDE), &[0, 1]));
         }
         let slice = |axis: usize| {
-            let with =
-                |value: f64| [&answer.point[..axis], &[value], &answer.point[axis + 1..]].concat();
+            let with = |value: f64| [&answer[..axis], &[value], &answer[axis + 1..]].concat();
             let values = space.parameters()[axis].spread(SLICE_LENGTH).into_iter();
             let mut points: Vec<Point> =
                 values.filter_map(|value| space.repair(with(value))).collect();

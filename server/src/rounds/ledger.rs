@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use cokg_common::prior::SharedPrior;
 use cokg_common::protocol::{Answer, Assignment, SiteName};
 use cokg_common::space::Point;
-use cokg_common::study::{PriorRule, Study, difference};
+use cokg_common::study::{Study, difference};
 use cokg_host::state::StateError;
 use serde::{Deserialize, Serialize};
 
 use crate::ServerError;
-use crate::planning::Outcomes;
+use crate::planning::{Disagreement, Outcomes};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -37,6 +37,12 @@ pub(super) struct Seat {
     pub told: bool,
     /// Its own candidates, when sites work alone.
     pub candidates: Option<Vec<Point>>,
+    /// Its own prior, likewise.
+    #[serde(default)]
+    pub prior: Option<SharedPrior>,
+    /// How its last report was at odds with the rest.
+    #[serde(default)]
+    pub disagreement: Option<Disagreement>,
 }
 
 /// The durable state of a study.
@@ -59,7 +65,6 @@ pub struct Ledger {
 impl Ledger {
     /// The state of a study that has not begun. `study_id` must differ from any earlier one.
     pub fn new(study: &Study, study_id: String) -> Self {
-        let dimensions = study.brief.space.dimensions();
         Self {
             study_id,
             terms: study.terms(),
@@ -68,7 +73,7 @@ impl Ledger {
             done: false,
             answer: None,
             candidates: None,
-            prior: (study.prior == PriorRule::Shared).then(|| SharedPrior::initial(dimensions)),
+            prior: study.first_prior(),
             seats: BTreeMap::new(),
             outcomes: Outcomes::default(),
         }
@@ -91,6 +96,11 @@ impl Ledger {
             return Err(StateError::Damaged("a stored point lies outside the study".into()).into());
         }
         drop(points);
+        // State from before the coordinator pooled keeps its length scales.
+        if let Some(first) = study.first_prior() {
+            let prior = self.prior.get_or_insert(first.clone());
+            prior.pooling = prior.pooling.take().or(first.pooling);
+        }
         if new > old && self.done {
             self.done = false;
             for seat in self.seats.values_mut() {

@@ -3,8 +3,10 @@
 //! Feed it the sites' calls. After each, call [`Coordinator::advance`] with the time, and do what
 //! the [`Effects`] say before replying to anyone.
 
+mod adopt;
 mod ledger;
 mod pace;
+mod warnings;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -13,14 +15,13 @@ use std::time::Duration;
 use cokg_common::candidates::Candidates;
 use cokg_common::posterior::Posterior;
 use cokg_common::protocol::{Answer, Assignment, Instruction, Progress, SiteName, Survey};
-use cokg_common::space::Point;
-use cokg_common::study::{MAX_SITES, Strategy, Study};
-use cokg_common::wire::{WireError, v1};
+use cokg_common::study::{MAX_SITES, Strategy, Study, Weights};
+use cokg_common::wire::{WireError, decode_posterior, v1};
 
 pub use self::ledger::Ledger;
 use self::ledger::{Presence, Seat};
 pub use self::pace::{SiteState, Status};
-use crate::planning::{Plan, Report, Round};
+use crate::planning::{Report, Round};
 use crate::{ServerError, Tolerances};
 
 /// Why a site's call was turned down.
@@ -69,7 +70,7 @@ impl Unchecked {
     pub fn check(self) -> Checked {
         let Self { study, survey, request } = self;
         let posterior =
-            Posterior::from_wire(request.posterior.unwrap_or_default(), &study.brief, &survey);
+            decode_posterior(request.posterior.unwrap_or_default(), &study.brief, &survey);
         let posterior =
             posterior.map_err(|error: WireError| error.to_string()).and_then(|posterior| {
                 let fits =
@@ -97,6 +98,8 @@ pub struct Coordinator {
     planning: Option<Vec<SiteName>>,
     /// The sites whose last posterior came too late, and which this round therefore waits for.
     latecomers: BTreeSet<SiteName>,
+    /// The study's last untried points are being evaluated, so a quorum is not enough.
+    awaits_last_points: bool,
 }
 
 impl Coordinator {
@@ -115,7 +118,13 @@ impl Coordinator {
             quorum_since: None,
             planning: None,
             latecomers: BTreeSet::new(),
+            awaits_last_points: false,
         })
+    }
+
+    /// The study.
+    pub fn study(&self) -> &Arc<Study> {
+        &self.study
     }
 
     /// The state to store.
@@ -166,7 +175,8 @@ impl Coordinator {
             let earlier = seat.failed.replace(progress.failed);
             if earlier != seat.failed {
                 earlier.inspect(|failed| self.ledger.outcomes.forget(&assignment.point, *failed));
-                self.ledger.outcomes.note(assignment.point.clone(), progress.failed);
+                let noise = self.study.brief.noise;
+                self.ledger.outcomes.note(assignment.point.clone(), progress.failed, noise);
             }
         }
         let unfinished = seat.unfinished(progress).cloned();
@@ -175,10 +185,19 @@ impl Coordinator {
     }
 
     fn survey(&self, site: &SiteName) -> Survey {
-        let own = self.ledger.seats.get(site).and_then(|seat| seat.candidates.clone());
+        let seat = self.ledger.seats.get(site);
+        let own = seat.and_then(|seat| seat.candidates.clone());
         let own = own.map(|points| Arc::new(Candidates::new(&self.study.brief.space, points)));
-        let candidates = own.unwrap_or_else(|| self.candidates.clone());
-        Survey { round: self.ledger.round, candidates, prior: self.ledger.prior.clone() }
+        let disagreement = seat.and_then(|seat| seat.disagreement);
+        Survey {
+            round: self.ledger.round,
+            candidates: own.unwrap_or_else(|| self.candidates.clone()),
+            prior: seat.and_then(|seat| seat.prior.clone()).or_else(|| self.ledger.prior.clone()),
+            warnings: disagreement
+                .into_iter()
+                .filter_map(|kind| warnings::disagreement(site, kind))
+                .collect(),
+        }
     }
 
     /// What a site is to do now.
@@ -231,7 +250,20 @@ impl Coordinator {
         );
         let posterior = Arc::new(posterior.map_err(Refusal::Invalid)?);
         if self.is_open(survey.round) {
-            let report = Report { site: site.clone(), candidates: survey.candidates, posterior };
+            let weight = match &self.study.weights {
+                Weights::Set(listed) => listed.get(site).copied().unwrap_or(1.0),
+                _ => f64::from(posterior.records.max(1)),
+            };
+            let Survey { candidates, prior, .. } = survey;
+            let disagreement = self.ledger.seats[site].disagreement;
+            let report = Report {
+                site: site.to_string(),
+                weight,
+                disagreement,
+                candidates,
+                prior,
+                posterior,
+            };
             self.reports.insert(site.clone(), (progress, report));
         }
         Ok(())
@@ -261,7 +293,7 @@ impl Coordinator {
             .values()
             .filter(|seat| seat.evaluating && seat.presence == Presence::Present);
         Round {
-            study: self.study.clone(),
+            method: Arc::new(self.study.method()),
             number: self.ledger.round,
             reports: self.reports.values().map(|(_, report)| report.clone()).collect(),
             ready,
@@ -271,39 +303,6 @@ impl Coordinator {
                 .collect(),
             outcomes: self.ledger.outcomes.clone(),
             tolerances: Tolerances::DEFAULT,
-        }
-    }
-
-    /// Adopts the plan of the round that [`Self::advance`] closed.
-    pub fn planned(&mut self, plan: Plan) {
-        let Some(takers) = self.planning.take() else { return };
-        self.regulars = std::mem::take(&mut self.reports).into_keys().collect();
-        (self.opened, self.quorum_since, self.unsaved) = (None, None, true);
-        self.ledger.answer = Some(plan.answer);
-        if takers.is_empty() {
-            self.ledger.done = true;
-            return;
-        }
-        for (site, point) in takers.into_iter().zip(plan.points) {
-            let seat = self.ledger.seats.entry(site).or_default();
-            seat.assignment = Some(Assignment { round: self.ledger.round, point });
-            (seat.evaluating, seat.failed) = (true, None);
-        }
-        self.ledger.round += 1;
-        if let Some((prior, refitted)) = self.ledger.prior.as_mut().zip(plan.prior) {
-            *prior = refitted;
-        }
-        self.adopt_candidates(plan.candidates);
-    }
-
-    fn adopt_candidates(&mut self, mut sets: Vec<Vec<Point>>) {
-        if self.study.strategy == Strategy::Independent {
-            for (site, points) in self.regulars.iter().zip(sets) {
-                self.ledger.seats.entry(site.clone()).or_default().candidates = Some(points);
-            }
-        } else if let Some(points) = sets.pop() {
-            self.candidates = Arc::new(Candidates::new(&self.study.brief.space, points.clone()));
-            self.ledger.candidates = Some(points);
         }
     }
 }

@@ -151,7 +151,7 @@ impl Coordinator {
         let overdue = pace.deadline.is_some_and(|deadline| now >= opened + deadline);
         let grace = match pace.quorum {
             _ if overdue && ready > 0 => Duration::ZERO,
-            Some(quorum) if ready >= quorum => pace.grace,
+            Some(quorum) if ready >= quorum && !self.awaits_last_points => pace.grace,
             _ => {
                 self.quorum_since = None;
                 return false;

@@ -87,7 +87,7 @@ impl v1::coordinator_server::Coordinator for Calls {
                 .apply(&site, move |coordinator, site| coordinator.next(site, progress))
                 .await?;
             if !matches!(instruction, Instruction::Wait { .. }) || Instant::now() >= until {
-                return Ok(Response::new(instruction.into()));
+                return Ok(Response::new(instruction.to_wire(self.hub.study.brief.goal)));
             }
             tokio::select! {
                 _ = planned.changed() => {}

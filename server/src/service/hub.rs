@@ -26,6 +26,7 @@ struct Inner {
 }
 
 pub(crate) struct Hub {
+    pub(super) study: Arc<Study>,
     inner: Mutex<Inner>,
     started: Instant,
     /// Changes when a round has been planned and stored.
@@ -47,6 +48,7 @@ impl Hub {
         store.save_brief(&study.brief)?;
         store.save(coordinator.ledger(), &coordinator.status())?;
         Ok(Arc::new(Self {
+            study,
             inner: Mutex::new(Inner { coordinator, store, stored_status: None, viewed: None }),
             started: Instant::now(),
             planned: watch::Sender::new(None),
@@ -112,7 +114,8 @@ impl Hub {
 
         let stale = lock(&self.inner).viewed.is_none_or(|viewed| viewed.elapsed() > VIEW_INTERVAL);
         let view = (stale || round.ready.is_empty()).then(|| {
-            plan.surface.take().map(|surface| View::of(&surface, &round.study.brief, &plan.answer))
+            let (brief, best) = (&self.study.brief, &plan.answer.point);
+            plan.surface.take().map(|surface| View::of(&surface, brief, best))
         });
         drop(round);
         let status = self.step(|inner| {
@@ -120,8 +123,15 @@ impl Hub {
                 inner.store.save_view(view.as_ref())?;
                 inner.viewed = Some(Instant::now());
             }
+            let known = inner.coordinator.status().answer.map(|answer| answer.warnings);
             inner.coordinator.planned(plan);
-            Ok(inner.coordinator.status())
+            let status = inner.coordinator.status();
+            for warning in status.answer.iter().flat_map(|answer| &answer.warnings) {
+                if !known.iter().flatten().any(|old| old == warning) {
+                    tracing::warn!("{warning}");
+                }
+            }
+            Ok(status)
         });
         self.planned.send_replace(status);
         unless_planned.disarm();

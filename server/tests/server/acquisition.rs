@@ -15,7 +15,13 @@ const TIGHT: Effort = Effort { tolerances: Tolerances::TIGHT, seed: 1, evaluatio
 
 fn belief(side: usize, seed: u64) -> Belief {
     let site = random_site(&square(side), Family::Matern52, &mut generator(seed, "test", 0));
-    Belief { covariance: site.covariance.among(&all(side * side)), mean: site.mean }
+    Belief::of(&site, &all(side * side))
+}
+
+fn choose(belief: &Belief, slots: &[Slot], pending: &[usize], effort: Effort) -> Vec<usize> {
+    let mut joint = Joint::new(KnowledgeGradient.batch(belief, effort), Vec::new());
+    pending.iter().for_each(|candidate| joint.push(*candidate, NOISE));
+    joint.choose(slots, false, &effort.tolerances)
 }
 
 fn value(acquisition: &dyn Acquisition, belief: &Belief, points: &[usize], effort: Effort) -> f64 {
@@ -60,7 +66,7 @@ fn exact_kg_matches_scipy_quadrature_to_1e_8() {
     let case: Reference =
         serde_json::from_str(include_str!("../../../tests/reference/knowledge_gradient.json"))
             .unwrap();
-    let belief = Belief { mean: case.mean, covariance: Matrix::from_vec(12, 12, case.covariance) };
+    let belief = Belief::new(case.mean, Matrix::from_vec(12, 12, case.covariance));
     let found = Vector::from_vec(KnowledgeGradient.single(&belief, case.noise, TIGHT));
     assert!((found - Vector::from_vec(case.gains)).amax() < 1e-8);
 }
@@ -86,7 +92,7 @@ fn exact_kg_matches_plain_quadrature_with_tied_means() {
 
 #[test]
 fn exact_kg_keeps_its_order_far_into_the_tail() {
-    let belief = Belief { mean: vec![0.0, -25.0, -30.0], covariance: Matrix::identity(3, 3) };
+    let belief = Belief::new(vec![0.0, -25.0, -30.0], Matrix::identity(3, 3));
     let gains = KnowledgeGradient.single(&belief, 0.0, TIGHT);
     assert!(gains[1] > gains[2] && gains[2] > 0.0);
     assert!((expected_excess(-20.0 - 1e-9) / expected_excess(-20.0 + 1e-9) - 1.0).abs() < 1e-6);
@@ -114,11 +120,10 @@ fn a_batch_repeats_a_point_when_only_repeats_could_change_the_best() {
     variances[5] = 1.0;
     let mut mean = vec![-1.0; 8];
     (mean[0], mean[5]) = (0.0, -2.5);
-    let belief = Belief { mean, covariance: Matrix::from_diagonal(&variances) };
+    let belief = Belief::new(mean, Matrix::from_diagonal(&variances));
     let effort = Effort { tolerances: Tolerances::DEFAULT, seed: 1, evaluations: 4 };
-    let slots = vec![Slot { noise: 6.0, own_worth: vec![0.0; 8] }; 4];
-    let mut batch = KnowledgeGradient.batch(&belief, effort);
-    assert_eq!(choose_batch(&mut *batch, &slots, &[], &effort.tolerances), [5; 4]);
+    let slots = vec![Slot { noise: 6.0, own_worth: vec![0.0; 8], own_model: None }; 4];
+    assert_eq!(choose(&belief, &slots, &[], effort), [5; 4]);
 
     // Four readings there move its mean by this standard deviation, and matter once in 26,000 times.
     let sd = (1.0f64 + 6.0 / 4.0).sqrt().recip();
@@ -230,7 +235,11 @@ fn the_chosen_batch_is_within_1_percent_of_exhaustive_search() {
         );
         let slot = |site| {
             let own = KnowledgeGradient.single(&Belief::of(site, &subset), NOISE, TIGHT);
-            Slot { noise: NOISE, own_worth: own.iter().map(|worth| beta * worth).collect() }
+            Slot {
+                noise: NOISE,
+                own_worth: own.iter().map(|worth| beta * worth).collect(),
+                own_model: None,
+            }
         };
         let slots: Vec<Slot> = sites.iter().map(slot).collect();
         let mut known = std::collections::HashMap::new();
@@ -246,27 +255,56 @@ fn the_chosen_batch_is_within_1_percent_of_exhaustive_search() {
         let best =
             (0..729).map(|code| co_kg(vec![code / 81, code / 9 % 9, code % 9])).fold(0.0, f64::max);
         let effort = Effort { tolerances: Tolerances::DEFAULT, seed: 7, ..TIGHT };
-        let chosen = choose_batch(
-            &mut *KnowledgeGradient.batch(&central, effort),
-            &slots,
-            &[],
-            &effort.tolerances,
-        );
-        let found = co_kg(chosen);
+        let found = co_kg(choose(&central, &slots, &[], effort));
         assert!(found >= 0.99 * best, "seed {seed}: {found} against {best}");
     }
 }
 
 #[test]
 fn a_pending_point_is_not_chosen_again() {
-    let (belief, slots) = (belief(6, 1), [Slot { noise: NOISE, own_worth: vec![0.0; 36] }]);
-    let choose = |pending: &[(usize, f64)]| {
-        choose_batch(
-            &mut *KnowledgeGradient.batch(&belief, TIGHT),
-            &slots,
-            pending,
-            &Tolerances::TIGHT,
-        )[0]
+    let (belief, slots) =
+        (belief(6, 1), [Slot { noise: NOISE, own_worth: vec![0.0; 36], own_model: None }]);
+    let first = choose(&belief, &slots, &[], TIGHT);
+    assert_ne!(choose(&belief, &slots, &first, TIGHT), first);
+}
+
+#[test]
+fn when_only_an_evaluated_point_can_be_the_answer_it_is_the_expected_improvement_without_noise() {
+    let mut belief = belief(6, 2);
+    let incumbent = cokg_common::linalg::top(&belief.mean, 4)[3];
+    let known = belief.covariance.column(incumbent).into_owned();
+    belief.covariance -= &known * known.transpose() / known[incumbent];
+    belief.eligible = (0..36).map(|candidate| candidate == incumbent).collect();
+    let others: Vec<usize> = (0..36).filter(|candidate| *candidate != incumbent).collect();
+    let [mut gradient, mut improvement] =
+        [&KnowledgeGradient as &dyn Acquisition, &ExpectedImprovement]
+            .map(|kind| kind.batch(&belief, TIGHT));
+    let closed_form = ExpectedImprovement.single(&belief, 0.0, TIGHT);
+    let first = gradient.gains(&all(36), 0.0, false);
+    assert!(others.iter().all(|at| (first[*at] - closed_form[*at]).abs() < 1e-3), "{first:?}");
+    for member in [7, 20] {
+        gradient.push(member, 0.0);
+        improvement.push(member, 0.0);
+    }
+    let [found, expected] = [gradient, improvement].map(|batch| batch.gains(&others, 0.0, false));
+    assert!(
+        found.iter().zip(&expected).all(|(a, b)| (a - b).abs() < 3e-3),
+        "{found:?} {expected:?}"
+    );
+}
+
+#[test]
+fn a_sites_own_model_draws_its_point_and_sees_the_rest_of_the_batch() {
+    let doubting = |variances: [f64; 4]| {
+        Belief::new(vec![0.0; 4], Matrix::from_diagonal(&Vector::from_row_slice(&variances)))
     };
-    assert_ne!(choose(&[(choose(&[]), NOISE)]), choose(&[]));
+    let (central, own) = (doubting([0.0, 0.0, 0.0, 1.0]), doubting([0.0, 1.0, 0.9, 0.0]));
+    let chosen = |weight: f64, pending: &[usize]| {
+        let [central, own] = [&central, &own].map(|belief| KnowledgeGradient.batch(belief, TIGHT));
+        let mut joint = Joint::new(central, vec![own]);
+        pending.iter().for_each(|candidate| joint.push(*candidate, NOISE));
+        let slot = Slot { noise: NOISE, own_worth: vec![0.0; 4], own_model: Some((0, weight)) };
+        joint.choose(&[slot], false, &Tolerances::TIGHT)[0]
+    };
+    assert_eq!([chosen(0.1, &[]), chosen(3.0, &[]), chosen(3.0, &[1])], [3, 1, 2]);
 }

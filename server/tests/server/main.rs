@@ -2,7 +2,6 @@
 
 mod acquisition;
 mod barycenter;
-mod fused;
 mod models;
 mod planning;
 mod rounds;

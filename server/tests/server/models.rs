@@ -25,7 +25,7 @@ pub fn square(side: usize) -> Arc<Candidates> {
 }
 
 pub fn kernel(family: Family) -> Kernel {
-    Kernel { family, length_scales: vec![0.4, 0.5], variance: 1.5 }
+    Kernel { family, length_scales: vec![0.4, 0.5], variance: 1.5, detail: 0.0 }
 }
 
 pub fn all(count: usize) -> Vec<usize> {
@@ -60,6 +60,7 @@ pub fn conditioned(
         explained,
         mean_weights: weights.as_slice().to_vec(),
         shift_weights: whiten.column_sum().as_slice().to_vec(),
+        refit: None,
     };
     let (covariance, records) = (Covariance::Update(Box::new(update)), values.len() as u32);
     Posterior { mean, covariance, noise_variance: NOISE, records, evidence: None }

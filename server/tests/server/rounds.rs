@@ -7,7 +7,7 @@ use cokg_common::kernel::{Family, Kernel};
 use cokg_common::linalg::Matrix;
 use cokg_common::protocol::{Instruction, Progress, SiteName, Survey};
 use cokg_common::study::{Goal, MAX_SITES};
-use cokg_common::wire::v1;
+use cokg_common::wire::{encode_posterior, v1};
 use cokg_server::planning::Round;
 use cokg_server::rounds::{Coordinator, Ledger, Refusal};
 
@@ -29,8 +29,10 @@ fn request(survey: &Survey, progress: Progress) -> v1::ReportRequest {
     let length_scales = survey.prior.clone().unwrap().length_scales;
     let (kernel, points) =
         (Kernel { length_scales, ..kernel(Family::Matern52) }, Matrix::from_element(1, 2, 0.3));
-    let posterior =
-        conditioned(&survey.candidates, kernel, &points, &hills(&points)).to_wire(Goal::Maximize);
+    let posterior = encode_posterior(
+        &conditioned(&survey.candidates, kernel, &points, &hills(&points)),
+        Goal::Maximize,
+    );
     v1::ReportRequest { progress: Some(progress), round: survey.round, posterior: Some(posterior) }
 }
 
@@ -244,7 +246,7 @@ fn weights_move_the_barycenter() {
             let report = v1::ReportRequest {
                 progress: None,
                 round: 1,
-                posterior: Some(posterior.to_wire(Goal::Maximize)),
+                posterior: Some(encode_posterior(&posterior, Goal::Maximize)),
             };
             scene.coordinator.report(&name(site), report).unwrap();
         }
@@ -259,4 +261,22 @@ fn sites_past_the_limit_are_refused() {
     let mut scene = Scene::new("", MAX_SITES);
     assert!(matches!(scene.coordinator.join(&name(0)), Err(Refusal::Full)));
     assert!(scene.coordinator.join(&name(1)).is_ok());
+}
+
+#[test]
+fn a_study_that_runs_out_of_points_waits_for_the_last_results_and_then_stops() {
+    let mut scene = Scene::new("agents = 2\nquorum = 1\nnoise = 'none'", 2);
+    for round in 0..8 {
+        scene.report(&[1, 2], finished(round));
+        assert!(scene.closes(0));
+    }
+    scene.report(&[1], finished(8));
+    scene.report(&[2], Progress { evaluating_round: 8, ..finished(7) });
+    assert!(scene.closes(0) && scene.coordinator.answer().is_none());
+    scene.report(&[1], finished(8));
+    assert!(!scene.closes(1000), "the last point is still being evaluated");
+    scene.report(&[2], finished(8));
+    assert!(scene.closes(1000));
+    let answer = scene.coordinator.answer().unwrap();
+    assert!(answer.rounds == 8 && answer.warnings.concat().contains("nothing is left to learn"));
 }

@@ -1,0 +1,67 @@
+//! A site's results, made ready for a Gaussian process.
+
+use std::collections::BTreeMap;
+
+use cokg_math::linalg::Matrix;
+use cokg_math::space::key;
+
+/// Larger results would overflow a variance.
+const LARGEST: f64 = 1e60;
+
+/// Results with greater as better, less their mean.
+#[derive(Clone)]
+pub(crate) struct Data {
+    pub features: Matrix,
+    pub values: Vec<f64>,
+    /// The variance of each result's noise beyond the instrument's.
+    pub added_noise: f64,
+    /// The mean that was taken off.
+    pub centre: f64,
+    /// The results' variance, unless they are all alike.
+    pub variance: Option<f64>,
+}
+
+/// A result as the model sees it.
+pub(crate) fn clipped(value: f64) -> f64 {
+    value.clamp(-LARGEST, LARGEST)
+}
+
+impl Data {
+    pub fn new(features: Matrix, values: &[f64], added_noise: f64) -> Self {
+        let mut values: Vec<f64> = values.iter().copied().map(clipped).collect();
+        let centre = mean(&values);
+        values.iter_mut().for_each(|value| *value -= centre);
+        let variance = mean(&values.iter().map(|value| value * value).collect::<Vec<_>>());
+        let variance = (variance > 1e-120).then_some(variance);
+        Self { features, values, added_noise, centre, variance }
+    }
+
+    /// The rows of each location that has more than one result.
+    pub fn repeated(&self) -> Vec<Vec<usize>> {
+        let mut rows: BTreeMap<_, Vec<usize>> = BTreeMap::new();
+        for (row, location) in self.features.row_iter().enumerate() {
+            rows.entry(key(location.transpose().as_slice())).or_default().push(row);
+        }
+        rows.into_values().filter(|rows| rows.len() > 1).collect()
+    }
+
+    /// The records that hyperparameters are fitted to: all of a few, or two samples of many.
+    pub fn blocks(&self) -> Vec<Self> {
+        const BLOCK: usize = 256;
+        let count = self.values.len();
+        let (used, blocks) = (count.min(2 * BLOCK), count.div_ceil(BLOCK).min(2));
+        let block = |first: usize| {
+            let rows: Vec<usize> =
+                (first..used).step_by(blocks).map(|at| at * count / used).collect();
+            let values = rows.iter().map(|row| self.values[*row]).collect();
+            Self { features: self.features.select_rows(&rows), values, ..*self }
+        };
+        (0..blocks).map(block).collect()
+    }
+}
+
+/// The mean, which is exact when the values are all the same; 0 when there is none.
+pub(crate) fn mean(values: &[f64]) -> f64 {
+    let Some(first) = values.first() else { return 0.0 };
+    first + values.iter().map(|value| value - first).sum::<f64>() / values.len() as f64
+}

@@ -1,0 +1,122 @@
+"""cokg on COCO's 24 `bbob` functions, beside the peers' results in coco_peers.csv.
+
+It needs `cargo build --release --example piped`. Each study has four sites, five warm-up points
+each, 15 rounds and otherwise the defaults.
+"""
+
+import argparse
+import csv
+import json
+import math
+import subprocess
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import geometric_mean, mean
+from typing import Any
+
+import cocoex
+
+FUNCTIONS = range(1, 25)
+WARMUP = 20
+# Regret below this counts as this, so that polishing one easy function cannot carry the mean.
+SOLVED = 1e-3
+HERE = Path(__file__).parent
+
+# A function and its instance.
+Case = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Run:
+    """How one study ended."""
+
+    regret: float
+    best_assigned: float
+    covered: bool
+    warned: bool
+
+
+def study_file(dimensions: int, settings: str) -> str:
+    """Describe the box that COCO's functions live in."""
+    axes = (f"{{ name = 'x{i}', type = 'float', low = -5, high = 5 }}" for i in range(dimensions))
+    return f"goal = 'minimize'\nrounds = 15\n{settings}\nparameter = [{', '.join(axes)}]"
+
+
+def optimise(program: Path, study: str, objective: Callable[[Any], float]) -> tuple[Any, Any]:
+    """Run one study, and return its answer and every result in order."""
+    values = []
+    with subprocess.Popen(
+        [program], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as process:
+        assert process.stdin and process.stdout
+        print(json.dumps(study), file=process.stdin, flush=True)
+        while isinstance(message := json.loads(process.stdout.readline()), list):
+            values.append(float(objective(message)))
+            print(values[-1], file=process.stdin, flush=True)
+    return message, values
+
+
+def run(program: Path, strategy: str, dimensions: int, case: Case) -> Run:
+    """Run one strategy on one problem."""
+    function, instance = case
+    objective = cocoex.BareProblem("bbob", function, dimensions, instance)
+    settings = f"strategy = '{strategy}'\nseed = {100 * instance + function}"
+    answer, values = optimise(program, study_file(dimensions, settings), objective)
+    truth, least = float(objective(answer["point"])), objective.best_value()
+    return Run(
+        regret=truth - least,
+        best_assigned=min(values[WARMUP:], default=math.inf) - least,
+        covered=abs(truth - answer["predicted"]) <= 1.96 * answer["predicted_sd"],
+        warned=bool(answer["warnings"]),
+    )
+
+
+def peers(dimensions: int) -> dict[str, dict[Case, float]]:
+    """Read each peer's regrets."""
+    regrets: dict[str, dict[Case, float]] = defaultdict(dict)
+    with (HERE / "coco_peers.csv").open(newline="") as table:
+        for row in csv.DictReader(table):
+            if int(row["dimensions"]) == dimensions:
+                case = (int(row["function"]), int(row["instance"]))
+                regrets[row["peer"]][case] = float(row["regret"])
+    return regrets
+
+
+def typical(regrets: dict[Case, float], cases: Iterable[Case]) -> float:
+    """Give the geometric mean of regret."""
+    return geometric_mean(max(regrets[case], SOLVED) for case in cases)
+
+
+def main() -> None:
+    """Print a Markdown table with a row for each optimiser."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--strategies", nargs="+", default=["co-kg", "fused"])
+    parser.add_argument("--dimensions", type=int, default=5)
+    parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3, 4, 5])
+    parser.add_argument("--program", type=Path, default="target/release/examples/piped")
+    arguments = parser.parse_args()
+    cases = [(function, instance) for function in FUNCTIONS for instance in arguments.instances]
+    regrets, notes = peers(arguments.dimensions), {}
+    for strategy in arguments.strategies:
+        runs = {c: run(arguments.program, strategy, arguments.dimensions, c) for c in cases}
+        regrets[strategy] = {case: found.regret for case, found in runs.items()}
+        notes[strategy] = (
+            mean(found.regret <= 1.1 * found.best_assigned for found in runs.values()),
+            mean(found.covered for found in runs.values()),
+            mean(found.warned for found in runs.values()),
+        )
+
+    print("| | Regret, times Optuna GP's | Functions ahead | Near its best | Coverage | Warned |")
+    print("|---" * 6 + "|")
+    by_function = [[case for case in cases if case[0] == function] for function in FUNCTIONS]
+    for name, own in regrets.items():
+        ratio = typical(own, cases) / typical(regrets["optuna-gp"], cases)
+        ahead = sum(typical(own, f) < typical(regrets["optuna-gp"], f) for f in by_function)
+        shares = [f"{share:.0%}" for share in notes.get(name, ())] or [""] * 3
+        print(f"| {name} | {ratio:.2f} | {ahead} | {' | '.join(shares)} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+//! Finite sets of points, on which posteriors are exchanged.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use crate::correlation::{Cache, Correlation};
+use crate::kernel::Kernel;
+use crate::linalg::Matrix;
+use crate::space::{MAX_DESIGNS, Point, Space};
+pub use crate::space::{distinct, key};
+
+/// The most candidates in a round.
+pub const MAX_CANDIDATES: usize = MAX_DESIGNS;
+
+/// Points together with their features.
+#[derive(Debug)]
+pub struct Candidates {
+    points: Vec<Point>,
+    features: Matrix,
+    correlations: Cache,
+}
+
+impl PartialEq for Candidates {
+    fn eq(&self, other: &Self) -> bool {
+        self.points == other.points
+    }
+}
+
+impl Candidates {
+    /// The given points, in their order.
+    pub fn new(space: &Space, points: Vec<Point>) -> Self {
+        Self { features: space.features(&points), points, correlations: Cache::default() }
+    }
+
+    /// The points.
+    pub fn points(&self) -> &[Point] {
+        &self.points
+    }
+
+    /// A row per point and a column per parameter.
+    pub fn features(&self) -> &Matrix {
+        &self.features
+    }
+
+    /// A kernel's correlation among the candidates `subset`.
+    pub fn correlation(&self, kernel: &Kernel, subset: &[usize]) -> Arc<Correlation> {
+        self.correlations.get(kernel, &self.features, subset)
+    }
+
+    /// How many there are.
+    pub fn count(&self) -> usize {
+        self.points.len()
+    }
+}
+
+/// How many points [`grid`] would visit.
+pub fn grid_size(space: &Space, per_axis: usize) -> f64 {
+    space.parameters().iter().map(|parameter| parameter.spread(per_axis).len() as f64).product()
+}
+
+/// Every feasible combination of up to `per_axis` values of each parameter.
+pub fn grid(space: &Space, per_axis: usize) -> Vec<Point> {
+    let mut points = vec![Point::new()];
+    for parameter in space.parameters() {
+        let values = parameter.spread(per_axis);
+        let extend =
+            |start: Point| values.iter().map(move |value| [&start[..], &[*value]].concat());
+        points = points.into_iter().flat_map(extend).collect();
+    }
+    points.retain(|point| space.is_feasible(point));
+    points
+}
+
+/// From 1 to `count` distinct feasible points, spread by a Sobol sequence.
+pub fn spread(space: &Space, count: usize, seed: u32) -> Vec<Point> {
+    let mut seen = HashSet::new();
+    let draws = (0..8 * count).filter_map(|index| space.sobol_point(index, seed));
+    let points: Vec<Point> = draws.filter(|point| seen.insert(key(point))).take(count).collect();
+    if points.is_empty() { vec![space.witness().clone()] } else { points }
+}

@@ -1,0 +1,196 @@
+//! The settings of a study that its arithmetic depends on.
+
+use crate::kernel::Family;
+use crate::space::Space;
+
+/// The most assigned points that are kept among adaptive candidates.
+pub const MAX_KEPT_POINTS: usize = 256;
+
+/// What is optimised, and how.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Method {
+    /// The points that may be evaluated.
+    pub space: Space,
+    /// The source of the coordinator's randomness.
+    pub seed: u64,
+    /// How the next points are chosen.
+    pub strategy: Strategy,
+    /// Where the candidates come from.
+    pub candidates: CandidateRule,
+    /// The weight of the sites' own acquisitions.
+    pub beta: Beta,
+    /// How the answer is chosen.
+    pub answer: AnswerRule,
+    /// How noise is estimated.
+    pub noise: NoiseRule,
+}
+
+/// A setting that is one of a few words.
+pub trait Named: Copy + PartialEq + 'static {
+    /// Each word and its meaning.
+    const NAMES: &'static [(&'static str, Self)];
+
+    /// The meaning of a word, in any letter case.
+    fn from_name(typed: &str) -> Option<Self> {
+        let found = Self::NAMES.iter().find(|(name, _)| name.eq_ignore_ascii_case(typed.trim()));
+        found.map(|(_, value)| *value)
+    }
+
+    /// Its word.
+    fn name(self) -> &'static str {
+        Self::NAMES.iter().find(|(_, value)| *value == self).map_or("", |(name, _)| name)
+    }
+}
+
+macro_rules! named {
+    ($(#[$doc:meta])* $kind:ident { $($(#[$about:meta])* $variant:ident = $word:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $kind { $($(#[$about])* $variant,)* }
+
+        impl Named for $kind {
+            const NAMES: &'static [(&'static str, Self)] = &[$(($word, Self::$variant),)*];
+        }
+    };
+}
+
+named! {
+    /// Which direction is better.
+    Goal {
+        /// Smaller.
+        Minimize = "minimize",
+        /// Greater.
+        Maximize = "maximize",
+    }
+}
+
+named! {
+    /// How the next points are chosen.
+    #[non_exhaustive]
+    Strategy {
+        /// Knowledge gradients on the barycenter and on each site's model.
+        CoKg = "co-kg",
+        /// Expected improvement on the barycenter and on each site's model.
+        CoEi = "co-ei",
+        /// Entropy search on the barycenter and on each site's model.
+        CoEs = "co-es",
+        /// The batch knowledge gradient on the barycenter alone.
+        BarycenterQkg = "barycenter-qkg",
+        /// Each site on its own model alone.
+        Independent = "independent",
+        /// The batch knowledge gradient on the sum of the sites' evidence.
+        Fused = "fused",
+    }
+}
+
+named! {
+    /// How the answer is chosen.
+    #[non_exhaustive]
+    AnswerRule {
+        /// The best point that the fused model knows well.
+        Fused = "fused",
+        /// The best precision-weighted mean.
+        PrecisionWeighted = "precision-weighted",
+        /// The best of the sites' own best means, as in the paper.
+        BestSite = "best-site",
+    }
+}
+
+named! {
+    /// Who fits the hyperparameters.
+    #[non_exhaustive]
+    PriorRule {
+        /// All sites together.
+        Shared = "shared",
+        /// Each site alone.
+        Own = "own",
+    }
+}
+
+named! {
+    /// How noise is estimated.
+    #[non_exhaustive]
+    NoiseRule {
+        /// From all the records.
+        Learned = "learned",
+        /// From the warm-up alone, then averaged over the sites, as in the paper.
+        FixedAfterWarmup = "fixed-after-warmup",
+        /// The objective is deterministic, so no point is assigned twice.
+        None = "none",
+    }
+}
+
+impl Named for Family {
+    const NAMES: &'static [(&'static str, Self)] =
+        &[("matern52", Self::Matern52), ("rbf", Self::Rbf)];
+}
+
+impl Goal {
+    /// The factor that makes greater better.
+    pub fn sign(self) -> f64 {
+        match self {
+            Self::Minimize => -1.0,
+            Self::Maximize => 1.0,
+        }
+    }
+}
+
+/// The weight of the sites' own acquisitions beside the central one.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Beta {
+    /// `log(2t + 1)` in round `t`.
+    Log,
+    /// `exp(−t/2)` in round `t`.
+    Decay,
+    /// The same in every round.
+    Constant(f64),
+}
+
+impl Beta {
+    /// The weight in a round, counted from 1.
+    pub fn at(self, round: u32) -> f64 {
+        match self {
+            Self::Log => (2.0 * f64::from(round) + 1.0).ln(),
+            Self::Decay => (-f64::from(round) / 2.0).exp(),
+            Self::Constant(weight) => weight,
+        }
+    }
+}
+
+/// Where the candidates come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CandidateRule {
+    /// A fixed grid with this many values per parameter.
+    Grid(usize),
+    /// This many fixed, evenly spread points.
+    Sobol(usize),
+    /// This many points, drawn anew each round where the optimum may be.
+    Adaptive(usize),
+    /// The space's list of designs.
+    Table,
+}
+
+/// Its words. Stored state holds them, so they must not change.
+impl std::fmt::Display for CandidateRule {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Grid(count) => write!(formatter, "grid = {count}"),
+            Self::Sobol(count) => write!(formatter, "sobol = {count}"),
+            Self::Adaptive(count) => write!(formatter, "adaptive = {count}"),
+            Self::Table => formatter.write_str("a table"),
+        }
+    }
+}
+
+/// Its words. Stored state holds them, so they must not change.
+impl std::fmt::Display for Beta {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Log => formatter.write_str("log"),
+            Self::Decay => formatter.write_str("decay"),
+            Self::Constant(weight) => weight.fmt(formatter),
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! The search space: parameters, constraints between them and, optionally, a list of designs.
+
+mod constraint;
+mod parameter;
+
+use std::collections::HashSet;
+
+use rand::{Rng, RngExt};
+use serde_json::{Map, Value};
+
+pub use constraint::Constraint;
+pub use parameter::{Domain, Parameter, Range};
+
+use crate::linalg::Matrix;
+use crate::random::sobol;
+use crate::text::fold;
+
+/// The most parameters in a study.
+pub const MAX_PARAMETERS: usize = 20;
+/// How far a listed design may miss an equality. Mixtures are rounded, as in 0.33 + 0.33 + 0.33.
+pub const MIXTURE_SLACK: f64 = 0.011;
+/// The most points in a list of designs.
+pub const MAX_DESIGNS: usize = 10_000;
+const MAX_CONSTRAINTS: usize = 100;
+
+/// One value per parameter, in the user's units. A choice is the index of its value.
+pub type Point = Vec<f64>;
+
+/// The first of each point, in order.
+pub fn distinct(points: impl IntoIterator<Item = Point>) -> Vec<Point> {
+    let mut seen = HashSet::new();
+    points.into_iter().filter(|point| seen.insert(key(point))).collect()
+}
+
+/// A point in a form that can be hashed and ordered.
+pub fn key(point: &[f64]) -> Vec<u64> {
+    point.iter().map(|value| (value + 0.0).to_bits()).collect()
+}
+
+/// Why a search space was refused.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SpaceError {
+    /// Mend the parameter as the reason says.
+    #[error("parameter `{name}`: {reason}")]
+    Parameter {
+        /// The parameter.
+        name: String,
+        /// What is wrong, and the remedy.
+        reason: String,
+    },
+    /// Mend the constraint with this number, counted from 1.
+    #[error("constraint {0}: {1}")]
+    Constraint(usize, String),
+    /// Add or remove parameters.
+    #[error("a study needs 1 to {MAX_PARAMETERS} [[parameter]] sections, and this has {0}")]
+    ParameterCount(usize),
+    /// Loosen the constraints or the bounds.
+    #[error("no point meets every constraint; loosen one, or widen the parameters' bounds")]
+    Infeasible,
+    /// Mend the list of designs.
+    #[error("the list of designs: {0}")]
+    Designs(String),
+}
+
+/// The points that a study may evaluate. There is always at least one.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Space {
+    parameters: Vec<Parameter>,
+    constraints: Vec<Constraint>,
+    designs: Vec<Point>,
+    witness: Point,
+}
+
+impl Space {
+    /// Checks a space.
+    pub fn new(
+        parameters: Vec<Parameter>,
+        constraints: Vec<Constraint>,
+    ) -> Result<Self, SpaceError> {
+        if !(1..=MAX_PARAMETERS).contains(&parameters.len()) {
+            return Err(SpaceError::ParameterCount(parameters.len()));
+        }
+        for (index, parameter) in parameters.iter().enumerate() {
+            let name = fold(parameter.name());
+            let reason = if name == "value" {
+                "that name is kept for the result column of tables; choose another"
+            } else if parameters[..index].iter().any(|earlier| fold(earlier.name()) == name) {
+                "the name is used twice; rename one"
+            } else {
+                continue;
+            };
+            let name = parameter.name().into();
+            return Err(SpaceError::Parameter { name, reason: reason.into() });
+        }
+        for (number, constraint) in (1..).zip(&constraints) {
+            let fault = |reason| SpaceError::Constraint(number, reason);
+            if number > MAX_CONSTRAINTS {
+                return Err(fault(format!("a study may have at most {MAX_CONSTRAINTS}")));
+            }
+            constraint.check(&parameters).map_err(fault)?;
+        }
+        let mut space = Self { parameters, constraints, designs: Vec::new(), witness: Vec::new() };
+        let witness = (0..500).find_map(|index| space.sobol_point(index, 0));
+        space.witness = witness.ok_or(SpaceError::Infeasible)?;
+        Ok(space)
+    }
+
+    /// Narrows the space to the listed points. Repeats count once.
+    pub fn with_designs(mut self, designs: Vec<Point>) -> Result<Self, SpaceError> {
+        let designs = distinct(designs);
+        if !(1..=MAX_DESIGNS).contains(&designs.len()) {
+            let count = designs.len();
+            return Err(SpaceError::Designs(format!("it needs 1 to {MAX_DESIGNS}, not {count}")));
+        }
+        if let Some(reason) = designs.iter().find_map(|design| self.objection_to_design(design)) {
+            return Err(SpaceError::Designs(reason));
+        }
+        self.designs = designs;
+        Ok(self)
+    }
+
+    /// The parameters, in the order of a point's values.
+    pub fn parameters(&self) -> &[Parameter] {
+        &self.parameters
+    }
+
+    /// The constraints.
+    pub fn constraints(&self) -> &[Constraint] {
+        &self.constraints
+    }
+
+    /// The only points that can be made; empty when any can.
+    pub fn designs(&self) -> &[Point] {
+        &self.designs
+    }
+
+    /// The number of parameters.
+    pub fn dimensions(&self) -> usize {
+        self.parameters.len()
+    }
+
+    /// How many points the parameters span, unless one is continuous.
+    pub fn size(&self) -> Option<f64> {
+        self.parameters.iter().map(Parameter::levels).product()
+    }
+
+    /// Whether each value is one that its parameter can take.
+    pub fn spans(&self, point: &[f64]) -> bool {
+        point.len() == self.dimensions()
+            && self.parameters.iter().zip(point).all(|(parameter, value)| parameter.admits(*value))
+    }
+
+    /// Why `point` may not be evaluated, if there is a reason.
+    pub fn objection(&self, point: &[f64]) -> Option<String> {
+        if self.designs.is_empty() {
+            return self.breach(point, 1e-9);
+        }
+        let listed = self.designs.iter().any(|design| design == point);
+        (!listed).then(|| "it is not a listed design".into())
+    }
+
+    /// Why `point` may not be listed as a design, if there is a reason.
+    #[doc(hidden)]
+    pub fn objection_to_design(&self, point: &[f64]) -> Option<String> {
+        self.breach(point, MIXTURE_SLACK)
+    }
+
+    fn breach(&self, point: &[f64], slack_on_equalities: f64) -> Option<String> {
+        if !self.spans(point) {
+            return Some("a value lies outside its parameter".into());
+        }
+        let slack =
+            |c: &Constraint| if c.at_least == c.at_most { slack_on_equalities } else { 1e-9 };
+        let broken = self.constraints.iter().find(|c| c.shortfall(point, slack(c)).is_some())?;
+        Some(format!("{} breaks {}", self.label(point), broken.describe(&self.parameters)))
+    }
+
+    /// Whether `point` meets every constraint to rounding error.
+    pub fn is_feasible(&self, point: &[f64]) -> bool {
+        self.constraints.iter().all(|constraint| constraint.shortfall(point, 1e-10).is_none())
+    }
+
+    /// A point near `point` that meets the constraints, if one is found.
+    pub fn repair(&self, point: Point) -> Option<Point> {
+        if self.constraints.is_empty() {
+            return Some(point);
+        }
+        constraint::repair(&self.parameters, &self.constraints, point)
+    }
+
+    fn quantiles(&self, mut share: impl FnMut(usize) -> f64) -> Point {
+        self.parameters.iter().enumerate().map(|(axis, p)| p.quantile(share(axis))).collect()
+    }
+
+    /// The point at `index` of a low-discrepancy sequence, if it can be made feasible.
+    pub fn sobol_point(&self, index: usize, seed: u32) -> Option<Point> {
+        self.repair(self.quantiles(|axis| sobol(index, axis, seed)))
+    }
+
+    /// A random point of the space.
+    pub fn random_point(&self, rng: &mut impl Rng) -> Point {
+        if !self.designs.is_empty() {
+            return self.designs[rng.random_range(0..self.designs.len())].clone();
+        }
+        // Rejection is uniform, so it goes first; repair reaches thin regions such as mixtures.
+        let mut draws = std::iter::repeat_with(|| self.quantiles(|_| rng.random()));
+        let accepted = draws.by_ref().take(50).find(|point| self.is_feasible(point));
+        let found = accepted.or_else(|| draws.take(500).find_map(|point| self.repair(point)));
+        found.unwrap_or_else(|| self.witness.clone())
+    }
+
+    /// Some point that meets the constraints.
+    pub fn witness(&self) -> &Point {
+        &self.witness
+    }
+
+    /// What kernels see: a row per point and a column per parameter.
+    pub fn features<P: AsRef<[f64]>>(&self, points: &[P]) -> Matrix {
+        Matrix::from_fn(points.len(), self.dimensions(), |row, axis| {
+            self.parameters[axis].feature(points[row].as_ref()[axis])
+        })
+    }
+
+    /// A point as a JSON object.
+    pub fn json(&self, point: &[f64]) -> Map<String, Value> {
+        self.parameters
+            .iter()
+            .zip(point)
+            .map(|(p, value)| (p.name().into(), p.json(*value)))
+            .collect()
+    }
+
+    /// A point for people to read.
+    pub fn label(&self, point: &[f64]) -> String {
+        let pair = |(p, value): (&Parameter, &f64)| format!("{} = {}", p.name(), p.label(*value));
+        self.parameters.iter().zip(point).map(pair).collect::<Vec<_>>().join(", ")
+    }
+}

@@ -1,0 +1,270 @@
+//! One axis of a search space.
+
+use serde_json::Value;
+
+use super::SpaceError;
+use crate::text::{round_to, rounded};
+
+/// Whole numbers beyond this have no exact `f64`.
+const LARGEST_INTEGER: f64 = 9e15;
+const LARGEST_FLOAT: f64 = 1e100;
+const MAX_CHOICES: usize = 1000;
+
+/// A named axis. Its values are held as `f64`; for a choice, that is the index of the value.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Parameter {
+    name: String,
+    domain: Domain,
+}
+
+/// The values that a parameter can take.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Domain {
+    /// Numbers between two bounds.
+    Range(Range),
+    /// Strings, numbers or booleans, in no order.
+    Choices(Vec<Value>),
+}
+
+/// Numbers from `low` to `high`, both included.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Range {
+    /// The smallest value.
+    pub low: f64,
+    /// The largest value.
+    pub high: f64,
+    /// Whole numbers only.
+    pub integer: bool,
+    /// Searched on a logarithmic scale.
+    pub log: bool,
+    /// When present, values are `low + k · step`.
+    pub step: Option<f64>,
+}
+
+impl Range {
+    /// A range from its parts, which [`Parameter::new`] checks.
+    #[doc(hidden)]
+    pub fn new(low: f64, high: f64, integer: bool, log: bool, step: Option<f64>) -> Self {
+        Self { low, high, integer, log, step }
+    }
+
+    fn check(&self) -> Result<(), String> {
+        let Self { low, high, integer, log, step } = *self;
+        let limit = if integer { LARGEST_INTEGER } else { LARGEST_FLOAT };
+        let numbers = [low, high, step.unwrap_or(1.0)];
+        let fault = if !numbers.iter().all(|number| number.abs() <= limit) {
+            format!("low, high and step must be numbers within ±{limit:e}")
+        } else if low > high {
+            format!("low ({low}) is above high ({high}); swap them")
+        } else if log && low < 1.0 / LARGEST_FLOAT {
+            format!("a log scale needs low above 0, not {low}; raise low or remove `log`")
+        } else if log && step.is_some() {
+            "`log` and `step` exclude each other; remove one".into()
+        } else if step.is_some_and(|step| step <= 0.0 || (high - low) / step > LARGEST_INTEGER) {
+            "step must be above 0, and not vanishingly small beside the range".into()
+        } else if integer && numbers.iter().any(|number| number.fract() != 0.0) {
+            "an int needs whole numbers for low, high and step; use type \"float\"".into()
+        } else {
+            return Ok(());
+        };
+        Err(fault)
+    }
+
+    fn spacing(&self) -> Option<f64> {
+        self.step.or(self.integer.then_some(1.0))
+    }
+
+    fn steps(&self, spacing: f64) -> f64 {
+        ((self.high - self.low) / spacing + 1e-9).floor()
+    }
+
+    fn snap(&self, value: f64) -> f64 {
+        let Some(spacing) = self.spacing() else { return value.clamp(self.low, self.high) };
+        let offset =
+            spacing * ((value - self.low) / spacing).round().clamp(0.0, self.steps(spacing));
+        let exact = self.low + offset;
+        // Three steps of 0.1 from 0, or from -0.3, should read 0.3 and 0.
+        match exact {
+            _ if self.integer => exact,
+            _ if exact.abs() < 1e-9 * spacing => 0.0,
+            _ => round_to(exact, 14).clamp(self.low, self.high),
+        }
+    }
+
+    fn interpolate(&self, low: f64, high: f64, share: f64) -> f64 {
+        match share {
+            ..=0.0 => low,
+            1.0.. => high,
+            _ if self.log => low * (high / low).powf(share),
+            _ => low + share * (high - low),
+        }
+    }
+}
+
+impl Parameter {
+    /// Checks a parameter.
+    pub fn new(name: &str, domain: Domain) -> Result<Self, SpaceError> {
+        let fault = |reason| SpaceError::Parameter { name: name.into(), reason };
+        if name.trim().is_empty() || name.len() > 200 || name.contains(char::is_control) {
+            return Err(fault("a name needs 1 to 200 printable characters".into()));
+        }
+        match &domain {
+            Domain::Range(range) => range.check(),
+            Domain::Choices(values) => check_choices(values),
+        }
+        .map_err(fault)?;
+        Ok(Self { name: name.into(), domain })
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Its values.
+    pub fn domain(&self) -> &Domain {
+        &self.domain
+    }
+
+    /// Its values as they are held: for a choice, the range of indices.
+    pub fn range(&self) -> Range {
+        match &self.domain {
+            Domain::Range(range) => *range,
+            Domain::Choices(values) => {
+                Range { high: (values.len() - 1) as f64, integer: true, ..Range::default() }
+            }
+        }
+    }
+
+    /// Whether its values have no order.
+    pub fn is_choice(&self) -> bool {
+        matches!(self.domain, Domain::Choices(_))
+    }
+
+    /// How many values it has, unless it is continuous.
+    pub fn levels(&self) -> Option<f64> {
+        let range = self.range();
+        let stepped = range.spacing().map(|spacing| range.steps(spacing) + 1.0);
+        stepped.or((range.low == range.high).then_some(1.0))
+    }
+
+    /// The closest value that it can take.
+    pub fn snap(&self, value: f64) -> f64 {
+        self.range().snap(value) + 0.0
+    }
+
+    /// Whether it can take `value`, give or take rounding.
+    pub fn admits(&self, value: f64) -> bool {
+        let range = self.range();
+        let slack = range.spacing().map_or(1e-12 * value.abs(), |spacing| 1e-6 * spacing);
+        value.is_finite() && (range.snap(value) - value).abs() <= slack
+    }
+
+    /// Maps [0, 1] onto its values, so that a uniform draw reaches both ends as often as the rest.
+    pub fn quantile(&self, share: f64) -> f64 {
+        let range = self.range();
+        let (low, high) = match range.spacing() {
+            Some(gap) => (range.low - gap / 2.0, range.low + gap * (range.steps(gap) + 0.5)),
+            None => (range.low, range.high),
+        };
+        self.snap(range.interpolate(low, high, share))
+    }
+
+    /// What a kernel sees: the position in [0, 1], or a choice's index.
+    pub fn feature(&self, value: f64) -> f64 {
+        match self.domain {
+            Domain::Choices(_) => value,
+            Domain::Range(Range { low, high, .. }) if low == high => 0.0,
+            Domain::Range(Range { low, high, log: true, .. }) => {
+                (value / low).ln() / (high / low).ln()
+            }
+            Domain::Range(Range { low, high, .. }) => (value - low) / (high - low),
+        }
+    }
+
+    /// The value closest to a [`Self::feature`].
+    pub fn at_feature(&self, feature: f64) -> f64 {
+        match self.domain {
+            Domain::Choices(_) => self.snap(feature),
+            Domain::Range(range) => self.snap(range.interpolate(range.low, range.high, feature)),
+        }
+    }
+
+    /// Up to `count` evenly spread values; all of them, for a choice.
+    pub fn spread(&self, count: usize) -> Vec<f64> {
+        let range = self.range();
+        let mut values: Vec<f64> = match self.levels() {
+            Some(levels) if levels <= count as f64 || self.is_choice() => (0..levels as usize)
+                .map(|level| self.snap(range.low + level as f64 * range.step.unwrap_or(1.0)))
+                .collect(),
+            _ => (0..count).map(|at| self.at_feature(at as f64 / (count - 1) as f64)).collect(),
+        };
+        values.dedup();
+        values
+    }
+
+    /// A value as JSON.
+    pub fn json(&self, value: f64) -> Value {
+        match &self.domain {
+            Domain::Choices(values) => values.get(value as usize).cloned().unwrap_or_default(),
+            Domain::Range(range) if range.integer => (value as i64).into(),
+            Domain::Range(_) => value.into(),
+        }
+    }
+
+    /// A value in full, as a command or a table receives it.
+    pub fn text(&self, value: f64) -> String {
+        choice_text(&self.json(value))
+    }
+
+    /// A value for people to read.
+    pub fn label(&self, value: f64) -> String {
+        match self.domain {
+            Domain::Range(range) if range.spacing().is_none() => {
+                let magnitude = value.abs() / (range.high - range.low);
+                rounded(value, 4 + magnitude.log10().clamp(0.0, 10.0) as usize)
+            }
+            _ => self.text(value),
+        }
+    }
+
+    /// Its values in words. Stored state holds them, so the wording must not change.
+    pub fn describe(&self) -> String {
+        match &self.domain {
+            Domain::Choices(values) => {
+                let values: Vec<_> = values.iter().map(Value::to_string).collect();
+                format!("one of {}", values.join(", "))
+            }
+            Domain::Range(Range { low, high, integer, log, step }) => format!(
+                "{} from {low} to {high}{}{}",
+                if *integer { "a whole number" } else { "a number" },
+                if *log { " on a log scale" } else { "" },
+                step.map(|step| format!(" in steps of {step}")).unwrap_or_default(),
+            ),
+        }
+    }
+}
+
+fn choice_text(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+}
+
+fn check_choices(values: &[Value]) -> Result<(), String> {
+    if values.is_empty() || values.len() > MAX_CHOICES {
+        return Err(format!("a choice needs 1 to {MAX_CHOICES} entries in `values`"));
+    }
+    let mut seen = std::collections::HashSet::new();
+    for value in values {
+        if !(value.is_string() || value.is_number() || value.is_boolean()) {
+            return Err(format!(
+                "the value {value} must be a string, a finite number or a boolean"
+            ));
+        }
+        if !seen.insert(choice_text(value)) {
+            return Err(format!("the value {value} is listed twice; remove one"));
+        }
+    }
+    Ok(())
+}

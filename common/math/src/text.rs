@@ -1,0 +1,21 @@
+//! Names and numbers as people write them.
+
+/// The form in which names are compared: lower case, with single spaces.
+pub fn fold(name: &str) -> String {
+    name.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
+}
+
+/// A number for people to read, with `digits` significant digits.
+pub fn rounded(value: f64, digits: usize) -> String {
+    let value = round_to(value, digits) + 0.0;
+    if value == 0.0 || (1e-4..1e15).contains(&value.abs()) {
+        value.to_string()
+    } else {
+        format!("{value:e}")
+    }
+}
+
+/// The nearest number with `digits` significant digits.
+pub fn round_to(value: f64, digits: usize) -> f64 {
+    format!("{value:.*e}", digits.saturating_sub(1)).parse().unwrap_or(value)
+}

@@ -1,0 +1,59 @@
+//! The shared prior. On the wire, a warp's centre has the objective's own sign.
+
+use super::{LARGEST_VALUE, WireError, length_scales, numbers, require, v1, variance};
+use crate::prior::{Pooling, SharedPrior, Variances};
+use crate::study::{Brief, Goal};
+use crate::warp::{MAX_WARPS, POWERS, Warp};
+
+pub(super) fn encode_prior(prior: &SharedPrior, goal: Goal) -> v1::SharedPrior {
+    let warp = |&Warp { centre, width, power }: &Warp| v1::Warp {
+        centre: goal.sign() * centre,
+        width,
+        power,
+    };
+    v1::SharedPrior {
+        length_scales: prior.length_scales.clone(),
+        variance: prior.variances.map(|variances| variances.signal),
+        noise_variance: prior.variances.map(|variances| variances.noise),
+        pooling: prior.pooling.as_ref().map(|pooling| v1::Pooling {
+            detail: pooling.detail,
+            noise: pooling.noise,
+            warps: pooling.warps.iter().map(warp).collect(),
+        }),
+    }
+}
+
+pub(super) fn decode_prior(
+    prior: v1::SharedPrior,
+    brief: &Brief,
+) -> Result<SharedPrior, WireError> {
+    length_scales(&prior.length_scales, brief.space.dimensions())?;
+    let variances = match prior.variance.zip(prior.noise_variance) {
+        Some((signal, noise)) => Some(Variances {
+            signal: variance("variance", signal)?,
+            noise: variance("noise_variance", noise)?,
+        }),
+        None => None,
+    };
+    let pooling = prior.pooling.map(|pooling| decode_pooling(pooling, brief.goal)).transpose()?;
+    Ok(SharedPrior { length_scales: prior.length_scales, variances, pooling })
+}
+
+fn decode_pooling(pooling: v1::Pooling, goal: Goal) -> Result<Pooling, WireError> {
+    let v1::Pooling { detail, noise, warps } = pooling;
+    require(
+        [detail, noise].iter().all(|share| (1e-8..=1e8).contains(share)),
+        "`detail` and `noise` must be from 1e-8 to 1e8",
+    )?;
+    require(warps.len() <= MAX_WARPS, "there are more than 32 `warps`")?;
+    let warp = |v1::Warp { centre, width, power }| {
+        numbers("centre", &[centre], 1, LARGEST_VALUE)?;
+        require(POWERS.contains(&power), "`power` must be from -2 to 1")?;
+        Ok(Warp { centre: goal.sign() * centre, width: variance("width", width)?, power })
+    };
+    Ok(Pooling {
+        detail,
+        noise,
+        warps: warps.into_iter().map(warp).collect::<Result<_, WireError>>()?,
+    })
+}

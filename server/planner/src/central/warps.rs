@@ -1,0 +1,40 @@
+//! The warps that sites are asked to apply in the next round.
+//!
+//! The coordinator cannot warp a posterior after the fact, and the best warp depends on results
+//! that are still to come. So it offers a range, and chooses once the posteriors are in.
+
+use cokg_math::text::round_to;
+use cokg_math::warp::Warp;
+
+/// How far beyond the best a warp's centre lies, as a multiple of the typical shortfall.
+const DISTANCES: [f64; 8] = [30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01];
+/// The logarithm, and one under which penalties and diverged runs level off.
+const POWERS: [f64; 2] = [0.0, -0.5];
+/// A warp's width as a share of that distance, so that it is nearly a power law up to the best.
+const WIDTH: f64 = 0.2;
+/// Beyond this, a warp's numbers would not pass the protocol's limits.
+const SHORTFALLS: std::ops::RangeInclusive<f64> = 1e-60..=1e60;
+
+/// From the central model's predictions in the objective's units, each with its margin; `None` if
+/// they cannot be told apart. No warp places the best of them more finely than its `resolution`.
+pub(crate) fn offer_warps(
+    mut predictions: Vec<(f64, f64)>,
+    resolution: impl Fn(f64) -> f64,
+) -> Option<Vec<Warp>> {
+    predictions.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let best = predictions.first()?.0;
+    // A warp that narrows on tied results would make their likelihood grow without bound.
+    let worse_half = &predictions[predictions.len() / 2..];
+    let (typical, _) = worse_half.iter().find(|(value, margin)| best - value > *margin)?;
+    let shortfall =
+        (best - typical).max(resolution(best) / (WIDTH * DISTANCES[DISTANCES.len() - 1]));
+    let warp = |power: f64, multiple: f64| {
+        // Sites are told these, so they have no more digits than they need.
+        let distance = round_to(multiple * shortfall, 1);
+        let width = WIDTH * distance;
+        Warp { centre: ((best + distance) / width).round() * width, width, power }
+    };
+    let warps =
+        POWERS.into_iter().flat_map(|power| DISTANCES.map(|multiple| warp(power, multiple)));
+    (SHORTFALLS.contains(&shortfall) && best.abs() <= *SHORTFALLS.end()).then(|| warps.collect())
+}

@@ -1,0 +1,98 @@
+//! Evaluations that test the model itself. No acquisition asks for them, since each trusts it.
+
+use cokg_math::linalg::{argmax, top};
+use cokg_math::method::NoiseRule;
+use rand::Rng;
+use rand::seq::IndexedRandom;
+
+use super::knowledge::Knowledge;
+use super::options::Options;
+use super::{Disagreement, Recommendation};
+
+/// Rounded results often agree by chance, so it takes this many repeats to rule out noise.
+const REPEATS_TO_RULE_OUT_NOISE: usize = 3;
+/// Repeats are this many rounds apart, so that each is at a better point than the last.
+const ROUNDS_PER_REPEAT: usize = 3;
+
+/// Only a repeat can tell noise from detail, or expose a lucky result. So unless noise is ruled out,
+/// the site that read the best point reads it again. This gives its slot, and the option.
+pub(super) fn repeat(
+    knowledge: &Knowledge,
+    options: &Options,
+    slots: &[usize],
+) -> Option<(usize, usize)> {
+    let round = knowledge.round;
+    let (number, made) = (round.number as usize, knowledge.own_repeats);
+    let is_due = if made == 0 || knowledge.is_deterministic() {
+        let is_about_to_stop = !options.open.contains(&true);
+        made < REPEATS_TO_RULE_OUT_NOISE
+            && (is_about_to_stop || number >= ROUNDS_PER_REPEAT * (made + 1))
+    } else {
+        number.is_multiple_of(ROUNDS_PER_REPEAT)
+    };
+    if !is_due || round.method.noise != NoiseRule::Learned || !knowledge.estimates_noise() {
+        return None;
+    }
+    let means: Vec<f64> = knowledge.evaluated.iter().map(|at| knowledge.moments[*at].0).collect();
+    let best = knowledge.evaluated[*top(&means, 1).first()?];
+    let certainty = |slot: &usize| {
+        let site = &round.reports[round.ready[*slot]].posterior;
+        site.noise_variance / site.moments()[best].1
+    };
+    let slot = *slots.get(argmax(slots.iter().map(certainty)))?;
+    (!round.pending.contains(&round.candidates().points()[best])).then_some((slot, best))
+}
+
+/// Under noise the knowledge gradient reads round a peak, which cannot show how sharp it is. So an
+/// answer between the evaluated points is tried. This gives one of `slots`, and the option.
+pub(super) fn trial(
+    knowledge: &Knowledge,
+    options: &Options,
+    answer: &Recommendation,
+    slots: &[usize],
+) -> Option<(usize, usize)> {
+    if answer.evaluated || knowledge.evaluated.is_empty() || !knowledge.estimates_noise() {
+        return None;
+    }
+    let at = options.points.iter().position(|point| *point == answer.point)?;
+    slots.first().filter(|_| options.open[at]).map(|slot| (*slot, at))
+}
+
+/// A site that alone has found something much better looks like one that disagrees. So another
+/// site tries the best point of each new suspect. This gives some of `slots`, each with an option.
+pub(super) fn cross_checks(
+    knowledge: &Knowledge,
+    options: &Options,
+    answer: &Recommendation,
+    slots: &[usize],
+) -> Vec<(usize, usize)> {
+    let round = knowledge.round;
+    let claim = |(report, _): (usize, Disagreement)| {
+        let means = &round.reports[report].posterior.mean;
+        let may_try = |at: usize| options.open[at] || round.method.noise != NoiseRule::None;
+        let best = argmax(
+            (0..means.len()).map(|at| if may_try(at) { means[at] } else { f64::NEG_INFINITY }),
+        );
+        (may_try(best) && means[best] > answer.predicted && !knowledge.evaluated.contains(&best))
+            .then_some(best)
+    };
+    let suspects =
+        knowledge.disagreements().into_iter().filter(|(_, kind)| *kind == Disagreement::Suspected);
+    let mut claims: Vec<usize> = suspects.filter_map(claim).collect();
+    claims.sort_unstable();
+    claims.dedup();
+    slots.iter().copied().zip(claims).collect()
+}
+
+/// A site that is left out of the model would waste a promising point. It reads one that another
+/// site has read, which shows most plainly whether it still disagrees.
+pub(super) fn comparison(knowledge: &Knowledge, slot: usize, rng: &mut impl Rng) -> Option<usize> {
+    let (round, report) = (knowledge.round, knowledge.round.ready[slot]);
+    if knowledge.agrees(report) || round.method.noise == NoiseRule::None {
+        return None;
+    }
+    // The least known are the least like what it has read already.
+    let variances = round.reports[report].posterior.covariance.variances();
+    let variances: Vec<f64> = knowledge.evaluated.iter().map(|at| variances[*at]).collect();
+    top(&variances, 3).choose(rng).map(|position| knowledge.evaluated[*position])
+}

@@ -1,0 +1,176 @@
+//! One round's arithmetic, as a pure function: posteriors in, points and an answer out.
+//!
+//! `knowledge` builds the model. `options` lists the points worth weighing, with `search`,
+//! `neighbours`, `shortlist` and `outcomes`. `strategy` says what they are worth, and `choose`
+//! picks among them, after any `checks`. `answer` and `survey` give the answer and what to ask next.
+
+mod answer;
+mod checks;
+mod choose;
+mod knowledge;
+mod neighbours;
+mod options;
+mod outcomes;
+mod search;
+mod shortlist;
+mod strategy;
+mod surface;
+mod survey;
+
+use std::sync::Arc;
+
+pub use answer::Recommendation;
+use cokg_math::candidates::Candidates;
+use cokg_math::linalg::argmax;
+use cokg_math::method::{Method, NoiseRule, Strategy};
+use cokg_math::posterior::Posterior;
+use cokg_math::prior::SharedPrior;
+use cokg_math::random::{Generator, generator};
+use cokg_math::space::Point;
+pub use knowledge::Disagreement;
+pub use outcomes::Outcomes;
+use rayon::prelude::*;
+pub use surface::Surface;
+pub use survey::NextSurvey;
+use tracing::debug_span;
+
+use self::knowledge::Knowledge;
+use self::options::Options;
+use crate::Tolerances;
+
+/// One site's posterior in a round.
+#[derive(Clone, Debug)]
+pub struct Report {
+    /// The site's name.
+    pub site: String,
+    /// Its weight in the barycenter, on any scale.
+    pub weight: f64,
+    /// How its last report was at odds with the rest.
+    pub disagreement: Option<Disagreement>,
+    /// What it reported on: the same for all, unless sites work alone.
+    pub candidates: Arc<Candidates>,
+    /// The prior that it was given, likewise; `None` if it fitted its own.
+    pub prior: Option<SharedPrior>,
+    /// What it reported.
+    pub posterior: Arc<Posterior>,
+}
+
+impl Report {
+    /// Whether the last round left this site out of the model, or began to doubt it.
+    fn was_left_out(&self) -> bool {
+        matches!(self.disagreement, Some(Disagreement::Suspected | Disagreement::Shape))
+    }
+}
+
+/// All that a round's plan depends on.
+#[derive(Clone, Debug)]
+pub struct Round {
+    /// What is optimised, and how.
+    pub method: Arc<Method>,
+    /// From 1.
+    pub number: u32,
+    /// At least one.
+    pub reports: Vec<Report>,
+    /// For each point to choose, the position of its site's report. Empty for the final answer.
+    pub ready: Vec<usize>,
+    /// Points that are being evaluated.
+    pub pending: Vec<Point>,
+    /// Where evaluations have failed and succeeded.
+    pub outcomes: Outcomes,
+    /// How much work each approximation is given.
+    pub tolerances: Tolerances,
+}
+
+/// What a round decided.
+#[derive(Debug)]
+pub struct Plan {
+    /// The answer if the study ended now.
+    pub answer: Recommendation,
+    /// One for each entry of [`Round::ready`]; `None` when no point is left to learn from.
+    pub points: Vec<Option<Point>>,
+    /// What to ask next: one for all, or one per report if sites work alone.
+    pub surveys: Vec<NextSurvey>,
+    /// The positions of the reports that disagree with the rest, and how.
+    pub disagreements: Vec<(usize, Disagreement)>,
+    /// Whether there are several results, and all are the same.
+    pub is_flat: bool,
+    /// The model to show, if it draws on at least two sites.
+    pub surface: Option<Surface>,
+}
+
+impl Round {
+    /// Decides the round. The result does not depend on the number of threads.
+    pub fn plan(&self) -> Plan {
+        if self.method.strategy == Strategy::Independent {
+            self.plan_apart()
+        } else {
+            self.plan_together(self.generator(0))
+        }
+    }
+
+    fn generator(&self, stream: u32) -> Generator {
+        generator(self.method.seed, "round", u64::from(stream) << 32 | u64::from(self.number))
+    }
+
+    fn posteriors(&self) -> Vec<&Posterior> {
+        self.reports.iter().map(|report| &*report.posterior).collect()
+    }
+
+    fn candidates(&self) -> &Arc<Candidates> {
+        &self.reports[0].candidates
+    }
+
+    fn plan_together(&self, mut rng: Generator) -> Plan {
+        let knowledge = Knowledge::new(self, &mut rng);
+        let options = debug_span!("candidates").in_scope(|| Options::new(&knowledge, &mut rng));
+        let answer = debug_span!("answer").in_scope(|| answer::recommend(&knowledge, &options));
+        let points = choose::choose(&knowledge, &options, &answer, &mut rng);
+        let informed = self.reports.iter().filter(|report| report.posterior.records > 0).count();
+        let results: u64 =
+            self.reports.iter().map(|report| u64::from(report.posterior.records)).sum();
+        Plan {
+            surveys: vec![survey::next(&knowledge, &options, &points, &mut rng)],
+            disagreements: knowledge.disagreements(),
+            is_flat: knowledge.is_flat && results > 1,
+            surface: (informed > 1).then_some(knowledge.surface),
+            answer,
+            points,
+        }
+    }
+
+    /// Each site as a study of its own, and the most optimistic of their answers.
+    fn plan_apart(&self) -> Plan {
+        let alone = |(position, report): (usize, &Report)| {
+            let round = Self {
+                method: self.method.clone(),
+                reports: vec![report.clone()],
+                ready: self.ready.iter().filter(|ready| **ready == position).map(|_| 0).collect(),
+                pending: Vec::new(),
+                outcomes: self.outcomes.seen_alone(),
+                ..*self
+            };
+            let mix = |sum: u32, byte: u8| sum.wrapping_mul(31).wrapping_add(byte.into());
+            round.plan_together(self.generator(report.site.bytes().fold(1, mix)))
+        };
+        let mut plans: Vec<Plan> = self.reports.par_iter().enumerate().map(alone).collect();
+        let prediction = |(plan, report): (&Plan, &Report)| match report.posterior.records {
+            0 => f64::MIN,
+            _ => plan.answer.predicted,
+        };
+        let mut points: Vec<Option<Point>> = Vec::new();
+        for site in &self.ready {
+            let point = plans[*site].points.pop().flatten();
+            let is_taken =
+                points.contains(&point) || self.pending.iter().any(|at| Some(at) == point.as_ref());
+            points.push(point.filter(|_| self.method.noise != NoiseRule::None || !is_taken));
+        }
+        Plan {
+            answer: plans[argmax(plans.iter().zip(&self.reports).map(prediction))].answer.clone(),
+            points,
+            disagreements: Vec::new(),
+            is_flat: plans.iter().all(|plan| plan.is_flat),
+            surveys: plans.into_iter().flat_map(|plan| plan.surveys).collect(),
+            surface: None,
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! How assigned evaluations ended, and keeping away from where they fail.
+
+use std::collections::BTreeSet;
+
+use cokg_math::linalg::{Matrix, top};
+use cokg_math::method::NoiseRule;
+use cokg_math::prior::typical_length_scale;
+use cokg_math::space::{Point, Space, key};
+use serde::{Deserialize, Serialize};
+
+use super::surface::{distances, nearest};
+
+/// How many points of each kind are remembered, so that memory does not grow with the rounds.
+const REMEMBERED: usize = 512;
+/// An answer is in doubt when a failure is among this many nearest outcomes.
+const NEIGHBOURS: usize = 8;
+
+/// The latest assigned points that gave a result, and those that did not.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Outcomes {
+    failed: Vec<Point>,
+    succeeded: Vec<Point>,
+    /// An entry for each success at a point after its first.
+    repeated: Vec<Point>,
+    /// A digest of each point that the lists have dropped, in a study that must never repeat one.
+    #[serde(default)]
+    dropped: BTreeSet<u64>,
+}
+
+impl Outcomes {
+    /// Remembers how the evaluation at a point ended.
+    pub fn note(&mut self, point: Point, failed: bool, noise: NoiseRule) {
+        let list = match failed {
+            true if self.failed.contains(&point) => return,
+            true => &mut self.failed,
+            false if self.succeeded.contains(&point) => &mut self.repeated,
+            false => &mut self.succeeded,
+        };
+        list.push(point);
+        let dropped = list.drain(..list.len().saturating_sub(REMEMBERED));
+        self.dropped
+            .extend(dropped.filter(|_| noise == NoiseRule::None).map(|point| digest(&point)));
+    }
+
+    /// Takes back a note that a site has corrected.
+    pub fn forget(&mut self, point: &Point, failed: bool) {
+        match self.repeated.iter().position(|noted| noted == point) {
+            _ if failed => self.failed.retain(|noted| noted != point),
+            Some(repeat) => drop(self.repeated.remove(repeat)),
+            None => self.succeeded.retain(|noted| noted != point),
+        }
+    }
+
+    /// Every point that is remembered.
+    pub fn points(&self) -> impl Iterator<Item = &Point> {
+        self.failed.iter().chain(&self.succeeded)
+    }
+
+    pub(super) fn succeeded(&self) -> &[Point] {
+        &self.succeeded
+    }
+
+    pub(super) fn failed(&self) -> &[Point] {
+        &self.failed
+    }
+
+    /// How many results repeat the point of an earlier one.
+    pub(super) fn repeats(&self) -> usize {
+        self.repeated.len()
+    }
+
+    /// Whether an evaluation at this point has ended.
+    pub(super) fn has(&self, point: &Point) -> bool {
+        self.points().any(|noted| noted == point) || self.dropped.contains(&digest(point))
+    }
+
+    /// For a site that works alone, and so learns nothing from another's repeating its point.
+    pub(super) fn seen_alone(&self) -> Self {
+        Self { repeated: Vec::new(), ..self.clone() }
+    }
+
+    /// The rows that are not near a failure, or nearer still to a success; all if none is.
+    pub(super) fn allowed(&self, space: &Space, features: &Matrix) -> Vec<usize> {
+        let mut rows: Vec<usize> = (0..features.nrows()).collect();
+        if !self.failed.is_empty() {
+            let reach = typical_length_scale(space.dimensions()).powi(2);
+            let [failed, succeeded] = [&self.failed, &self.succeeded]
+                .map(|points| nearest(features, &space.features(points)));
+            let safe = |row: &usize| failed[*row].1 >= succeeded[*row].1.min(reach);
+            let untried = |row: &usize| failed[*row].1 > 0.0;
+            if rows.iter().any(safe) {
+                rows.retain(safe);
+            } else if rows.iter().any(untried) {
+                rows.retain(untried);
+            }
+        }
+        rows
+    }
+
+    /// For each row, whether a failure is among the outcomes nearest to it.
+    pub(super) fn near_failure(&self, space: &Space, features: &Matrix) -> Vec<bool> {
+        if self.failed.is_empty() {
+            return vec![false; features.nrows()];
+        }
+        let outcomes = space.features(&self.points().collect::<Vec<_>>());
+        let is_near = |row: usize| {
+            let closeness: Vec<f64> =
+                distances(features, row, &outcomes).iter().map(|square| -square).collect();
+            top(&closeness, NEIGHBOURS).iter().any(|at| *at < self.failed.len())
+        };
+        (0..features.nrows()).map(is_near).collect()
+    }
+}
+
+/// FNV-1a. It is stored, so it must not change.
+fn digest(point: &[f64]) -> u64 {
+    let bytes = key(point).into_iter().flat_map(u64::to_le_bytes);
+    bytes.fold(0xcbf2_9ce4_8422_2325, |sum, byte| {
+        (sum ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
+    })
+}

@@ -1,0 +1,276 @@
+//! Each strategy as a central model, an acquisition, and a weight on the sites' own models.
+
+use cokg_math::linalg::{Matrix, argmax};
+use cokg_math::method::{NoiseRule, Strategy};
+use cokg_math::posterior::{Covariance, Posterior};
+use cokg_math::space::Point;
+use rand::{Rng, RngExt};
+use rayon::prelude::*;
+use tracing::debug_span;
+
+use super::Round;
+use super::knowledge::Knowledge;
+use super::options::{Options, predicted};
+use super::shortlist::worth_weighing;
+use super::surface::nearest;
+use crate::acquisition::{
+    Acquisition, Effort, EntropySearch, ExpectedImprovement, Joint, KnowledgeGradient, Slot,
+    tie_break,
+};
+use crate::central::{Belief, Fused, Repeatability, barycenter};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Central {
+    Barycenter,
+    Fused,
+    None,
+}
+
+struct Recipe {
+    central: Central,
+    acquisition: &'static dyn Acquisition,
+    own_weight: f64,
+}
+
+fn recipe(round: &Round) -> Recipe {
+    let beta = round.method.beta.at(round.number);
+    let (central, acquisition, own_weight): (_, &dyn Acquisition, _) = match round.method.strategy {
+        Strategy::CoKg => (Central::Barycenter, &KnowledgeGradient, beta),
+        Strategy::CoEi => (Central::Barycenter, &ExpectedImprovement, beta),
+        Strategy::CoEs => (Central::Barycenter, &EntropySearch, beta),
+        Strategy::BarycenterQkg => (Central::Barycenter, &KnowledgeGradient, 0.0),
+        Strategy::Independent => (Central::None, &KnowledgeGradient, 1.0),
+        Strategy::Fused => (Central::Fused, &KnowledgeGradient, 0.0),
+        _ => unreachable!("every strategy needs a recipe"),
+    };
+    Recipe { central, acquisition, own_weight }
+}
+
+/// What a batch is chosen to maximise, on some of the options.
+struct Problem {
+    acquisition: &'static dyn Acquisition,
+    effort: Effort,
+    central: Option<Belief>,
+    /// The beliefs that [`Slot::own_model`] refers to.
+    own: Vec<Belief>,
+    slots: Vec<Slot>,
+    /// The noise variance of an evaluation under way.
+    noise: f64,
+}
+
+/// A position among the options for each of the reports `sites`, as far as open ones are left.
+pub(super) fn best_batch(
+    knowledge: &Knowledge,
+    options: &Options,
+    open: &[bool],
+    sites: &[usize],
+    under_way: &[Point],
+    rng: &mut impl Rng,
+) -> Vec<usize> {
+    let (round, distinct) = (knowledge.round, knowledge.needs_new_points());
+    let under_way = nearest(&round.method.space.features(under_way), &options.features);
+    let under_way: Vec<usize> = under_way.into_iter().map(|(at, _)| at).collect();
+    let weighed = worth_weighing(knowledge, options, open, sites.len(), &under_way, rng);
+    let left = weighed.iter().filter(|at| open[**at]).count();
+    let sites = if distinct || left == 0 { &sites[..sites.len().min(left)] } else { sites };
+    if sites.is_empty() {
+        return Vec::new();
+    }
+    let effort = Effort {
+        tolerances: round.tolerances,
+        seed: rng.random(),
+        evaluations: sites.len() + under_way.len(),
+    };
+    let mut problem = Problem::new(knowledge, options, &weighed, sites, effort);
+    for slot in &mut problem.slots {
+        let closed = slot.own_worth.iter_mut().zip(&weighed).filter(|(_, at)| !open[**at]);
+        closed.for_each(|(worth, _)| *worth = f64::NEG_INFINITY);
+    }
+
+    let _stage = debug_span!("batch").entered();
+    let chosen = match problem.joint() {
+        Some(mut joint) => {
+            for position in under_way.iter().flat_map(|at| weighed.binary_search(at)) {
+                joint.push(position, problem.noise);
+            }
+            joint.choose(&problem.slots, distinct, &round.tolerances)
+        }
+        None => {
+            let best = |slot: &Slot| {
+                let entries = slot.own_worth.iter().zip(&weighed);
+                argmax(entries.map(|(worth, at)| worth + tie_break(options.moments[*at].1)))
+            };
+            problem.slots.iter().map(best).collect()
+        }
+    };
+    chosen.into_iter().map(|position| weighed[position]).collect()
+}
+
+/// The weights of some reports, scaled to sum to 1.
+fn shares(round: &Round, reports: &[usize]) -> Vec<f64> {
+    let total: f64 = reports.iter().map(|at| round.reports[*at].weight).sum();
+    reports.iter().map(|at| round.reports[*at].weight / total).collect()
+}
+
+impl Problem {
+    fn new(
+        knowledge: &Knowledge,
+        options: &Options,
+        weighed: &[usize],
+        sites: &[usize],
+        effort: Effort,
+    ) -> Self {
+        let Some(fused) = knowledge.fused() else {
+            return Self::on_reported_beliefs(knowledge.round, weighed, sites, effort);
+        };
+        // Under noise, readings nearby can make any point eligible.
+        let is_exact = fused.hyperparameters().repeatability == Repeatability::Exact;
+        let eligible = weighed.iter().map(|at| options.eligible[*at] || !is_exact).collect();
+        Self::on_fused_beliefs(
+            knowledge,
+            fused,
+            &options.features.select_rows(weighed),
+            eligible,
+            sites,
+            effort,
+        )
+    }
+
+    /// As in the paper: each site's belief is the posterior that it sent.
+    fn on_reported_beliefs(
+        round: &Round,
+        weighed: &[usize],
+        sites: &[usize],
+        mut effort: Effort,
+    ) -> Self {
+        let Recipe { central, acquisition, own_weight } = recipe(round);
+        let posteriors = round.posteriors();
+        let weights = shares(round, &(0..posteriors.len()).collect::<Vec<_>>());
+        let noise = posteriors
+            .iter()
+            .zip(&weights)
+            .map(|(site, weight)| weight * site.noise_variance)
+            .sum();
+        // The sites' own terms then outweigh the sampled one, until hardly a contender is left.
+        if own_weight >= 1.0 {
+            effort.tolerances.boost_budget /= 2;
+        }
+        let slot = |report: &usize| {
+            let site = posteriors[*report];
+            let is_pooled = round.method.noise == NoiseRule::FixedAfterWarmup;
+            let own_noise = if is_pooled { noise } else { site.noise_variance };
+            let mut own_worth = vec![0.0; weighed.len()];
+            if own_weight > 0.0 {
+                own_worth = acquisition.single(&Belief::of(site, weighed), own_noise, effort);
+                own_worth.iter_mut().for_each(|worth| *worth *= own_weight);
+            }
+            Slot { noise, own_worth, own_model: None }
+        };
+        let slots =
+            debug_span!("own_acquisitions").in_scope(|| sites.par_iter().map(slot).collect());
+        let _stage = debug_span!("barycenter").entered();
+        let central = (central != Central::None)
+            .then(|| barycenter(&posteriors, &weights, weighed, &round.tolerances));
+        Self { acquisition, effort, central, own: Vec::new(), slots, noise }
+    }
+
+    /// Each site's belief takes in the other sites' evidence, as far as they agree with it.
+    fn on_fused_beliefs(
+        knowledge: &Knowledge,
+        fused: &Fused,
+        features: &Matrix,
+        eligible: Vec<bool>,
+        sites: &[usize],
+        effort: Effort,
+    ) -> Self {
+        let _stage = debug_span!("barycenter").entered();
+        let (round, Recipe { central, acquisition, own_weight }) =
+            (knowledge.round, recipe(knowledge.round));
+        let belief =
+            |report| Belief { eligible: eligible.clone(), ..fused.belief(report, features) };
+        let deviating: Vec<usize> =
+            fused.deviating().filter(|_| central == Central::Barycenter).collect();
+        let model_of =
+            |report: usize| deviating.iter().position(|at| *at == report).map_or(0, |at| at + 1);
+        let mut own: Vec<Belief> =
+            [None].into_iter().chain(deviating.iter().copied().map(Some)).map(belief).collect();
+        let central = if deviating.is_empty() {
+            // The barycenter of equal beliefs is that belief, and each site's own term is then a
+            // multiple of the central one.
+            own.remove(0)
+        } else {
+            let agreeing: Vec<usize> =
+                (0..round.reports.len()).filter(|at| knowledge.agrees(*at)).collect();
+            let mut weights = vec![0.0; own.len()];
+            for (report, share) in agreeing.iter().zip(shares(round, &agreeing)) {
+                weights[model_of(*report)] += share;
+            }
+            let members: Vec<Posterior> = own.iter().map(as_posterior).collect();
+            let all: Vec<usize> = (0..eligible.len()).collect();
+            let centre =
+                barycenter(&members.iter().collect::<Vec<_>>(), &weights, &all, &round.tolerances);
+            Belief { eligible: eligible.clone(), ..centre }
+        };
+        if own_weight == 0.0 {
+            own.clear();
+        }
+        let slot = |report: &usize| Slot {
+            noise: knowledge.noise(*report),
+            own_worth: vec![0.0; eligible.len()],
+            own_model: (!own.is_empty()).then(|| (model_of(*report), own_weight)),
+        };
+        let slots = sites.iter().map(slot).collect();
+        Self {
+            acquisition,
+            effort,
+            central: Some(central),
+            own,
+            slots,
+            noise: knowledge.typical_noise(),
+        }
+    }
+
+    fn joint(&self) -> Option<Joint<'_>> {
+        let batch = |belief| self.acquisition.batch(belief, self.effort);
+        Some(Joint::new(batch(self.central.as_ref()?), self.own.iter().map(batch).collect()))
+    }
+}
+
+fn as_posterior(belief: &Belief) -> Posterior {
+    let covariance = Covariance::Dense(belief.covariance.clone());
+    Posterior {
+        mean: belief.mean.clone(),
+        covariance,
+        noise_variance: 0.0,
+        records: 0,
+        evidence: None,
+    }
+}
+
+impl Round {
+    /// The acquisition value of each batch, which has a point for each ready site.
+    ///
+    /// It weighs every candidate and every point of the batches, so it is a yardstick for tolerances and not part of a round.
+    pub fn worth(&self, batches: &[Vec<Point>]) -> Vec<f64> {
+        let knowledge = Knowledge::new(self, &mut self.generator(0));
+        let extra = knowledge.fused().map(|_| predicted(&knowledge, batches.concat()));
+        let options = Options::with(&knowledge, extra.into_iter().collect());
+        let all: Vec<usize> = (0..options.points.len()).collect();
+        let effort = Effort { tolerances: self.tolerances, seed: 0, evaluations: self.ready.len() };
+        let problem = Problem::new(&knowledge, &options, &all, &self.ready, effort);
+        let worth = |batch: &Vec<Point>| {
+            let batch = nearest(&self.method.space.features(batch), &options.features);
+            let mut joint = problem.joint();
+            let add = |(slot, (at, _)): (&Slot, &(usize, f64))| {
+                let gain = joint.as_mut().map_or(0.0, |joint| {
+                    let gain = joint.gains(slot, &[*at], slot.noise, false)[0];
+                    joint.push(*at, slot.noise);
+                    gain
+                });
+                gain + slot.own_worth[*at]
+            };
+            problem.slots.iter().zip(&batch).map(add).sum()
+        };
+        batches.iter().map(worth).collect()
+    }
+}
