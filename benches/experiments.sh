@@ -63,19 +63,12 @@ case $experiment in
         network housing "${2:?$housing_missing}" 20 --strategies co-kg \
             --vary agents=2 --vary agents=4 --vary agents=8 ;;
     strategies)
-        six_problems "${2:?give the path of the crossed barrel table}" "" ;;
-    close-calls)
-        again=(--set rounds=10 --first-seed 1001 --strategies)
-        export SEEDS=${SEEDS:-100}
-        for function in hartmann6 mixed; do
-            simulate $function --function $function "${again[@]}" independent,fused,shared-data
-        done
-        simulate crossed_barrel --table "${2:?give the path of the crossed barrel table}" \
-            --goal maximize "${again[@]}" independent,co-kg ;;
+        six_problems "${2:?give the path of the crossed barrel table}" ""
+        SEEDS=${SEEDS:-40} simulate suzuki --table "${3:?give the path of the Suzuki table}" --goal maximize ;;
     unequal)
         export SEEDS=${SEEDS:-20}
-        six_problems "${2:?give the path of the crossed barrel table}" -offsets --strategies fused --offsets 1
-        six_problems "$2" -noisy --strategies fused --noisy-site 10 ;;
+        six_problems "${2:?give the path of the crossed barrel table}" -offsets --strategies co-kg --offsets 1
+        six_problems "$2" -noisy --strategies co-kg --noisy-site 10 ;;
     privacy)
         simulate model --function f1 --strategies co-kg
         for setting in 16:0.1 8:0.1 4:0.1 2:0.1 8:0.25 8:0.5; do
@@ -86,6 +79,6 @@ case $experiment in
     *)
         echo "usage: $0 grid | acquisitions | schedules | privacy" >&2
         echo "       $0 frameworks | grids | agents HOUSING.csv" >&2
-        echo "       $0 strategies | close-calls | unequal BARREL.csv" >&2
+        echo "       $0 strategies BARREL.csv SUZUKI.csv | unequal BARREL.csv" >&2
         exit 2 ;;
 esac

@@ -6,20 +6,17 @@ each, 15 rounds and otherwise the defaults.
 
 import argparse
 import csv
-import json
 import math
-import subprocess
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import geometric_mean, mean
-from typing import Any
 
 import cocoex
+from piped import PROGRAM, WARMUP, optimise
 
 FUNCTIONS = range(1, 25)
-WARMUP = 20
 # Regret below this counts as this, so that polishing one easy function cannot carry the mean.
 SOLVED = 1e-3
 HERE = Path(__file__).parent
@@ -44,30 +41,16 @@ def study_file(dimensions: int, settings: str) -> str:
     return f"goal = 'minimize'\nrounds = 15\n{settings}\nparameter = [{', '.join(axes)}]"
 
 
-def optimise(program: Path, study: str, objective: Callable[[Any], float]) -> tuple[Any, Any]:
-    """Run one study, and return its answer and every result in order."""
-    values = []
-    with subprocess.Popen(
-        [program], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-    ) as process:
-        assert process.stdin and process.stdout
-        print(json.dumps(study), file=process.stdin, flush=True)
-        while isinstance(message := json.loads(process.stdout.readline()), list):
-            values.append(float(objective(message)))
-            print(values[-1], file=process.stdin, flush=True)
-    return message, values
-
-
 def run(program: Path, strategy: str, dimensions: int, case: Case) -> Run:
     """Run one strategy on one problem."""
     function, instance = case
     objective = cocoex.BareProblem("bbob", function, dimensions, instance)
     settings = f"strategy = '{strategy}'\nseed = {100 * instance + function}"
-    answer, values = optimise(program, study_file(dimensions, settings), objective)
+    answer, points = optimise(program, study_file(dimensions, settings), objective)
     truth, least = float(objective(answer["point"])), objective.best_value()
     return Run(
         regret=truth - least,
-        best_assigned=min(values[WARMUP:], default=math.inf) - least,
+        best_assigned=min(map(objective, points[WARMUP:]), default=math.inf) - least,
         covered=abs(truth - answer["predicted"]) <= 1.96 * answer["predicted_sd"],
         warned=bool(answer["warnings"]),
     )
@@ -95,7 +78,7 @@ def main() -> None:
     parser.add_argument("--strategies", nargs="+", default=["co-kg", "fused"])
     parser.add_argument("--dimensions", type=int, default=5)
     parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3, 4, 5])
-    parser.add_argument("--program", type=Path, default="target/release/examples/piped")
+    parser.add_argument("--program", type=Path, default=PROGRAM)
     arguments = parser.parse_args()
     cases = [(function, instance) for function in FUNCTIONS for instance in arguments.instances]
     regrets, notes = peers(arguments.dimensions), {}

@@ -13,7 +13,7 @@ from scipy import stats
 
 ROUNDS = (10, 30)
 SCORES = ("best_reading", "best_mean")
-RIVALS = (("co-kg", "independent"), ("fused", "optuna-gp"), ("fused", "optuna-tpe"))
+RIVALS = (("co-kg", "independent"), ("co-kg", "optuna-gp"), ("co-kg", "optuna-tpe"))
 
 # Regrets by problem and round, and then by optimiser.
 Regrets = dict[tuple[str, int], dict[str, list[float]]]
@@ -51,11 +51,11 @@ def cell(values: list[float]) -> str:
 
 
 def gap_closed(regrets: dict[str, list[float]]) -> str:
-    """Give fused's share of the way from independent to shared data, if those differ."""
-    alone, fused, shared = (regrets[name] for name in ("independent", "fused", "shared-data"))
+    """Give co-kg's share of the way from independent to shared data, if those differ."""
+    alone, ours, shared = (regrets[name] for name in ("independent", "co-kg", "shared-data"))
     if stats.ttest_rel(alone, shared, alternative="greater").pvalue > 0.025:
         return "no gap"
-    return f"{(np.mean(alone) - np.mean(fused)) / (np.mean(alone) - np.mean(shared)):.0%}"
+    return f"{(np.mean(alone) - np.mean(ours)) / (np.mean(alone) - np.mean(shared)):.0%}"
 
 
 def standing(ours: list[float], theirs: list[float]) -> str:
@@ -109,7 +109,7 @@ def main() -> None:
         columns = [regrets[problem, number] for problem in problems]
         names = dict.fromkeys(name for found in columns for name in found)
         lines = {name: [cell(found[name]) for found in columns] for name in names}
-        lines["gap closed by fused"] = [gap_closed(found) for found in columns]
+        lines["gap closed by co-kg"] = [gap_closed(found) for found in columns]
         for ours, theirs in RIVALS:
             lines[f"{ours} against {theirs}"] = [standing(c[ours], c[theirs]) for c in columns]
         show(f"Round {number}", problems, lines)
@@ -119,9 +119,10 @@ def main() -> None:
 
     if unequal := read(arguments.folder / "unequal", []):
         last, lines = ROUNDS[-1], {}
+        problems = [name for name in problems if (f"{name}-offsets", last) in unequal]
         for kind in ("offsets", "noisy"):
             pairs = ((unequal[f"{name}-{kind}", last], regrets[name, last]) for name in problems)
-            lines[kind] = [growth(after["fused"], before["fused"]) for after, before in pairs]
+            lines[kind] = [growth(after["co-kg"], before["co-kg"]) for after, before in pairs]
         show("Times the regret", problems, lines)
 
 

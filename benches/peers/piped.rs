@@ -1,5 +1,5 @@
 //! Simulated studies whose objective is another process, which starts this one. A study then costs
-//! no more than its arithmetic. coco.py runs COCO's functions through it.
+//! no more than its arithmetic. piped.py is the other end.
 //!
 //! Each line is JSON. It reads a study file's text; prints each point, and reads its value; and
 //! prints the answer. Then it reads the next study.
