@@ -74,7 +74,10 @@ def watch(server: subprocess.Popen[bytes], agent: subprocess.Popen[bytes], start
         agent_peak = max(agent_peak, megabytes(agent, "VmHWM"))
         if status["done"]:
             by_fifth = [round(size) for fifth, size in memory.items() if fifth > 0]
-            print(f"  {time.monotonic() - start:.0f} s; best {status['answer']['best']}")
+            seconds = time.monotonic() - start
+            # The last survey gives the answer, and costs as much as a round.
+            each = seconds / (status["rounds"] + 1)
+            print(f"  {seconds:.0f} s, {each:.2f} s a round; best {status['answer']['best']}")
             print(f"  coordinator: peak {megabytes(server, 'VmHWM'):.0f} MB, by fifths {by_fifth}")
             print(f"  first site: peak {agent_peak:.0f} MB")
             print(

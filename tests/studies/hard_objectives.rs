@@ -252,3 +252,21 @@ fn the_first_failure_names_a_placeholder_that_is_no_parameter() {
     assert_contains(first, "the study has no parameter `xx`");
     assert_contains(first, "the nearest is `{x}`");
 }
+
+#[test]
+fn a_long_history_is_not_forgotten_for_the_first_points_that_are_assigned() {
+    let lab = Lab::new("agents = 1\nrounds = 3");
+    // There are enough rows for neighbours to be merged.
+    let row = |at: u32| {
+        let (x, y) = (f64::from(at % 52) / 51.0, f64::from(at / 52) / 51.0);
+        let noise = (1e3 * f64::from(at * at)).sin() / 100.0;
+        format!("{x},{y},{}\n", 1.0 + (x - 0.3).powi(2) + (y - 0.6).powi(2) + noise)
+    };
+    lab.write("past.csv", format!("x,y,value\n{}", (0..52 * 52).map(row).collect::<String>()));
+    lab.start("cokg-agent import past.csv --study study.toml --state a").text();
+    let (_server, address) = lab.server("--insecure");
+    let output = lab.insecure_agent("a", &address, "", BOWL).exits_with(0).output();
+    let best = &serde_json::from_str::<serde_json::Value>(&output).unwrap()["best"];
+    let best = ["x", "y"].map(|name| best[name].as_f64().unwrap());
+    assert!(distance(&best, &[0.3, 0.6]) < 0.03, "{output}");
+}

@@ -1,16 +1,18 @@
 //! The Gaussian process of a cokg site. It does no I/O, and is not stable between releases.
 //!
-//! With `n` records and `D` candidates, a posterior costs `O(n³ + n²D)`.
+//! With `n` records and `D` candidates, a posterior costs `O(n³ + n²D)` up to a few thousand
+//! records, and grows as `n²` beyond.
 //!
 //! # Layout
 //!
-//! - `data`: the results.
+//! - `data`: the results. `groups` merges neighbours among thousands.
 //! - `likelihood` and `fit`: hyperparameters, unless the coordinator fits them all.
 //! - `predict`: the posterior at the candidates.
 //! - `refit`: what lets the coordinator redo it under other noise, or a warp.
 
 mod data;
 mod fit;
+mod groups;
 mod likelihood;
 mod predict;
 mod refit;

@@ -10,6 +10,7 @@ use cokg_math::posterior::{MAX_RANK, PriorUpdate};
 use cokg_math::text::round_to;
 
 use crate::data::Data;
+use crate::groups::{Groups, MAX_READINGS};
 use crate::likelihood::Hyperparameters;
 
 /// A Gaussian process conditioned on the data. Its matrices are for a prior variance of 1.
@@ -17,6 +18,7 @@ pub(crate) struct Regression<'a> {
     pub data: &'a Data,
     candidates: &'a Arc<Candidates>,
     kernel: Kernel,
+    pub groups: Groups,
     /// The variance of all noise, as a share of the prior's.
     pub noise: f64,
     /// The factor of the results' covariance, which whitens them.
@@ -39,16 +41,18 @@ impl<'a> Regression<'a> {
     ) -> Option<Self> {
         let noise = (noise + data.added_noise) / kernel.variance;
         let correlation = Kernel { variance: 1.0, ..kernel.clone() };
-        let factor = Cholesky::new(correlation.lower_among(&data.features), noise)?;
-        let explained =
-            factor.whiten_rows(correlation.between(candidates.features(), &data.features));
+        let (features, at) = (&data.features, candidates.features());
+        let groups = Groups::new(features, &kernel.length_scales, at, MAX_READINGS);
+        let factor = Cholesky::new(groups.lower_covariance(&correlation, features), noise)?;
+        let explained = factor.whiten_rows(groups.columns(correlation.between(at, features)));
         let (basis, rotated) = canonical_form(&explained);
-        let results = factor.whiten(column(&data.values));
-        let ones = factor.whiten(Matrix::repeat(data.values.len(), 1, 1.0));
+        let results = factor.whiten(groups.readings(&data.values));
+        let ones = factor.whiten(groups.readings(&vec![1.0; data.values.len()]));
         Some(Self {
             data,
             candidates,
             kernel,
+            groups,
             noise,
             factor,
             explained,

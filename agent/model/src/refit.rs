@@ -4,7 +4,7 @@
 //! warp changes only the mean's weights.
 
 use cokg_math::linalg::Factor::{Plain, Transposed};
-use cokg_math::linalg::{column, product};
+use cokg_math::linalg::product;
 use cokg_math::posterior::{Refit, Warped};
 use cokg_math::warp::Warp;
 
@@ -18,7 +18,7 @@ pub(crate) fn refit(regression: &Regression, values: &[f64], warps: &[Warp]) -> 
     let warped = |warp: &Warp| {
         let warped: Vec<f64> = values.iter().map(|value| warp.apply(*value)).collect();
         let log_slopes: Vec<f64> = values.iter().map(|value| warp.log_slope(*value)).collect();
-        let weights = product(Transposed(&to_weights), Plain(&column(&warped)));
+        let weights = product(Transposed(&to_weights), Plain(&regression.groups.readings(&warped)));
         Warped {
             mean_weights: weights.as_slice().to_vec(),
             scatter: scatter(&warped, &repeated),

@@ -42,7 +42,7 @@ impl Tolerances {
         barycenter_passes: 2,
         contender_share: 1e-3,
         screening_samples: 64,
-        samples: 512,
+        samples: 1024,
         boost_budget: 1024,
         finalists: 24,
         sweeps: 3,

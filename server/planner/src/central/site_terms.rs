@@ -15,6 +15,9 @@ use super::{Hyperparameters, SiteTerms};
 const AGAINST_NOISE: f64 = 4.0;
 const AGAINST_OFFSET: f64 = 7.0;
 const AGAINST_DEVIATION: f64 = 12.0;
+/// A site is left out only if that gains this much for each of its readings too. Real disagreement
+/// shows in all of them, and one wild result among many should not cost the rest.
+const AGAINST_LEAVING_OUT_A_READING: f64 = 0.5;
 /// The log odds against a site that was found to disagree coming to agree.
 const AGAINST_RECOVERY: f64 = 5.0;
 
@@ -29,9 +32,12 @@ pub(super) fn log_prior_of(group: &Group<'_>, sites: &[SiteTerms]) -> f64 {
         |has: fn(&SiteTerms) -> bool| sites.iter().filter(|terms| has(terms)).count() as f64;
     // Once one instrument is known to be off, it is no surprise that others are.
     let offsets = count(|terms| terms.offset > 0.0).min(1.0);
-    let habits =
-        group.sites.iter().zip(sites).filter(|(site, terms)| site.disagreed && terms.disagrees());
-    (AGAINST_DEVIATION + AGAINST_RECOVERY) * habits.count() as f64
+    let left_out = group.sites.iter().zip(sites).filter(|(_, terms)| terms.disagrees());
+    let odds_of_leaving_out = left_out.map(|(site, _)| {
+        let habit = if site.disagreed { AGAINST_DEVIATION + AGAINST_RECOVERY } else { 0.0 };
+        habit - AGAINST_LEAVING_OUT_A_READING * site.count() as f64
+    });
+    odds_of_leaving_out.sum::<f64>()
         - AGAINST_OFFSET * offsets
         - AGAINST_NOISE * count(|terms| terms.noisiness > 1.0)
         - sites.iter().map(|terms| terms.noisiness.ln()).sum::<f64>()
@@ -85,11 +91,14 @@ fn best_change(fit: &Fit<'_>) -> Option<Vec<SiteTerms>> {
 /// that site differs already.
 pub(super) fn with_suspect_apart(fit: &Fit<'_>) -> Option<Vec<SiteTerms>> {
     let apart = |now: SiteTerms| if now.disagrees() { Vec::new() } else { vec![SiteTerms::APART] };
-    let before = log_prior_of(fit.group, &fit.model.sites);
-    // Setting apart a site that differs already also saves the odds against that difference.
-    let saved = |sites: &[SiteTerms]| log_prior_of(fit.group, sites) + AGAINST_DEVIATION - before;
+    let differs = |sites: &[SiteTerms]| {
+        sites
+            .iter()
+            .zip(&fit.model.sites)
+            .any(|(new, old)| new != old && *old != SiteTerms::TYPICAL)
+    };
     let changes =
-        changes(fit, apart).into_iter().filter(|(gain, sites)| *gain > 0.0 || saved(sites) > 0.0);
+        changes(fit, apart).into_iter().filter(|(gain, sites)| *gain > 0.0 || differs(sites));
     changes.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, sites)| sites)
 }
 

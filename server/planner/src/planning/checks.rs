@@ -5,14 +5,21 @@ use cokg_math::method::NoiseRule;
 use rand::Rng;
 use rand::seq::IndexedRandom;
 
-use super::knowledge::Knowledge;
+use super::knowledge::{Knowledge, REPEATS_TO_RULE_OUT_NOISE};
 use super::options::Options;
-use super::{Disagreement, Recommendation};
+use super::{Disagreement, Recommendation, Round};
+use crate::central::Pool;
 
-/// Rounded results often agree by chance, so it takes this many repeats to rule out noise.
-const REPEATS_TO_RULE_OUT_NOISE: usize = 3;
 /// Repeats are this many rounds apart, so that each is at a better point than the last.
 const ROUNDS_PER_REPEAT: usize = 3;
+/// Under noise, at most one evaluation in this many is a check of each kind, so that a study with
+/// few sites still explores.
+const EVALUATIONS_PER_REPEAT: usize = 12;
+const EVALUATIONS_PER_TRIAL: usize = 4;
+
+fn rounds_for(evaluations: usize, round: &Round) -> usize {
+    evaluations.div_ceil(round.reports.len())
+}
 
 /// Only a repeat can tell noise from detail, or expose a lucky result. So unless noise is ruled out,
 /// the site that read the best point reads it again. This gives its slot, and the option.
@@ -23,12 +30,13 @@ pub(super) fn repeat(
 ) -> Option<(usize, usize)> {
     let round = knowledge.round;
     let (number, made) = (round.number as usize, knowledge.own_repeats);
-    let is_due = if made == 0 || knowledge.is_deterministic() {
+    let all_tied = knowledge.pooled.as_ref().is_some_and(Pool::repeats_agree);
+    let is_due = if made == 0 || all_tied || knowledge.is_deterministic() {
         let is_about_to_stop = !options.open.contains(&true);
         made < REPEATS_TO_RULE_OUT_NOISE
             && (is_about_to_stop || number >= ROUNDS_PER_REPEAT * (made + 1))
     } else {
-        number.is_multiple_of(ROUNDS_PER_REPEAT)
+        number.is_multiple_of(ROUNDS_PER_REPEAT.max(rounds_for(EVALUATIONS_PER_REPEAT, round)))
     };
     if !is_due || round.method.noise != NoiseRule::Learned || !knowledge.estimates_noise() {
         return None;
@@ -43,19 +51,23 @@ pub(super) fn repeat(
     (!round.pending.contains(&round.candidates().points()[best])).then_some((slot, best))
 }
 
-/// Under noise the knowledge gradient reads round a peak, which cannot show how sharp it is. So an
-/// answer between the evaluated points is tried. This gives one of `slots`, and the option.
+/// Unless noise is ruled out, the acquisition trusts the mean between the evaluated points, and has
+/// no reason to read at its peak. Yet only that shows how sharp the peak is, or lets it be the
+/// answer before noise is shown. This gives one of `slots`, and the option.
 pub(super) fn trial(
     knowledge: &Knowledge,
     options: &Options,
-    answer: &Recommendation,
     slots: &[usize],
 ) -> Option<(usize, usize)> {
-    if answer.evaluated || knowledge.evaluated.is_empty() || !knowledge.estimates_noise() {
+    let round = knowledge.round;
+    let is_due =
+        (round.number as usize - 1).is_multiple_of(rounds_for(EVALUATIONS_PER_TRIAL, round));
+    if !is_due || knowledge.is_deterministic() || !knowledge.estimates_noise() {
         return None;
     }
-    let at = options.points.iter().position(|point| *point == answer.point)?;
-    slots.first().filter(|_| options.open[at]).map(|slot| (*slot, at))
+    let peak = argmax(options.moments.iter().map(|(mean, variance)| mean - variance.sqrt()));
+    let is_new = options.open[peak] && !knowledge.evaluated.contains(&peak);
+    slots.first().filter(|_| is_new).map(|slot| (*slot, peak))
 }
 
 /// A site that alone has found something much better looks like one that disagrees. So another

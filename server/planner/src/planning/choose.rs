@@ -31,7 +31,7 @@ pub(super) fn choose(
     let mut checks = checks::cross_checks(knowledge, options, answer, &guided);
     if checks.is_empty() {
         let repeat = checks::repeat(knowledge, options, &guided);
-        checks.extend(repeat.or_else(|| checks::trial(knowledge, options, answer, &guided)));
+        checks.extend(repeat.or_else(|| checks::trial(knowledge, options, &guided)));
     }
     for (slot, at) in checks {
         guided.retain(|other| *other != slot);

@@ -17,6 +17,8 @@ use crate::central::{Fused, Hyperparameters, Pool, Repeatability, SiteTerms};
 
 /// How many of the best evaluated points the model's errors are judged by.
 const POINTS_NEAR_THE_BEST: usize = 8;
+/// Rounded results often agree by chance, so it takes this many repeats to rule out noise.
+pub(super) const REPEATS_TO_RULE_OUT_NOISE: usize = 3;
 /// How many candidates carry the evidence of private records into the fit.
 const SPREAD_FOR_THE_FIT: usize = 64;
 /// The finest share of the objective's size, or of its variation, that an answer or a warp shows.
@@ -211,14 +213,25 @@ fn fit(
         true => SiteTerms::APART,
         false => SiteTerms::TYPICAL,
     };
-    let start = pool.unfitted(prior, repeatability, terms);
     if pool.is_flat() {
-        return start;
+        return pool.unfitted(prior, repeatability, terms);
     }
     let thinned = Pool::new(&round.posteriors(), prior, &thinned(round, basis));
     let disagreed = |report: usize| round.reports[report].disagreement == Some(Disagreement::Shape);
     let thinned = thinned.map(|thinned| thinned.remembering(disagreed));
-    thinned.as_ref().unwrap_or(pool).fit(start, round.number as usize)
+    let fit = |repeatability| {
+        let start = pool.unfitted(prior, repeatability, terms);
+        thinned.as_ref().unwrap_or(pool).fit(start, round.number as usize)
+    };
+    let model = fit(repeatability);
+    // A tie or two may be chance, and are no ground for blaming a site for what noise would explain.
+    let is_unproven = round.method.noise != NoiseRule::None
+        && pool.repeats_agree()
+        && repeats < REPEATS_TO_RULE_OUT_NOISE;
+    if is_unproven && model.sites.iter().any(|terms| *terms != SiteTerms::TYPICAL) {
+        return fit(Repeatability::Untested);
+    }
+    model
 }
 
 /// The assigned points of `basis`, and some of the rest that lie far from those and each other.
