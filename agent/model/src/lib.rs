@@ -143,7 +143,7 @@ fn fixed_log_noise(data: &Data, inputs: &Inputs) -> Option<f64> {
         NoiseRule::FixedAfterWarmup => {
             let features = inputs.features.rows(0, inputs.warmup).into();
             let warmup = Data::new(features, &inputs.values[..inputs.warmup], inputs.added_noise);
-            Fit::new(&warmup, inputs.family)?.alone(None, None).iter().last().copied()
+            Fit::new(&warmup, inputs.family)?.alone(None, None).as_slice().last().copied()
         }
         _ => None,
     }
