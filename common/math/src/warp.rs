@@ -13,6 +13,9 @@ pub const OFFERED_WARPS: usize = 16;
 pub const POWERS: std::ops::RangeInclusive<f64> = -2.0..=1.0;
 /// Results further from the centre than this many widths are not told apart.
 const REACH: f64 = 1e100;
+/// A warp that levels off is not inverted beyond this share of the way to its limit, where the
+/// least error in a prediction would grow without bound.
+const LEVELLED: f64 = 0.99;
 
 /// An increasing function of a result `y`. With `t = (y − centre) / width`, it is `log(1 + t)`
 /// above the centre, and `−((1 − t)^power − 1) / power` below it.
@@ -45,12 +48,12 @@ impl Warp {
         (power - 1.0) * log - self.width.ln()
     }
 
-    /// The value that warps to `warped`; the furthest that is told apart, if there is none.
+    /// The value that warps to `warped`; the furthest that is told apart, if it is beyond that.
     pub fn invert(&self, warped: f64) -> f64 {
         let power = if warped < 0.0 { self.power } else { 0.0 };
         let log = match power {
             0.0 => warped.abs(),
-            _ => (power * warped.abs()).max(-1.0).ln_1p() / power,
+            _ => (power * warped.abs()).max(-LEVELLED).ln_1p() / power,
         };
         self.centre + self.width * log.exp_m1().min(REACH).copysign(warped)
     }
@@ -71,9 +74,17 @@ mod tests {
                 let value = rng.random_range(-50.0..50.0);
                 let slope = (warp.apply(value + 1e-6) - warp.apply(value - 1e-6)) / 2e-6;
                 assert!((slope / warp.log_slope(value).exp() - 1.0).abs() < 1e-4, "{warp:?}");
-                assert!((warp.invert(warp.apply(value)) - value).abs() < 1e-9, "{warp:?}");
+                let is_levelled = value < warp.centre && power * warp.apply(value) > LEVELLED;
+                let error = warp.invert(warp.apply(value)) - value;
+                assert!(error.abs() < 1e-9 || is_levelled && error > 0.0, "{warp:?}");
             }
             assert!([-1e300, 1e300].iter().all(|far| warp.invert(*far).is_finite()));
         }
+    }
+
+    #[test]
+    fn a_prediction_beyond_a_levelling_warps_limit_stays_in_proportion() {
+        let warp = Warp { centre: 0.0, width: 1.0, power: -0.5 };
+        assert!([-1.99, -2.0, -50.0].iter().all(|far| (warp.invert(*far) + 9999.0).abs() < 1e-6));
     }
 }

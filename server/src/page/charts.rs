@@ -49,23 +49,24 @@ fn colour(stops: &[[f64; 3]; 4], share: f64) -> String {
     format!("#{:02x}{:02x}{:02x}", mix(0), mix(1), mix(2))
 }
 
+/// A horizontal place, a mean, and the ends of its 95% interval.
+type Estimate = (f64, f64, [f64; 2]);
+
 impl Chart {
-    /// Draws means with their 95% band at the given horizontal places; as steps if `half_width`.
-    fn with_curve(self, points: &[(f64, f64, f64)], y: Axis, half_width: Option<f64>) -> Self {
+    /// Draws means with their band; as steps if `half_width`.
+    fn with_curve(self, points: &[Estimate], y: Axis, half_width: Option<f64>) -> Self {
         let corner = |x: f64, value: f64| format!("{x:.2},{:.2}", 100.0 - y.percent(value));
         let (mut band, mut line) = (String::new(), String::new());
-        let mut draw = |run: &[(f64, f64, f64)]| {
-            let edge = |side: f64| {
-                run.iter().map(move |(x, mean, sd)| corner(*x, mean + side * SPAN_95 * sd))
-            };
-            band +=
-                &format!("M{}Z", edge(1.0).chain(edge(-1.0).rev()).collect::<Vec<_>>().join(" "));
-            line += &format!("M{}", edge(0.0).collect::<Vec<_>>().join(" "));
+        let mut draw = |run: &[Estimate]| {
+            let edge = |end: usize| run.iter().map(move |(x, _, ends)| corner(*x, ends[end]));
+            let means = run.iter().map(|(x, mean, _)| corner(*x, *mean));
+            band += &format!("M{}Z", edge(1).chain(edge(0).rev()).collect::<Vec<_>>().join(" "));
+            line += &format!("M{}", means.collect::<Vec<_>>().join(" "));
         };
         match half_width {
-            Some(half) => points
-                .iter()
-                .for_each(|&(x, mean, sd)| draw(&[(x - half, mean, sd), (x + half, mean, sd)])),
+            Some(half) => points.iter().for_each(|&(x, mean, ends)| {
+                draw(&[(x - half, mean, ends), (x + half, mean, ends)])
+            }),
             None if points.is_empty() => {}
             None => draw(points),
         }
@@ -73,8 +74,15 @@ impl Chart {
     }
 }
 
-fn band_axis(moments: impl Iterator<Item = (f64, f64)>) -> Axis {
-    Axis::covering(moments.flat_map(|(mean, sd)| [mean - 2.1 * sd, mean + 2.1 * sd]), false)
+/// Covers the means, and their bands as far as the means' own range again, or the narrowest band.
+/// Under a warp, a band far from the answer would otherwise flatten all the rest.
+fn slice_axis(samples: &[&Sample]) -> Axis {
+    let means = samples.iter().map(|sample| sample.mean);
+    let (low, high) = (means.clone().fold(f64::MAX, f64::min), means.fold(f64::MIN, f64::max));
+    let narrowest = samples.iter().map(|sample| SPAN_95 * sample.sd).fold(f64::MAX, f64::min);
+    let reach = narrowest.max(high - low);
+    let ends = samples.iter().flat_map(|sample| sample.interval());
+    Axis::covering(ends.map(|end| end.max(low - reach).min(high + reach)), false)
 }
 
 /// The predicted value of each round's answer.
@@ -84,9 +92,13 @@ pub(super) fn course(answers: &[Answer], rounds: u32) -> Chart {
     let settled = answers.iter().enumerate().map(|(index, answer)| {
         (answer.predicted, if index < answers.len() / 5 { 0.0 } else { answer.predicted_sd })
     });
-    let y = band_axis(settled);
-    let points: Vec<_> =
-        answers.iter().map(|a| (x.percent(a.rounds.into()), a.predicted, a.predicted_sd)).collect();
+    let y =
+        Axis::covering(settled.flat_map(|(mean, sd)| [mean - 2.1 * sd, mean + 2.1 * sd]), false);
+    let estimate = |answer: &Answer| {
+        let ends = [-SPAN_95, SPAN_95].map(|sds| answer.predicted + sds * answer.predicted_sd);
+        (x.percent(answer.rounds.into()), answer.predicted, ends)
+    };
+    let points: Vec<Estimate> = answers.iter().map(estimate).collect();
     let chart = Chart {
         title: "Predicted value of the answer, with its 95% interval".into(),
         x_name: "rounds evaluated".into(),
@@ -110,7 +122,7 @@ pub(super) fn model(view: &View, space: &Space, answer: &Answer) -> Vec<Chart> {
         }
         (View::Map(_), _) => Vec::new(),
         (View::Slices(slices), parameters) => {
-            let y = band_axis(slices.iter().flatten().map(|sample| (sample.mean, sample.sd)));
+            let y = slice_axis(&slices.iter().flatten().collect::<Vec<_>>());
             let varied = parameters
                 .iter()
                 .zip(slices)
@@ -128,7 +140,8 @@ pub(super) fn model(view: &View, space: &Space, answer: &Answer) -> Vec<Chart> {
 fn slice(parameter: &Parameter, samples: &[Sample], y: Axis, best: (f64, f64)) -> Chart {
     let bands = parameter.is_choice().then_some(samples.len());
     let x = ParameterAxis::new(parameter, bands.unwrap_or(0));
-    let points: Vec<_> = samples.iter().map(|s| (x.percent(s.at[0]), s.mean, s.sd)).collect();
+    let points: Vec<_> =
+        samples.iter().map(|s| (x.percent(s.at[0]), s.mean, s.interval())).collect();
     let marker = Some((x.percent(best.0), y.percent(best.1)));
     let chart =
         Chart { title: parameter.name().into(), x_ticks: x.ticks(), marker, ..Chart::default() };
@@ -191,5 +204,21 @@ fn map(
             labels: [0, 1, 2].map(|halves| label(halves).unwrap_or_default()),
         }),
         ..Chart::default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_vast_band_does_not_flatten_a_slice() {
+        let samples: Vec<Sample> = serde_json::from_str(
+            r#"[{ "at": [0], "mean": 0, "sd": 0.01 },
+                { "at": [1], "mean": 10, "sd": 1e6, "margins": [9, 2e6] }]"#,
+        )
+        .unwrap();
+        let axis = slice_axis(&samples.iter().collect::<Vec<_>>());
+        assert!(axis.percent(0.0) < 1.0 && (axis.percent(10.0) - 50.0).abs() < 1.0);
     }
 }

@@ -2,13 +2,17 @@
 
 use cokg_common::normal::SPAN_95;
 use cokg_common::space::Point;
-use cokg_common::study::Brief;
+use cokg_common::study::{Brief, Goal};
+use cokg_common::text::round_to;
 use serde::{Deserialize, Serialize};
 
-use crate::planning::Surface;
+use crate::planning::{Recommendation, Surface};
 
 pub(super) const MAP_SIDE: usize = 32;
 const SLICE_LENGTH: usize = 41;
+/// A picture needs no more of a value's distance from the answer's. Without noise, further digits
+/// would be those of a site's result.
+const DIGITS: usize = 3;
 
 /// The model at one point, in the user's units and sign.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -17,6 +21,17 @@ pub(crate) struct Sample {
     pub at: Vec<f64>,
     pub mean: f64,
     pub sd: f64,
+    /// How far the 95% interval reaches below and above, which a warp makes unequal.
+    #[serde(default)]
+    margins: Option<[f64; 2]>,
+}
+
+impl Sample {
+    /// The ends of the 95% interval.
+    pub fn interval(&self) -> [f64; 2] {
+        let [below, above] = self.margins.unwrap_or([SPAN_95 * self.sd; 2]);
+        [self.mean - below, self.mean + above]
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -29,14 +44,23 @@ pub(crate) enum View {
 }
 
 impl View {
-    pub fn of(surface: &Surface, brief: &Brief, answer: &Point) -> Self {
-        let space = &brief.space;
+    pub fn of(surface: &Surface, brief: &Brief, best: &Recommendation) -> Self {
+        let (space, answer) = (&brief.space, &best.point);
         let sample = |points: Vec<Point>, axes: &[usize]| -> Vec<Sample> {
             let moments = surface.predict(&space.features(&points));
             let sample = |(point, (mean, variance)): (&Point, (f64, f64))| {
-                let (median, margin) = surface.in_units(mean, variance);
-                let at = axes.iter().map(|axis| point[*axis]).collect();
-                Sample { at, mean: brief.goal.sign() * median, sd: margin / SPAN_95 }
+                let (median, [worse, better]) = surface.lopsided(mean, variance);
+                let margins = match brief.goal {
+                    Goal::Maximize => [worse, better],
+                    Goal::Minimize => [better, worse],
+                };
+                let mean = best.predicted + round_to(median - best.predicted, DIGITS);
+                Sample {
+                    at: axes.iter().map(|axis| point[*axis]).collect(),
+                    mean: brief.goal.sign() * mean,
+                    sd: round_to(worse.max(better) / SPAN_95, DIGITS),
+                    margins: Some(margins.map(|margin| round_to(margin, DIGITS))),
+                }
             };
             points.iter().zip(moments).map(sample).collect()
         };

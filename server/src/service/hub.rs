@@ -114,7 +114,7 @@ impl Hub {
 
         let stale = lock(&self.inner).viewed.is_none_or(|viewed| viewed.elapsed() > VIEW_INTERVAL);
         let view = (stale || round.ready.is_empty()).then(|| {
-            let (brief, best) = (&self.study.brief, &plan.answer.point);
+            let (brief, best) = (&self.study.brief, &plan.answer);
             plan.surface.take().map(|surface| View::of(&surface, brief, best))
         });
         drop(round);

@@ -47,10 +47,16 @@ impl Surface {
 
     /// A prediction's median in the objective's units, and a margin that covers its 95% interval.
     pub fn in_units(&self, mean: f64, variance: f64) -> (f64, f64) {
+        let (median, [below, above]) = self.lopsided(mean, variance);
+        (median, above.max(below))
+    }
+
+    /// The same median, and how far the interval reaches below and above it.
+    pub fn lopsided(&self, mean: f64, variance: f64) -> (f64, [f64; 2]) {
         let margin = SPAN_95 * variance.sqrt();
-        let Some(warp) = self.fused().and_then(Fused::warp) else { return (mean, margin) };
+        let Some(warp) = self.fused().and_then(Fused::warp) else { return (mean, [margin; 2]) };
         let median = warp.invert(mean);
-        (median, f64::max(warp.invert(mean + margin) - median, median - warp.invert(mean - margin)))
+        (median, [median - warp.invert(mean - margin), warp.invert(mean + margin) - median])
     }
 }
 
