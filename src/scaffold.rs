@@ -41,7 +41,7 @@ rounds = 30         # each site evaluates one point a round
 warmup = 5          # private random points per site; imported history replaces them
 seed = 1
 
-# strategy = "fused"   # adds up the sites' evidence; the default is "co-kg"
+# noise = "none"   # if the same point always gives the same result
 # candidates = {{ table = "designs.csv" }}   # if only listed designs can be made
 
 # A round waits for every site, unless:

@@ -132,6 +132,15 @@ fn equal_results_fill_the_space_and_the_answer_says_so() {
     }
 }
 
+#[test]
+fn one_tie_does_not_rule_out_noise() {
+    let study =
+        "agents = 1\nwarmup = 0\nparameter = [{ name = 'a', type = 'int', low = 1, high = 3 }]";
+    let run = run(study, 1, |_, _| 0.0);
+    assert_contains(&run.warnings(), "nothing is left to learn");
+    assert_eq!(run.points.len(), 3 + 3);
+}
+
 const INTEGERS: &str = "parameter = [
     { name = 'a', type = 'int', low = 1, high = 10 },
     { name = 'b', type = 'int', low = 1, high = 10 },

@@ -4,6 +4,7 @@
 #![cfg(unix)]
 
 mod by_hand;
+mod checks;
 mod client;
 mod crashes;
 mod deployment;

@@ -67,6 +67,15 @@ fn the_search_leaves_a_failing_region_that_the_slope_points_into() {
 }
 
 #[test]
+fn the_papers_answers_keep_out_of_a_failing_region_too() {
+    for answer in ["best-site", "precision-weighted"] {
+        let settings = format!("rounds = 8\nprior = 'own'\nanswer = '{answer}'");
+        let answer = simulate(&settings, 1, |x| if x[0] >= 0.45 { x[0] + x[1] } else { f64::NAN });
+        assert!(answer.point[0] >= 0.45, "{answer:?}");
+    }
+}
+
+#[test]
 fn a_hopeless_objective_stops_the_agent_early() {
     let lab = Lab::new("agents = 1");
     lab.run("", &lab.script("bad.sh", "echo >> tried; echo no licence >&2; exit 3"))

@@ -21,6 +21,7 @@ impl Coordinator {
             self.ledger.seats.entry(site.clone()).or_default().disagreement = found.map(|at| at.1);
         }
 
+        self.ledger.outcomes.keep(&plan.answer.point);
         let mut answer = self.answer_of(&plan);
         if plan.points.iter().all(Option::is_none) {
             let is_exhausted = !takers.is_empty();

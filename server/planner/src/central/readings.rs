@@ -188,6 +188,14 @@ impl Pool {
         Kernel { family: Family::Matern52, length_scales, variance, detail: OWN_DETAIL / variance }
     }
 
+    /// The share of the detail's variance at the one row of `at` that the nearest row of `read`
+    /// says nothing of.
+    pub(crate) fn unseen_detail(&self, at: &Matrix, read: &Matrix) -> f64 {
+        let kernel = Kernel { variance: 1.0, detail: 0.0, ..self.detail_kernel() };
+        let nearest = kernel.between(read, at).iter().copied().fold(0.0, f64::max);
+        (1.0 - nearest * nearest).max(0.0)
+    }
+
     /// Notes which reports come from sites that earlier rounds found to disagree with the rest.
     pub fn remembering(mut self, disagreed: impl Fn(usize) -> bool) -> Self {
         self.sites.iter_mut().for_each(|site| site.disagreed = disagreed(site.site));

@@ -1,14 +1,20 @@
 //! The point to recommend.
 
-use cokg_math::linalg::argmax;
 use cokg_math::method::{AnswerRule, Strategy};
 use cokg_math::normal::SPAN_95;
 use cokg_math::space::Point;
+use cokg_math::text::round_to;
 
 use super::knowledge::Knowledge;
 use super::options::Options;
 use super::surface::{informed, pool};
 use crate::central::{Fused, Hyperparameters, SiteTerms};
+
+/// The share of the noise's variance that is added to the error even at an evaluated answer. The
+/// answer is picked for its high mean, so its readings were luckier than the model allows for.
+const HIDDEN_AT_EVALUATED: f64 = 0.25;
+/// No standard deviation is known more finely than this.
+const SD_DIGITS: usize = 3;
 
 /// The best point, in the objective's units and with greater as better.
 #[derive(Clone, Debug, PartialEq)]
@@ -27,7 +33,7 @@ pub struct Recommendation {
 pub(super) fn recommend(knowledge: &Knowledge, options: &Options) -> Recommendation {
     let (method, sites) = (&knowledge.round.method, informed(&knowledge.round.posteriors()));
     let peak = |moments: Vec<(f64, f64)>| {
-        let best = argmax(moments.iter().map(|(mean, _)| *mean));
+        let best = options.best_by(&moments, 0.0);
         (best, moments[best].0, moments[best].1.sqrt())
     };
     let (best, predicted, predicted_sd) = match method.answer {
@@ -47,7 +53,8 @@ pub(super) fn recommend(knowledge: &Knowledge, options: &Options) -> Recommendat
             (best, predicted, margin / SPAN_95)
         }
     };
-    let predicted_sd = predicted_sd.max(knowledge.resolution(predicted));
+    // The floor is a share of the prediction, whose digits it must not give away.
+    let predicted_sd = round_to(predicted_sd.max(knowledge.resolution(predicted)), SD_DIGITS);
     Recommendation {
         point: options.points[best].clone(),
         predicted: rounded_within(predicted, predicted_sd),
@@ -71,10 +78,10 @@ fn mean_squared_error(knowledge: &Knowledge, options: &Options, option: usize) -
             error += probability * (other_variance + (other_mean - mean).powi(2) - variance);
         }
     }
-    // Detail passes for noise, so a point that nobody read is known no better than by one reading.
-    if !knowledge.evaluated.contains(&option) {
-        error += model.variance * model.noise(&SiteTerms::TYPICAL);
-    }
+    // Detail passes for noise, so as much again may lie hidden away from the evaluated points.
+    let evaluated = options.features.select_rows(&knowledge.evaluated);
+    let hidden = pool.unseen_detail(&at, &evaluated).max(HIDDEN_AT_EVALUATED);
+    error += hidden * model.variance * model.noise(&SiteTerms::TYPICAL);
     error * knowledge.overconfidence()
 }
 
@@ -82,9 +89,5 @@ fn mean_squared_error(knowledge: &Knowledge, options: &Options, option: usize) -
 /// those of a site's result.
 fn rounded_within(value: f64, sd: f64) -> f64 {
     let digits = value.abs().log10().floor() - sd.log10().floor() + 2.0;
-    if digits.is_finite() {
-        cokg_math::text::round_to(value, digits.clamp(1.0, 17.0) as usize)
-    } else {
-        value
-    }
+    if digits.is_finite() { round_to(value, digits.clamp(1.0, 17.0) as usize) } else { value }
 }

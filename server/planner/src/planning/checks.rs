@@ -18,7 +18,7 @@ const EVALUATIONS_PER_REPEAT: usize = 12;
 const EVALUATIONS_PER_TRIAL: usize = 4;
 
 fn rounds_for(evaluations: usize, round: &Round) -> usize {
-    evaluations.div_ceil(round.reports.len())
+    evaluations.div_ceil(round.ready.len().max(1))
 }
 
 /// Only a repeat can tell noise from detail, or expose a lucky result. So unless noise is ruled out,
@@ -31,8 +31,8 @@ pub(super) fn repeat(
     let round = knowledge.round;
     let (number, made) = (round.number as usize, knowledge.own_repeats);
     let all_tied = knowledge.pooled.as_ref().is_some_and(Pool::repeats_agree);
+    let is_about_to_stop = !options.open.contains(&true);
     let is_due = if made == 0 || all_tied || knowledge.is_deterministic() {
-        let is_about_to_stop = !options.open.contains(&true);
         made < REPEATS_TO_RULE_OUT_NOISE
             && (is_about_to_stop || number >= ROUNDS_PER_REPEAT * (made + 1))
     } else {
@@ -41,12 +41,20 @@ pub(super) fn repeat(
     if !is_due || round.method.noise != NoiseRule::Learned || !knowledge.estimates_noise() {
         return None;
     }
-    let means: Vec<f64> = knowledge.evaluated.iter().map(|at| knowledge.moments[*at].0).collect();
-    let best = knowledge.evaluated[*top(&means, 1).first()?];
+    // Private records can leave nothing to try before any point has been assigned.
+    let mut read = knowledge.evaluated.clone();
+    if read.is_empty() && is_about_to_stop {
+        read.extend(0..knowledge.moments.len());
+    }
+    let means: Vec<f64> = read.iter().map(|at| knowledge.moments[*at].0).collect();
+    let best = read[*top(&means, 1).first()?];
     let certainty = |slot: &usize| {
         let site = &round.reports[round.ready[*slot]].posterior;
         site.noise_variance / site.moments()[best].1
     };
+    // An agent that does not count its repeats would be asked for one in every round.
+    let counts = |slot: &usize| round.reports[round.ready[*slot]].refit().is_some();
+    let slots: Vec<usize> = slots.iter().copied().filter(counts).collect();
     let slot = *slots.get(argmax(slots.iter().map(certainty)))?;
     (!round.pending.contains(&round.candidates().points()[best])).then_some((slot, best))
 }

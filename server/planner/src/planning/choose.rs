@@ -82,6 +82,7 @@ fn space_filling(
     if is_free
         && !round.outcomes.near_failure(&method.space, &features)[0]
         && !round.outcomes.has(&target)
+        && !round.pending.contains(&target)
     {
         return Some(target);
     }

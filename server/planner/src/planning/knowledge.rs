@@ -12,7 +12,7 @@ use tracing::debug_span;
 
 use super::shortlist::shortlist;
 use super::surface::{distances, nearest, pool};
-use super::{Round, Surface};
+use super::{Report, Round, Surface};
 use crate::central::{Fused, Hyperparameters, Pool, Repeatability, SiteTerms};
 
 /// How many of the best evaluated points the model's errors are judged by.
@@ -60,19 +60,19 @@ pub(super) struct Knowledge<'a> {
 impl<'a> Knowledge<'a> {
     pub fn new(round: &'a Round, rng: &mut impl Rng) -> Self {
         let (sites, candidates) = (round.posteriors(), round.candidates());
-        let refits = sites.iter().filter_map(|site| site.covariance.update()?.refit.as_ref());
+        let refits = round.reports.iter().filter_map(Report::refit);
         let own_repeats = refits.map(|refit| refit.repeats as usize).sum::<usize>();
         let repeats = own_repeats.max(round.outcomes.repeats());
         let prior = round.reports[0].prior.as_ref();
         let basis = basis(round, rng);
         let pooled = debug_span!("fuse").in_scope(|| Pool::new(&sites, prior?, &basis));
-        let is_flat = pooled.as_ref().is_some_and(Pool::is_flat);
         let fitted = pooled
             .as_ref()
             .zip(prior)
             .map(|(pooled, prior)| fit(round, pooled, &basis, prior, repeats));
 
         let all_fuse = sites.iter().all(|site| site.covariance.update().is_some());
+        let is_flat = all_fuse && pooled.as_ref().is_some_and(Pool::is_flat);
         let fused = debug_span!("fuse")
             .in_scope(|| Fused::new(pooled.as_ref().filter(|_| all_fuse)?, fitted.clone()?));
         let agrees =
@@ -105,6 +105,11 @@ impl<'a> Knowledge<'a> {
         self.fused().is_none_or(|fused| !fused.terms(report).disagrees())
     }
 
+    /// Whether it also has results.
+    pub fn draws_on(&self, report: usize) -> bool {
+        self.agrees(report) && self.round.reports[report].posterior.records > 0
+    }
+
     /// The noise variance at a report's site, in the surface's units.
     pub fn noise(&self, report: usize) -> f64 {
         let fitted = self.fused().and_then(|fused| fused.noise(report));
@@ -113,17 +118,14 @@ impl<'a> Knowledge<'a> {
 
     /// The median of that over the sites that have results and agree.
     pub fn typical_noise(&self) -> f64 {
-        let reports = 0..self.round.reports.len();
-        let counts = |at: &usize| self.agrees(*at) && self.round.reports[*at].posterior.records > 0;
-        let noises: Vec<f64> = reports.filter(counts).map(|report| self.noise(report)).collect();
+        let reports = (0..self.round.reports.len()).filter(|report| self.draws_on(*report));
+        let noises: Vec<f64> = reports.map(|report| self.noise(report)).collect();
         top(&noises, noises.len() / 2 + 1).last().map_or(0.0, |median| noises[*median])
     }
 
     /// Whether some site's noise is the coordinator's to estimate.
     pub fn estimates_noise(&self) -> bool {
-        let refits =
-            |site: &&Posterior| site.covariance.update().is_some_and(|u| u.refit.is_some());
-        self.fused().is_some() && self.round.posteriors().iter().any(refits)
+        self.fused().is_some() && self.round.reports.iter().any(|report| report.refit().is_some())
     }
 
     /// How many times the fused model's variances must be multiplied to fit its errors at the best
@@ -203,8 +205,14 @@ fn fit(
     repeats: usize,
 ) -> Hyperparameters {
     let _stage = debug_span!("prior").entered();
+    // A tie or two may be chance.
+    let is_unproven = round.method.noise != NoiseRule::None
+        && pool.repeats_agree()
+        && repeats < REPEATS_TO_RULE_OUT_NOISE;
     let repeatability = match (round.method.noise, repeats) {
         (NoiseRule::None, _) => Repeatability::Exact,
+        // Equal results have no best point to repeat, so nothing else would put the ties to the test.
+        _ if is_unproven && pool.is_flat() => Repeatability::Untested,
         _ if pool.repeats_agree() => Repeatability::Exact,
         (_, 0) => Repeatability::Untested,
         _ => Repeatability::Noisy(1.0),
@@ -224,10 +232,7 @@ fn fit(
         thinned.as_ref().unwrap_or(pool).fit(start, round.number as usize)
     };
     let model = fit(repeatability);
-    // A tie or two may be chance, and are no ground for blaming a site for what noise would explain.
-    let is_unproven = round.method.noise != NoiseRule::None
-        && pool.repeats_agree()
-        && repeats < REPEATS_TO_RULE_OUT_NOISE;
+    // Such ties are no ground for blaming a site for what noise would explain.
     if is_unproven && model.sites.iter().any(|terms| *terms != SiteTerms::TYPICAL) {
         return fit(Repeatability::Untested);
     }

@@ -23,7 +23,7 @@ pub use answer::Recommendation;
 use cokg_math::candidates::Candidates;
 use cokg_math::linalg::argmax;
 use cokg_math::method::{Method, NoiseRule, Strategy};
-use cokg_math::posterior::Posterior;
+use cokg_math::posterior::{Posterior, Refit};
 use cokg_math::prior::SharedPrior;
 use cokg_math::random::{Generator, generator};
 use cokg_math::space::Point;
@@ -56,6 +56,11 @@ pub struct Report {
 }
 
 impl Report {
+    /// What lets the coordinator fit this site's noise and warp, unless its agent is too old.
+    fn refit(&self) -> Option<&Refit> {
+        self.posterior.covariance.update()?.refit.as_ref()
+    }
+
     /// Whether the last round left this site out of the model, or began to doubt it.
     fn was_left_out(&self) -> bool {
         matches!(self.disagreement, Some(Disagreement::Suspected | Disagreement::Shape))
@@ -125,7 +130,7 @@ impl Round {
         let options = debug_span!("candidates").in_scope(|| Options::new(&knowledge, &mut rng));
         let answer = debug_span!("answer").in_scope(|| answer::recommend(&knowledge, &options));
         let points = choose::choose(&knowledge, &options, &answer, &mut rng);
-        let informed = self.reports.iter().filter(|report| report.posterior.records > 0).count();
+        let informed = (0..self.reports.len()).filter(|report| knowledge.draws_on(*report)).count();
         let results: u64 =
             self.reports.iter().map(|report| u64::from(report.posterior.records)).sum();
         Plan {
@@ -140,12 +145,13 @@ impl Round {
 
     /// Each site as a study of its own, and the most optimistic of their answers.
     fn plan_apart(&self) -> Plan {
+        let never_repeats = self.method.noise == NoiseRule::None;
         let alone = |(position, report): (usize, &Report)| {
             let round = Self {
                 method: self.method.clone(),
                 reports: vec![report.clone()],
                 ready: self.ready.iter().filter(|ready| **ready == position).map(|_| 0).collect(),
-                pending: Vec::new(),
+                pending: if never_repeats { self.pending.clone() } else { Vec::new() },
                 outcomes: self.outcomes.seen_alone(),
                 ..*self
             };
@@ -160,9 +166,8 @@ impl Round {
         let mut points: Vec<Option<Point>> = Vec::new();
         for site in &self.ready {
             let point = plans[*site].points.pop().flatten();
-            let is_taken =
-                points.contains(&point) || self.pending.iter().any(|at| Some(at) == point.as_ref());
-            points.push(point.filter(|_| self.method.noise != NoiseRule::None || !is_taken));
+            let is_taken = never_repeats && points.contains(&point);
+            points.push(point.filter(|_| !is_taken));
         }
         Plan {
             answer: plans[argmax(plans.iter().zip(&self.reports).map(prediction))].answer.clone(),

@@ -65,18 +65,24 @@ impl Options {
     }
 
     /// A point may be the answer if it was evaluated. Where readings are shown to be noisy, so may
-    /// one that the model knows as well as a reading would, unless evaluations fail near it.
+    /// one that the model knows as well as a reading would, and under the paper's rules any other,
+    /// unless evaluations fail near it.
     fn eligibility(&self, knowledge: &Knowledge) -> Vec<bool> {
         let round = knowledge.round;
-        let alone = round.method.strategy == Strategy::Independent && knowledge.fused().is_some();
-        if knowledge.evaluated.is_empty() || round.method.answer != AnswerRule::Fused && !alone {
-            return vec![true; self.points.len()];
+        if knowledge.evaluated.is_empty() {
+            let mut eligible = vec![false; self.points.len()];
+            let allowed = round.outcomes.allowed(&round.method.space, &self.features);
+            allowed.into_iter().for_each(|at| eligible[at] = true);
+            return eligible;
         }
+        let alone = round.method.strategy == Strategy::Independent && knowledge.fused().is_some();
         let is_noisy = knowledge.fused().is_some_and(|fused| {
             let repeatability = fused.hyperparameters().repeatability;
             matches!(repeatability, Repeatability::Noisy(_)) || !knowledge.estimates_noise()
         });
-        let limit = if is_noisy {
+        let limit = if round.method.answer != AnswerRule::Fused && !alone {
+            f64::INFINITY
+        } else if is_noisy {
             knowledge.typical_noise() / knowledge.overconfidence()
         } else {
             knowledge.variance_if_read()
@@ -113,11 +119,16 @@ impl Options {
 
     /// The eligible point whose mean, less `caution` standard deviations, is best.
     pub fn best(&self, caution: f64) -> usize {
+        self.best_by(&self.moments, caution)
+    }
+
+    /// The same by other means and variances, which may cover the survey's candidates alone.
+    pub fn best_by(&self, moments: &[(f64, f64)], caution: f64) -> usize {
         let score = |((mean, variance), eligible): (&(f64, f64), &bool)| match eligible {
             true => mean - caution * variance.sqrt(),
             false => f64::NEG_INFINITY,
         };
-        argmax(self.moments.iter().zip(&self.eligible).map(score))
+        argmax(moments.iter().zip(&self.eligible).map(score))
     }
 }
 

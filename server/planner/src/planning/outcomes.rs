@@ -37,9 +37,16 @@ impl Outcomes {
             false => &mut self.succeeded,
         };
         list.push(point);
-        let dropped = list.drain(..list.len().saturating_sub(REMEMBERED));
-        self.dropped
-            .extend(dropped.filter(|_| noise == NoiseRule::None).map(|point| digest(&point)));
+        // The oldest goes, except for the first, which may be the one to keep.
+        let dropped = (list.len() > REMEMBERED).then(|| list.remove(1));
+        self.dropped.extend(dropped.filter(|_| noise == NoiseRule::None).map(|at| digest(&at)));
+    }
+
+    /// Remembers a success at this point for as long as no other is kept, however old it grows.
+    pub fn keep(&mut self, point: &Point) {
+        if let Some(at) = self.succeeded.iter().position(|noted| noted == point) {
+            self.succeeded[..=at].rotate_right(1);
+        }
     }
 
     /// Takes back a note that a site has corrected.
@@ -118,4 +125,22 @@ fn digest(point: &[f64]) -> u64 {
     bytes.fold(0xcbf2_9ce4_8422_2325, |sum, byte| {
         (sum ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_kept_point_outlasts_newer_ones() {
+        let mut outcomes = Outcomes::default();
+        for number in 0..2 * REMEMBERED {
+            outcomes.note(vec![number as f64], false, NoiseRule::Learned);
+            if number == 9 {
+                outcomes.keep(&vec![7.0]);
+            }
+        }
+        assert_eq!(outcomes.succeeded().len(), REMEMBERED);
+        assert_eq!([0.0, 7.0, 8.0].map(|at| outcomes.has(&vec![at])), [false, true, false]);
+    }
 }

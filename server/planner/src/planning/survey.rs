@@ -39,7 +39,7 @@ pub(super) fn next(
 
 fn prior(knowledge: &Knowledge) -> Option<SharedPrior> {
     let (old, model) = (knowledge.round.reports[0].prior.as_ref()?, knowledge.fitted.as_ref()?);
-    if knowledge.is_flat {
+    if knowledge.pooled.as_ref()?.is_flat() {
         return None;
     }
     let warps_for = |moments: &[(f64, f64)]| {
