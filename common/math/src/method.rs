@@ -23,6 +23,8 @@ pub struct Method {
     pub answer: AnswerRule,
     /// How noise is estimated.
     pub noise: NoiseRule,
+    /// Whether a model only ever has one site's results: there is one, or each works on its own.
+    pub is_solitary: bool,
 }
 
 /// A setting that is one of a few words.

@@ -211,6 +211,7 @@ impl Study {
             beta: self.beta,
             answer: self.answer,
             noise: self.brief.noise,
+            is_solitary: self.agents == 1 || self.strategy == Strategy::Independent,
         }
     }
 

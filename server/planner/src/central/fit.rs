@@ -153,7 +153,7 @@ impl<'a> Fit<'a> {
 
     pub fn log_posterior(&self) -> f64 {
         self.likelihood.at(self.model.warp, self.model.variance)
-            + log_prior(&self.model, &self.group.pool.length_scales).0
+            + log_prior(&self.model, self.group.pool).0
             + log_prior_of(self.group, &self.model.sites)
             + self.model.repeatability.log_prior()
             - if self.model.warp > 0 { AGAINST_WARP } else { 0.0 }
@@ -229,8 +229,7 @@ impl<'a> Fit<'a> {
     fn step(&self) -> Option<Self> {
         let (mut gradient, mut information) =
             self.group.derivatives(&self.model, &self.smooth, &self.likelihood);
-        let (_, prior_gradient, prior_information) =
-            log_prior(&self.model, &self.group.pool.length_scales);
+        let (_, prior_gradient, prior_information) = log_prior(&self.model, self.group.pool);
         gradient += prior_gradient;
         information += prior_information + Matrix::identity(gradient.len(), gradient.len()) * 1e-3;
         let mut step = information.cholesky()?.solve(&gradient);

@@ -3,11 +3,11 @@
 use cokg_math::linalg::{Matrix, Vector};
 use cokg_math::prior::{Hyperprior, LENGTH_SCALES};
 
-use super::Hyperparameters;
+use super::{Hyperparameters, Pool};
 
 /// Shorter and tighter than a site's own. Too long a length scale confirms itself, as nobody then
 /// looks between the points, and pooled evidence soon overrules a short one.
-const HYPERPRIOR: Hyperprior =
+pub(super) const POOLED: Hyperprior =
     Hyperprior { median: 0.83, common_variance: 0.4, own_variance: 0.35 };
 /// Private records tell of the detail only through the signal, so it must not dwarf that.
 pub(super) const GREATEST_NUGGET: f64 = 2.0;
@@ -35,13 +35,13 @@ pub(super) fn with_logs(model: &Hyperparameters, logs: &Vector) -> Hyperparamete
     }
 }
 
-/// The log density, with its gradient and curvature. The sites used the length scales `surveyed`.
-pub(super) fn log_prior(model: &Hyperparameters, surveyed: &[f64]) -> (f64, Vector, Matrix) {
+/// The log density, with its gradient and curvature.
+pub(super) fn log_prior(model: &Hyperparameters, pool: &Pool) -> (f64, Vector, Matrix) {
     let (logs, axes) = (logs(model), model.length_scales.len());
     // The nugget is a share of the variance, so the variance itself plays no part.
     let mut shares = logs.rows(0, axes + 2).into_owned();
     shares[axes] = 0.0;
-    let (density, view) = HYPERPRIOR.at(&shares);
+    let (density, view) = pool.hyperprior.at(&shares);
     let mut gradient = view.gradient.resize_vertically(axes + 3, 0.0);
     let mut information = view.information.resize(axes + 3, axes + 3, 0.0);
     gradient[axes] = 0.0;
@@ -51,8 +51,8 @@ pub(super) fn log_prior(model: &Hyperparameters, surveyed: &[f64]) -> (f64, Vect
     let per_axis = REMAINDER_POWER / axes as f64;
     let mut direction = Vector::repeat(axes + 3, per_axis);
     (direction[axes], direction[axes + 1], direction[axes + 2]) = (0.0, 0.0, 1.0);
-    let excess =
-        direction.dot(&logs) - per_axis * surveyed.iter().map(|scale| scale.ln()).sum::<f64>();
+    let surveyed: f64 = pool.length_scales.iter().map(|scale| scale.ln()).sum();
+    let excess = direction.dot(&logs) - per_axis * surveyed;
     gradient.axpy(-excess / REMAINDER_VARIANCE, &direction, 1.0);
     information.ger(1.0 / REMAINDER_VARIANCE, &direction, &direction, 1.0);
     (density - excess * excess / (2.0 * REMAINDER_VARIANCE), gradient, information)

@@ -6,9 +6,11 @@ use cokg_math::kernel::{Family, Kernel};
 use cokg_math::linalg::Factor::{Plain, Transposed};
 use cokg_math::linalg::{Matrix, add_scaled, column, product};
 use cokg_math::posterior::{Posterior, PriorUpdate};
-use cokg_math::prior::SharedPrior;
+use cokg_math::prior::{Hyperprior, SharedPrior};
 use cokg_math::warp::Warp;
 use rayon::prelude::*;
+
+use super::hyperprior::POOLED;
 
 use super::{Hyperparameters, SiteTerms};
 
@@ -140,6 +142,8 @@ pub struct Pool {
     pub(super) warps: Vec<Warp>,
     /// A typical site's own prior variance.
     pub(super) typical_variance: f64,
+    /// What a fit assumes of the length scales.
+    pub(super) hyperprior: Hyperprior,
 }
 
 fn median(mut values: Vec<f64>) -> Option<f64> {
@@ -177,7 +181,13 @@ impl Pool {
             origin,
             typical_variance: typical(|update| update.kernel.variance),
             warps,
+            hyperprior: POOLED,
         })
+    }
+
+    /// For a site that works alone. Its few results would be slow to overrule a short length scale.
+    pub(crate) fn solitary(self, is_solitary: bool) -> Self {
+        Self { hyperprior: if is_solitary { Hyperprior::SITE } else { POOLED }, ..self }
     }
 
     /// The correlation of the detail: partly over a short range, and partly each point's own. It

@@ -68,8 +68,9 @@ pub(super) fn trial(
     slots: &[usize],
 ) -> Option<(usize, usize)> {
     let round = knowledge.round;
-    let is_due =
-        (round.number as usize - 1).is_multiple_of(rounds_for(EVALUATIONS_PER_TRIAL, round));
+    // The fourth point of a batch adds least, but a lone site's only point is all that it learns.
+    let rounds_apart = rounds_for(EVALUATIONS_PER_TRIAL, round).pow(2);
+    let is_due = (round.number as usize - 1).is_multiple_of(rounds_apart);
     if !is_due || knowledge.is_deterministic() || !knowledge.estimates_noise() {
         return None;
     }

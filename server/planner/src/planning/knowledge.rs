@@ -226,7 +226,8 @@ fn fit(
     }
     let thinned = Pool::new(&round.posteriors(), prior, &thinned(round, basis));
     let disagreed = |report: usize| round.reports[report].disagreement == Some(Disagreement::Shape);
-    let thinned = thinned.map(|thinned| thinned.remembering(disagreed));
+    let thinned =
+        thinned.map(|thinned| thinned.remembering(disagreed).solitary(round.method.is_solitary));
     let fit = |repeatability| {
         let start = pool.unfitted(prior, repeatability, terms);
         thinned.as_ref().unwrap_or(pool).fit(start, round.number as usize)
