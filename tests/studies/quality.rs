@@ -111,6 +111,19 @@ fn the_interval_holds_the_true_value_at_a_cusp() {
 }
 
 #[test]
+fn offsets_between_sites_do_not_make_noise_pass_for_detail() {
+    let (study, problem) = setting("branin", "rounds = 15");
+    let mut conditions = Conditions::default();
+    conditions.offsets = 1.0;
+    let arm = Arm { label: String::new(), study, shares_data: false };
+    for seed in 1..=3 {
+        let last = arm.run(&problem, conditions, seed).unwrap().pop().unwrap();
+        let error = last.value.unwrap() - last.predicted;
+        assert!(error.abs() <= 1.96 * last.predicted_sd, "{error} ± {}", last.predicted_sd);
+    }
+}
+
+#[test]
 fn a_report_is_under_a_fifth_of_the_dense_covariance_and_within_what_check_says() {
     let (study, problem) = setting("f1", "candidates = { grid = 20 }\nstrategy = 'fused'");
     let mut trial = Trial::new(study, &problem, Conditions::default()).unwrap();
