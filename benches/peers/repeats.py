@@ -13,7 +13,7 @@ from piped import PROGRAM, WARMUP, optimise
 
 
 def main() -> None:
-    """Print the share of assigned experiments whose design some site had already run."""
+    """Print how many assigned experiments had a design that some site had already run."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", type=Path)
     parser.add_argument("--seeds", type=int, default=20)
@@ -29,16 +29,14 @@ def main() -> None:
         for name, values in zip(names, levels, strict=False)
     )
     for rounds in arguments.rounds:
-        shares, regrets = [], []
+        counts, regrets = [], []
         for seed in range(1, arguments.seeds + 1):
             study = f"goal = 'maximize'\nrounds = {rounds}\nseed = {seed}\n{parameters}"
             answer, points = optimise(arguments.program, study, lambda x: results[tuple(x)])
-            shares.append(
-                mean(point in points[:at] for at, point in enumerate(points) if at >= WARMUP)
-            )
+            counts.append(sum(points[at] in points[:at] for at in range(WARMUP, len(points))))
             regrets.append(max(results.values()) - results[tuple(answer["point"])])
-        share = f"{mean(shares):.1%} repeats, at most {max(shares):.1%}"
-        print(f"{rounds} rounds: {share}; mean regret {mean(regrets):.3g}")
+        found = f"{mean(counts):.1f} repeats in {len(points)} experiments, at most {max(counts)}"
+        print(f"{rounds} rounds: {found}; mean regret {mean(regrets):.3g}")
 
 
 if __name__ == "__main__":

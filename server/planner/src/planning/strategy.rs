@@ -121,7 +121,8 @@ impl Problem {
         effort: Effort,
     ) -> Self {
         let Some(fused) = knowledge.fused() else {
-            return Self::on_reported_beliefs(knowledge.round, weighed, sites, effort);
+            let eligible: Vec<bool> = weighed.iter().map(|at| options.eligible[*at]).collect();
+            return Self::on_reported_beliefs(knowledge.round, weighed, &eligible, sites, effort);
         };
         // Under noise, readings nearby can make any point eligible.
         let is_exact = fused.hyperparameters().repeatability == Repeatability::Exact;
@@ -140,6 +141,7 @@ impl Problem {
     fn on_reported_beliefs(
         round: &Round,
         weighed: &[usize],
+        eligible: &[bool],
         sites: &[usize],
         mut effort: Effort,
     ) -> Self {
@@ -155,13 +157,16 @@ impl Problem {
         if own_weight >= 1.0 {
             effort.tolerances.boost_budget /= 2;
         }
+        // Otherwise nobody would evaluate a well-known peak, and it could never be the answer.
+        let answering = |belief: Belief| Belief { eligible: eligible.to_vec(), ..belief };
         let slot = |report: &usize| {
             let site = posteriors[*report];
             let is_pooled = round.method.noise == NoiseRule::FixedAfterWarmup;
             let own_noise = if is_pooled { noise } else { site.noise_variance };
             let mut own_worth = vec![0.0; weighed.len()];
             if own_weight > 0.0 {
-                own_worth = acquisition.single(&Belief::of(site, weighed), own_noise, effort);
+                own_worth =
+                    acquisition.single(&answering(Belief::of(site, weighed)), own_noise, effort);
                 own_worth.iter_mut().for_each(|worth| *worth *= own_weight);
             }
             Slot { noise, own_worth, own_model: None }
@@ -170,7 +175,7 @@ impl Problem {
             debug_span!("own_acquisitions").in_scope(|| sites.par_iter().map(slot).collect());
         let _stage = debug_span!("barycenter").entered();
         let central = (central != Central::None)
-            .then(|| barycenter(&posteriors, &weights, weighed, &round.tolerances));
+            .then(|| answering(barycenter(&posteriors, &weights, weighed, &round.tolerances)));
         Self { acquisition, effort, central, own: Vec::new(), slots, noise }
     }
 
