@@ -12,7 +12,7 @@ use crate::central::{Fused, Hyperparameters, SiteTerms};
 
 /// The share of the noise's variance that is added to the error even at an evaluated answer. The
 /// answer is picked for its high mean, so its readings were luckier than the model allows for.
-const HIDDEN_AT_EVALUATED: f64 = 0.25;
+const HIDDEN_AT_EVALUATED: f64 = 0.1;
 /// No standard deviation is known more finely than this.
 const SD_DIGITS: usize = 3;
 

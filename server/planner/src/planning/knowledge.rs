@@ -65,13 +65,13 @@ impl<'a> Knowledge<'a> {
         let repeats = own_repeats.max(round.outcomes.repeats());
         let prior = round.reports[0].prior.as_ref();
         let basis = basis(round, rng);
-        let pooled = debug_span!("fuse").in_scope(|| Pool::new(&sites, prior?, &basis));
+        let pooled = debug_span!("fuse").in_scope(|| pool_on(round, prior?, &basis));
         let fitted = pooled
             .as_ref()
             .zip(prior)
             .map(|(pooled, prior)| fit(round, pooled, &basis, prior, repeats));
 
-        let all_fuse = sites.iter().all(|site| site.covariance.update().is_some());
+        let all_fuse = round.all_fuse();
         let is_flat = all_fuse && pooled.as_ref().is_some_and(Pool::is_flat);
         let fused = debug_span!("fuse")
             .in_scope(|| Fused::new(pooled.as_ref().filter(|_| all_fuse)?, fitted.clone()?));
@@ -197,6 +197,13 @@ impl<'a> Knowledge<'a> {
     }
 }
 
+/// The round's evidence through the candidates `basis`.
+fn pool_on(round: &Round, prior: &SharedPrior, basis: &[usize]) -> Option<Pool> {
+    let disagreed = |report: usize| round.reports[report].disagreement == Some(Disagreement::Shape);
+    let pool = Pool::new(&round.posteriors(), prior, basis)?;
+    Some(pool.remembering(disagreed).solitary(round.method.is_solitary))
+}
+
 fn fit(
     round: &Round,
     pool: &Pool,
@@ -224,10 +231,7 @@ fn fit(
     if pool.is_flat() {
         return pool.unfitted(prior, repeatability, terms);
     }
-    let thinned = Pool::new(&round.posteriors(), prior, &thinned(round, basis));
-    let disagreed = |report: usize| round.reports[report].disagreement == Some(Disagreement::Shape);
-    let thinned =
-        thinned.map(|thinned| thinned.remembering(disagreed).solitary(round.method.is_solitary));
+    let thinned = pool_on(round, prior, &thinned(round, basis));
     let fit = |repeatability| {
         let start = pool.unfitted(prior, repeatability, terms);
         thinned.as_ref().unwrap_or(pool).fit(start, round.number as usize)

@@ -121,6 +121,11 @@ impl Round {
         self.reports.iter().map(|report| &*report.posterior).collect()
     }
 
+    /// Whether every posterior came in the form that can be fused.
+    fn all_fuse(&self) -> bool {
+        self.reports.iter().all(|report| report.posterior.covariance.update().is_some())
+    }
+
     fn candidates(&self) -> &Arc<Candidates> {
         &self.reports[0].candidates
     }

@@ -70,10 +70,7 @@ impl Options {
     fn eligibility(&self, knowledge: &Knowledge) -> Vec<bool> {
         let round = knowledge.round;
         if knowledge.evaluated.is_empty() {
-            let mut eligible = vec![false; self.points.len()];
-            let allowed = round.outcomes.allowed(&round.method.space, &self.features);
-            allowed.into_iter().for_each(|at| eligible[at] = true);
-            return eligible;
+            return round.outcomes.allowed(&round.method.space, &self.features);
         }
         let alone = round.method.strategy == Strategy::Independent && knowledge.fused().is_some();
         let is_noisy = knowledge.fused().is_some_and(|fused| {
@@ -109,10 +106,10 @@ impl Options {
         };
         let useful: Vec<usize> =
             (0..open.len()).filter(|at| !needs_new_points || is_new(at)).collect();
-        for position in
-            round.outcomes.allowed(&round.method.space, &self.features.select_rows(&useful))
-        {
-            open[useful[position]] = true;
+        let allowed =
+            round.outcomes.allowed(&round.method.space, &self.features.select_rows(&useful));
+        for (at, is_allowed) in useful.into_iter().zip(allowed) {
+            open[at] = is_allowed;
         }
         open
     }

@@ -86,22 +86,20 @@ impl Outcomes {
         Self { repeated: Vec::new(), ..self.clone() }
     }
 
-    /// The rows that are not near a failure, or nearer still to a success; all if none is.
-    pub(super) fn allowed(&self, space: &Space, features: &Matrix) -> Vec<usize> {
-        let mut rows: Vec<usize> = (0..features.nrows()).collect();
-        if !self.failed.is_empty() {
-            let reach = typical_length_scale(space.dimensions()).powi(2);
-            let [failed, succeeded] = [&self.failed, &self.succeeded]
-                .map(|points| nearest(features, &space.features(points)));
-            let safe = |row: &usize| failed[*row].1 >= succeeded[*row].1.min(reach);
-            let untried = |row: &usize| failed[*row].1 > 0.0;
-            if rows.iter().any(safe) {
-                rows.retain(safe);
-            } else if rows.iter().any(untried) {
-                rows.retain(untried);
-            }
+    /// For each row, whether it is far from any failure, or nearer still to a success. If no row is,
+    /// those that have not failed themselves are allowed, or else all.
+    pub(super) fn allowed(&self, space: &Space, features: &Matrix) -> Vec<bool> {
+        let all = vec![true; features.nrows()];
+        if self.failed.is_empty() {
+            return all;
         }
-        rows
+        let reach = typical_length_scale(space.dimensions()).powi(2);
+        let [failed, succeeded] = [&self.failed, &self.succeeded]
+            .map(|points| nearest(features, &space.features(points)));
+        let pairs = failed.iter().zip(&succeeded);
+        let safe: Vec<bool> = pairs.map(|(bad, good)| bad.1 >= good.1.min(reach)).collect();
+        let untried: Vec<bool> = failed.iter().map(|bad| bad.1 > 0.0).collect();
+        [safe, untried].into_iter().find(|rows| rows.contains(&true)).unwrap_or(all)
     }
 
     /// For each row, whether a failure is among the outcomes nearest to it.

@@ -51,9 +51,7 @@ fn prior(knowledge: &Knowledge) -> Option<SharedPrior> {
     let warps =
         if evaluated.is_empty() { warps_for(&knowledge.moments) } else { warps_for(&evaluated) };
     // Beside a dense posterior the others are used as sent, so each site must fit its own noise.
-    let all_fuse =
-        knowledge.round.posteriors().iter().all(|site| site.covariance.update().is_some());
-    let pooling = old.pooling.as_ref().filter(|_| all_fuse).map(|_| Pooling {
+    let pooling = old.pooling.as_ref().filter(|_| knowledge.round.all_fuse()).map(|_| Pooling {
         detail: model.detail().clamp(Pooling::LEAST_DETAIL, 1e6),
         noise: model.noise(&SiteTerms::TYPICAL).clamp(Pooling::LEAST_NOISE, 1e6),
         warps: warps.unwrap_or_default(),
