@@ -10,9 +10,6 @@ use super::options::Options;
 use super::surface::{informed, pool};
 use crate::central::{Fused, Hyperparameters, SiteTerms};
 
-/// The share of the noise's variance that is added to the error even at an evaluated answer. The
-/// answer is picked for its high mean, so its readings were luckier than the model allows for.
-const HIDDEN_AT_EVALUATED: f64 = 0.1;
 /// No standard deviation is known more finely than this.
 const SD_DIGITS: usize = 3;
 
@@ -80,7 +77,7 @@ fn mean_squared_error(knowledge: &Knowledge, options: &Options, option: usize) -
     }
     // Detail passes for noise, so as much again may lie hidden away from the evaluated points.
     let evaluated = options.features.select_rows(&knowledge.evaluated);
-    let hidden = pool.unseen_detail(&at, &evaluated).max(HIDDEN_AT_EVALUATED);
+    let hidden = pool.unseen_detail(&at, &evaluated);
     error += hidden * model.variance * model.noise(&SiteTerms::TYPICAL);
     error * knowledge.overconfidence()
 }
