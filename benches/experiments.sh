@@ -65,6 +65,11 @@ case $experiment in
     strategies)
         six_problems "${2:?give the path of the crossed barrel table}" ""
         SEEDS=${SEEDS:-40} simulate suzuki --table "${3:?give the path of the Suzuki table}" --goal maximize ;;
+    batches)
+        batches=(--strategies co-kg --set batch=8 --set rounds=4)
+        export SEEDS=${SEEDS:-40}
+        simulate hartmann6 --function hartmann6 "${batches[@]}"
+        simulate suzuki --table "${2:?give the path of the Suzuki table}" --goal maximize "${batches[@]}" ;;
     unequal)
         export SEEDS=${SEEDS:-20}
         six_problems "${2:?give the path of the crossed barrel table}" -offsets --strategies co-kg --offsets 1
@@ -79,6 +84,6 @@ case $experiment in
     *)
         echo "usage: $0 grid | acquisitions | schedules | privacy" >&2
         echo "       $0 frameworks | grids | agents HOUSING.csv" >&2
-        echo "       $0 strategies BARREL.csv SUZUKI.csv | unequal BARREL.csv" >&2
+        echo "       $0 strategies BARREL.csv SUZUKI.csv | unequal BARREL.csv | batches SUZUKI.csv" >&2
         exit 2 ;;
 esac

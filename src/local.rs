@@ -88,7 +88,8 @@ impl Local {
                 Some(folder) => cokg_agent::Store::open(&folder.join(name.as_str()))?,
                 None => cokg_agent::Store::in_memory()?,
             };
-            let site = Site::open(store, seeded_site(&study, number))?;
+            // The organiser's sites need not be asked whether they agree with the organiser.
+            let site = Site::open(store, seeded_site(&study, number).accept_changes())?;
             let connection =
                 Connection::from_kit(authority.invite(&name, Duration::MAX, Ok)?, None)?;
             let agent = cokg_agent::run(site, connection, objective(&name), stop.clone());

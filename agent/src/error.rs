@@ -17,6 +17,9 @@ pub enum AgentError {
     /// Use another state folder for the other study.
     #[error("this state folder belongs to another study: {0}. Use a new --state for this one")]
     OtherStudy(String),
+    /// Agree to the changes, which are in words, or leave the study.
+    #[error("the study has changed:\n  {}\nTo go on with it, add --accept-changes", .0.join("\n  "))]
+    Changed(Vec<String>),
     /// Check that the coordinator is the one you meant to join.
     #[error("refused an instruction from the coordinator: {0}. Tell the study's organiser")]
     BadInstruction(#[from] WireError),
@@ -46,7 +49,7 @@ impl Blame for AgentError {
     fn is_bad_input(&self) -> bool {
         match self {
             Self::State(error) => error.is_bad_input(),
-            other => matches!(other, Self::Usage(_) | Self::OtherStudy(_)),
+            other => matches!(other, Self::Usage(_) | Self::OtherStudy(_) | Self::Changed(_)),
         }
     }
 }

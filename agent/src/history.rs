@@ -1,14 +1,11 @@
 //! Past results into a site, and all results out of it.
 
-use std::collections::HashMap;
-
-use cokg_common::candidates::key;
 use cokg_common::space::Point;
+use cokg_common::table::{Ending, PlateRow};
 use cokg_common::text::spreadsheet_safe;
 
-use crate::record::{Origin, Record};
-use crate::site::MAX_RECORDS;
-use crate::{AgentError, Outcome, Site};
+use crate::site::Effect;
+use crate::{AgentError, Site};
 
 /// What an import did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,54 +15,50 @@ pub struct Imported {
     pub added: usize,
     /// Rows that the site already had.
     pub known: usize,
+    /// How many of the new records answered a point that the site had been given.
+    pub answered: usize,
 }
 
 impl Site {
     /// Adds past results, all or none.
     ///
     /// Equal rows are replicates and all count, less as many of them as the site already has. So
-    /// a file can be imported again after it has grown.
+    /// a file can be imported again after it has grown. A row with the settings of a point in
+    /// hand answers that point.
     pub fn import(&mut self, rows: Vec<(Point, f64)>) -> Result<Imported, AgentError> {
-        let space = &self.brief()?.space;
-        if !rows.iter().all(|(point, value)| space.spans(point) && value.is_finite()) {
+        let parameters = self.record_space()?.parameters();
+        let fits = |(point, value): &(Point, f64)| {
+            let mut settings = parameters.iter().zip(point);
+            point.len() == parameters.len()
+                && settings.all(|(parameter, setting)| parameter.tolerates(*setting))
+                && value.is_finite()
+        };
+        if !rows.iter().all(fits) {
             return Err(AgentError::Usage(
                 "a row lies outside the study, or has no finite result".into(),
             ));
         }
-        let mut held: HashMap<_, usize> = HashMap::new();
-        let results =
-            self.records.iter().filter_map(|record| Some((&record.point, record.outcome.0?)));
-        let corrected =
-            self.standing.corrected_imports.iter().map(|(point, value)| (point, *value));
-        for (point, value) in results.chain(corrected) {
-            *held.entry((key(point), key(&[value]))).or_default() += 1;
-        }
-        let total = rows.len();
-        let new = rows.into_iter().filter(|(point, value)| {
-            let matched = held.get_mut(&(key(point), key(&[*value]))).filter(|count| **count > 0);
-            matched.map(|count| *count -= 1).is_none()
-        });
-        let record = |(point, value)| {
-            let outcome = Outcome::value(value);
-            Record { origin: Origin::Imported, chosen_in: None, point, outcome, released: None }
+        let row = |(number, (point, value))| PlateRow {
+            number,
+            id: None,
+            point,
+            ending: Ending::Value(value),
         };
-        let records: Vec<_> = (self.records.len()..).zip(new.map(record)).collect();
-        let added = records.len();
-        if self.records.len() + added > MAX_RECORDS {
-            let remedy = "import the rows that matter most";
-            return Err(AgentError::Usage(format!(
-                "a site holds at most {MAX_RECORDS} records; {remedy}"
-            )));
-        }
-        self.commit(self.standing.clone(), records)?;
-        Ok(Imported { added, known: total - added })
+        let review = self.review((1..).zip(rows).map(row).collect())?;
+        self.store_review(&review)?;
+        let count = |is_of_kind: fn(&Effect) -> bool| {
+            review.rows.iter().filter(|(_, effect)| is_of_kind(effect)).count()
+        };
+        let known = count(|effect| matches!(effect, Effect::Nothing(_)));
+        let answered = count(|effect| matches!(effect, Effect::Answers(_)));
+        Ok(Imported { added: review.rows.len() - known, known, answered })
     }
 
     /// The results as CSV: a column per parameter, and `value`.
     ///
     /// With `all`, failed evaluations are listed too, and each record's number and origin.
     pub fn export(&self, all: bool) -> Result<String, AgentError> {
-        let parameters = self.brief()?.space.parameters();
+        let parameters = self.record_space()?.parameters();
         let names = parameters.iter().map(|parameter| parameter.name().to_owned());
         let extra = |number: String, origin: &str| all.then(|| [number, origin.to_owned()]);
         let mut rows =

@@ -17,13 +17,14 @@
 //!
 //! A result passes through these modules in order.
 //!
-//! - `objective`: a command or a closure gives the result.
+//! - `objective`: a command or a closure gives the result. Or a person does, from a `sheet`.
 //! - `record`, `store`, `history`: it is kept, with those imported from tables.
 //! - `privacy`: the form of it that may shape a message is made, once.
 //! - the crate `cokg-model`: a Gaussian process on those forms gives the posterior.
 //! - `site`: what to do next, with no socket and no clock.
 //! - `network`, `sent`: the calls to the coordinator, and the log of them.
 //! - `audit`: what those calls gave away.
+//! - `report`: the site's own page, which is never sent.
 //!
 //! `error` has what can go wrong, and `cli` is the `cokg-agent` program.
 
@@ -34,19 +35,22 @@ mod network;
 mod objective;
 mod privacy;
 mod record;
+mod report;
 mod sent;
+mod sheet;
 mod site;
 mod store;
 
 pub use audit::{Audit, Finding};
 pub use error::AgentError;
 pub use history::Imported;
-pub use network::{Connection, Contact, contact, leave, run};
+pub use network::{Connection, Contact, MAX_PARALLEL, contact, leave, run, run_parallel};
 pub use objective::{Command, EvaluationError, Objective, Values};
 pub use privacy::{Noise, Privacy};
 pub use record::Outcome;
-pub use site::{Settings, Site, Status, Task};
+pub use sheet::SheetFormat;
+pub use site::{Best, Settings, Site, Status, Task};
 pub use store::Store;
 // For the other cokg programs; these change between releases.
 #[doc(hidden)]
-pub use {objective::parse_timeout, privacy::NoiseFlags, site::Step};
+pub use {objective::parse_timeout, privacy::NoiseFlags, site::Effect, site::Review, site::Step};

@@ -47,6 +47,8 @@ impl Origin {
 
 #[derive(Clone)]
 pub(crate) struct Record {
+    /// Its task's; `None` for an imported one.
+    pub id: Option<u32>,
     pub origin: Origin,
     /// The round in which the coordinator chose exactly this point; `None` for a private one.
     pub chosen_in: Option<u32>,
@@ -70,7 +72,8 @@ mod tests {
     fn debug_output_holds_no_digit() {
         let outcome = Outcome::value(7.25);
         let (origin, point) = (Origin::Warmup, vec![0.125]);
-        let record = Record { origin, chosen_in: None, point, outcome, released: None };
+        let record =
+            Record { id: Some(3), origin, chosen_in: None, point, outcome, released: None };
         assert!(!format!("{record:?} {outcome:?}").contains(char::is_numeric));
     }
 }

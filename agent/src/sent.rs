@@ -10,7 +10,8 @@ use cokg_host::state::{StateError, file_error, open_private};
 use serde::{Deserialize, Serialize};
 
 const FILE: &str = "sent.jsonl";
-/// Version 2 added the parts of a report that answer a survey's `pooling`. Version 1 reads as it is.
+/// Version 2 added `bench`, and the parts of a report that answer a survey's `pooling`.
+/// Version 1 reads as it is.
 const VERSION: u32 = 2;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -53,7 +54,7 @@ impl SentLog {
     }
 
     pub fn write(&mut self, message: &Message) -> Result<(), StateError> {
-        let poll = if let Message::Next(request) = message { Some(*request) } else { None };
+        let poll = if let Message::Next(request) = message { Some(request.clone()) } else { None };
         if poll.is_some() && poll == self.last_poll {
             return Ok(());
         }

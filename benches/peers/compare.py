@@ -1,6 +1,7 @@
 """Put cokg's regret beside the peers', as Markdown tables.
 
-It reads the folder that `experiments.sh strategies` and `unequal` wrote, and regret.py's output.
+It reads regret.py's output, and the folder that `experiments.sh strategies` and `unequal` wrote, or
+`batches`.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import numpy as np
 from scipy import stats
 
 ROUNDS = (10, 30)
+LAST_BATCH = 4
 SCORES = ("best_reading", "best_mean")
 RIVALS = (("co-kg", "independent"), ("co-kg", "optuna-gp"), ("co-kg", "optuna-tpe"))
 
@@ -96,12 +98,28 @@ def show(title: str, problems: list[str], lines: dict[str, list[str]]) -> None:
     print("\n".join(f"| {' | '.join(row)} |" for row in table), end="\n\n")
 
 
+def show_batches(folder: Path, peers: list[Path]) -> None:
+    """Print the regret after the last of a few large batches."""
+    regrets = read(folder, peers)
+    problems = sorted(path.parent.name for path in folder.glob("*/runs.csv"))
+    columns = [regrets[problem, LAST_BATCH] for problem in problems]
+    names = list(columns[0])
+    lines = {name: [cell(found[name]) for found in columns] for name in names}
+    for peer in names[1:]:
+        lines[f"co-kg against {peer}"] = [standing(c["co-kg"], c[peer]) for c in columns]
+    show(f"Round {LAST_BATCH}", problems, lines)
+
+
 def main() -> None:
     """Print a table for each scored round, then coverage, then what unequal sites cost."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("peers", type=Path, nargs="*")
+    parser.add_argument("--batches", action="store_true", help="that experiment instead")
     arguments = parser.parse_args()
+    if arguments.batches:
+        show_batches(arguments.folder / "batches", arguments.peers)
+        return
     folder = arguments.folder / "strategies"
     regrets = read(folder, arguments.peers)
     problems = sorted(path.parent.name for path in folder.glob("*/runs.csv"))
@@ -115,7 +133,7 @@ def main() -> None:
         show(f"Round {number}", problems, lines)
 
     held = [coverage(folder / problem / "runs.csv") for problem in problems]
-    show("Coverage", problems, {name: [each[name] for each in held] for name in ("co-kg", "fused")})
+    show("Coverage", problems, {name: [each[name] for each in held] for name in held[0]})
 
     if unequal := read(arguments.folder / "unequal", []):
         last, lines = ROUNDS[-1], {}

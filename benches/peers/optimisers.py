@@ -24,7 +24,7 @@ optuna.logging.set_verbosity(optuna.logging.ERROR)
 class Optimiser(Protocol):
     """Chooses a batch, then hears each result in the same order."""
 
-    def ask(self) -> list[Point]:
+    def ask(self, count: int = BATCH) -> list[Point]:
         """Choose the next batch."""
 
     def tell(self, point: Point, value: float) -> None:
@@ -48,9 +48,9 @@ class Optuna:
                 axis = optuna.distributions.FloatDistribution(p.low, p.high, log=p.log)
             self.space[f"x{index}"] = axis
 
-    def ask(self) -> list[Point]:
+    def ask(self, count: int = BATCH) -> list[Point]:
         """Choose the next batch."""
-        self.running = [self.study.ask(self.space) for _ in range(BATCH)]
+        self.running = [self.study.ask(self.space) for _ in range(count)]
         return [[trial.params[name] for name in self.space] for trial in self.running]
 
     def tell(self, point: Point, value: float) -> None:
@@ -110,7 +110,7 @@ class BoTorch:
         mean = self.fit().posterior(self.encode(self.points)).mean
         return self.points[int(mean.argmax())]
 
-    def ask(self) -> list[Point]:
+    def ask(self, count: int = BATCH) -> list[Point]:
         """Choose the next batch. The lean kind is qLogNEI with a far shorter search."""
         model, seen = self.fit(), self.encode(self.points)
         restarts, raw_samples, iterations = 10, 512, 200
@@ -124,11 +124,11 @@ class BoTorch:
             acquisition = qLogNoisyExpectedImprovement(model, seen)
         if self.problem.readings:
             designs = self.encode(list(self.problem.readings))
-            batch, _ = optimize_acqf_discrete(acquisition, BATCH, designs)
+            batch, _ = optimize_acqf_discrete(acquisition, count, designs)
         else:
             bounds = torch.stack([torch.zeros_like(seen[0]), torch.ones_like(seen[0])])
             options = {"maxiter": iterations}
-            batch, _ = optimize_acqf(acquisition, bounds, BATCH, restarts, raw_samples, options)
+            batch, _ = optimize_acqf(acquisition, bounds, count, restarts, raw_samples, options)
         return [self.decode(row) for row in batch]
 
     def tell(self, point: Point, value: float) -> None:

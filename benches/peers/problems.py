@@ -131,10 +131,18 @@ def mixed(x: Point) -> float:
     )
 
 
+def read_table(path: Path) -> list[list[str]]:
+    """Read a CSV file's rows, the header first, without any first column that numbers them."""
+    with path.open(encoding="utf-8-sig", newline="") as table:
+        rows = list(csv.reader(table))
+    first = [row[0] for row in rows[1:]]
+    counts = ([str(start + at) for at in range(len(first))] for start in (0, 1))
+    return [row[1:] for row in rows] if first in counts else rows
+
+
 def measured(path: Path) -> Problem:
     """Load a table whose last column is to be maximised. A column of text is a choice."""
-    with path.open(encoding="utf-8-sig") as table:
-        *settings, results = zip(*list(csv.reader(table))[1:], strict=True)
+    *settings, results = zip(*read_table(path)[1:], strict=True)
     parameters, columns = [], []
     for cells in settings:
         try:

@@ -4,12 +4,12 @@ The last column is maximised. It needs `cargo build --release --example piped`.
 """
 
 import argparse
-import csv
 import json
 from pathlib import Path
 from statistics import mean
 
 from piped import PROGRAM, WARMUP, optimise
+from problems import read_table
 
 
 def main() -> None:
@@ -20,8 +20,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, nargs="+", default=[10, 30])
     parser.add_argument("--program", type=Path, default=PROGRAM)
     arguments = parser.parse_args()
-    with arguments.table.open(encoding="utf-8-sig", newline="") as table:
-        names, *rows = csv.reader(table)
+    names, *rows = read_table(arguments.table)
     levels = [sorted({row[column] for row in rows}) for column in range(len(names) - 1)]
     results = {tuple(map(list.index, levels, row)): float(row[-1]) for row in rows}
     parameters = "".join(

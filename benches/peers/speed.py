@@ -31,16 +31,17 @@ def give_up(*_: object) -> None:
     os._exit(0)
 
 
-def peer_round(peer: str, name: str) -> None:
-    """Time fitting and choosing a batch of four, at about 80 records."""
+def peer_round(peer: str, name: str, records: int = RECORDS, size: int = 4) -> None:
+    """Time fitting and choosing a batch, at about that many records."""
     import numpy as np
     import optimisers
     import problems
     import torch
 
-    problem, rng, slow = problems.load(name), np.random.default_rng(1), peer == "botorch-qkg"
+    problem, rng = problems.load(name), np.random.default_rng(1)
+    slow = peer == "botorch-qkg" or records > RECORDS
     optimiser = optimisers.create(peer, problem, 1)
-    batch = [problem.random_point(rng) for _ in range(RECORDS if slow else RECORDS - 4)]
+    batch = [problem.random_point(rng) for _ in range(records if slow else records - size)]
     seconds = []
     for _ in range(1 if slow else 3):
         for point in batch:
@@ -48,7 +49,7 @@ def peer_round(peer: str, name: str) -> None:
         signal.signal(signal.SIGVTALRM, give_up)
         signal.setitimer(signal.ITIMER_VIRTUAL, PATIENCE_SECONDS * torch.get_num_threads())
         start = time.perf_counter()
-        batch = optimiser.ask()
+        batch = optimiser.ask(size)
         seconds.append(time.perf_counter() - start)
     print(json.dumps({"seconds": statistics.median(seconds)}))
 
@@ -128,6 +129,19 @@ def rounds(bench: Bench) -> None:
             print(f"{function}, {peer}: {cost}; {ratios[0]:.0f}x co-kg, {ratios[1]:.0f}x fused")
 
 
+def plates(bench: Bench) -> None:
+    """Print the rounds of four sites with 96 points each, and Optuna's time for the first."""
+    ours = bench.measure(bench.program, "plates", "hartmann6")
+    for found in ours:
+        stages = ", ".join(f"{name} {s:.2f}" for name, s in found["seconds"].items())
+        points = f"{found['distinct']} distinct of {found['points']} points"
+        print(f"{found['records']} records: {points}, {found['megabytes']:.0f} MB; s: {stages}")
+    theirs = bench.peer("optuna-gp", "hartmann6", str(ours[0]["records"]), str(ours[0]["points"]))
+    ratio = theirs["seconds"] / ours[0]["seconds"]["whole"]
+    bound = "more than " if "unfinished" in theirs else ""
+    print(f"optuna-gp, first round: {bound}{theirs['seconds']:.0f} s; {ratio:.0f}x")
+
+
 def barycenter(bench: Bench) -> None:
     """Print the barycenter's time beside POT's."""
     with tempfile.TemporaryDirectory() as folder:
@@ -172,7 +186,8 @@ def kernel(bench: Bench) -> None:
 
 def main() -> None:
     """Run the sections that were asked for."""
-    sections = {run.__name__: run for run in (rounds, barycenter, scaling, tolerances, kernel)}
+    runs = (rounds, plates, barycenter, scaling, tolerances, kernel)
+    sections = {run.__name__: run for run in runs}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--threads", type=int, default=1)
@@ -181,8 +196,8 @@ def main() -> None:
     match arguments.child:
         case ["pot", covariances, reference]:
             pot_barycenter(covariances, reference)
-        case [peer, function]:
-            peer_round(peer, function)
+        case [peer, function, *sizes]:
+            peer_round(peer, function, *map(int, sizes))
         case _:
             bench = Bench(arguments.threads)
             for name in arguments.only:

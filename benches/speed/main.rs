@@ -6,6 +6,7 @@
 
 mod barycenter;
 mod kernel;
+mod plates;
 mod rounds;
 mod stages;
 
@@ -65,12 +66,13 @@ fn main() {
             .iter()
             .for_each(|name| rounds::time("f1", name, "candidates = { grid = 20 }")),
         ["round", function, strategy, settings] => rounds::time(function, strategy, settings),
+        ["plates", function] => plates::time(function),
         ["tolerances"] => rounds::tolerances(),
         ["kernel"] => kernel::time(),
         ["covariances", path] => barycenter::write_input(path),
         ["barycenter", reference] => barycenter::time(reference),
         _ => eprintln!(
-            "sections: round FUNCTION STRATEGY SETTINGS, tolerances, kernel, covariances FILE, barycenter FILE"
+            "sections: round FUNCTION STRATEGY SETTINGS, plates FUNCTION, tolerances, kernel, covariances FILE, barycenter FILE"
         ),
     }
 }

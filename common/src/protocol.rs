@@ -63,15 +63,15 @@ impl SiteName {
 }
 
 /// Where a site stands. Every combination of values is meaningful, so it needs no checking.
-pub use crate::wire::v1::Progress;
+pub use crate::wire::v1::{BatchProgress, Bench, Progress};
 
 /// What a site is to do now.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Instruction {
     /// Send a posterior.
     Survey(Survey),
-    /// Evaluate a point.
-    Evaluate(Assignment),
+    /// Evaluate a point, or a batch.
+    Evaluate(Batch),
     /// Ask again.
     Wait {
         /// The round that is open.
@@ -103,6 +103,40 @@ pub struct Assignment {
     pub round: u32,
     /// The point.
     pub point: Point,
+}
+
+/// The points that one round chose for one site.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Batch {
+    /// The round.
+    pub round: u32,
+    /// Each point with its position, in order. There is at least one.
+    pub points: Vec<(u32, Point)>,
+    /// The site's earlier batches that the coordinator still wants to hear about.
+    pub open_rounds: Vec<u32>,
+}
+
+impl Batch {
+    /// A batch from its parts.
+    #[doc(hidden)]
+    pub fn new(round: u32, points: Vec<(u32, Point)>, open_rounds: Vec<u32>) -> Self {
+        Self { round, points, open_rounds }
+    }
+
+    /// The same as a single assignment, if that says it all.
+    pub fn single(&self) -> Option<Assignment> {
+        match (&self.points[..], &self.open_rounds[..]) {
+            ([(0, point)], []) => Some(Assignment { round: self.round, point: point.clone() }),
+            _ => None,
+        }
+    }
+}
+
+impl From<Assignment> for Batch {
+    fn from(Assignment { round, point }: Assignment) -> Self {
+        Self::new(round, vec![(0, point)], Vec::new())
+    }
 }
 
 /// The recommended point, in the user's units and sign.
@@ -175,8 +209,19 @@ impl Answer {
         if as_json {
             return self.json(space).to_string();
         }
-        let (best, prediction) = (space.label(&self.point), self.prediction());
-        format!("best       {best}\npredicted  {prediction} (95%)\nrounds     {}", self.rounds)
-            + &self.remarks()
+        format!("{}\nrounds     {}{}", self.headline(space), self.rounds, self.remarks())
+    }
+
+    /// The point and its prediction, a line each.
+    pub fn headline(&self, space: &Space) -> String {
+        format!("best       {}\npredicted  {} (95%)", space.label(&self.point), self.prediction())
+    }
+
+    /// The results that it rests on, in words.
+    pub fn evidence(&self) -> String {
+        match self.rounds {
+            0 => "the results from before round 1".into(),
+            round => format!("the results up to round {round}"),
+        }
     }
 }

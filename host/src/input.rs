@@ -24,9 +24,12 @@ pub fn read_input(path: &Path) -> Result<Vec<u8>, Failure> {
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Reading tables")]
 pub struct TableFlags {
-    /// The column of results [default: `value`, or the only column left over]
+    /// The column of results [default: `value`, or the only other column of numbers]
     #[arg(long, value_name = "NAME")]
     result_column: Option<String>,
+    /// A column that is neither a parameter nor the result; can be repeated
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    ignore: Vec<String>,
     /// The decimal mark, where a number such as 1,234 can be read both ways
     #[arg(long, value_name = "MARK", value_parser = ["point", "comma"])]
     decimal: Option<String>,
@@ -42,6 +45,7 @@ impl TableFlags {
             decimal: self.decimal.as_deref().and_then(Decimal::from_name),
             sheet: self.sheet.clone(),
             result_column: self.result_column.clone(),
+            ignore: self.ignore.clone(),
             ..Options::default()
         }
     }

@@ -12,10 +12,10 @@ pub enum ServerError {
     /// The state folder cannot be used.
     #[error(transparent)]
     State(#[from] StateError),
-    /// Restore the study file, or start anew.
+    /// Mend the study file, or start anew.
     #[error(
-        "the study differs from the one in the state folder: {0}. Only `rounds` may rise; \
-         change the file back, or use a new --state"
+        "the study differs from the one in the state folder: {0}. For another study, use a new \
+         --state; each site can bring its records with `cokg-agent export` and `import`"
     )]
     ChangedStudy(String),
     /// What was asked cannot be done; the text gives the remedy.

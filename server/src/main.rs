@@ -209,9 +209,17 @@ fn status(folder: &Path, as_json: bool) -> Result<String, Failure> {
     if !status.done {
         lines.extend((!running).then(|| "The coordinator is not running.".to_owned()));
         lines.extend(
-            status.sites.iter().map(|(site, state)| format!("  {site:<20} {}", state.words())),
+            status.sites.keys().map(|site| format!("  {site:<20} {}", status.words_for(site))),
         );
     }
-    lines.extend(status.answer.as_ref().map(|answer| format!("\n{}", answer.report(space, false))));
+    lines.extend(status.answer.as_ref().map(|answer| match status.done {
+        true => format!("\n{}", answer.report(space, false)),
+        false => format!(
+            "\nThe answer so far, from {}:\n{}{}",
+            answer.evidence(),
+            answer.headline(space),
+            answer.remarks()
+        ),
+    }));
     Ok(lines.join("\n"))
 }

@@ -4,18 +4,21 @@ use std::path::Path;
 
 use cokg_common::protocol::Answer;
 use cokg_common::study::Brief;
-use cokg_common::wire::v1;
 use cokg_host::state::{Database, Schema, StateError};
+use cokg_page::View;
 
-use crate::page::View;
 use crate::rounds::{Ledger, Status};
 
 const SCHEMA: Schema = Schema {
     file: "coordinator.db",
-    migrations: &["
+    migrations: &[
+        "
         CREATE TABLE settings (key TEXT PRIMARY KEY, json TEXT NOT NULL);
         CREATE TABLE answers (rounds INTEGER PRIMARY KEY, json TEXT NOT NULL);
-    "],
+    ",
+        // The ledger holds batches and its study's brief. Reading it upgrades it.
+        "",
+    ],
 };
 /// The most answers that a snapshot has; a longer study is thinned.
 const COURSE_LENGTH: u32 = 300;
@@ -55,7 +58,11 @@ impl Store {
 
     /// The stored ledger, unless the study has not begun.
     pub fn ledger(&self) -> Result<Option<Ledger>, StateError> {
-        self.0.setting("ledger")
+        let mut ledger: Option<Ledger> = self.0.setting("ledger")?;
+        if let Some(ledger) = ledger.as_mut().filter(|ledger| ledger.brief.is_none()) {
+            ledger.brief = self.0.setting("brief")?;
+        }
+        Ok(ledger)
     }
 
     /// Stores a ledger together with its status and answer.
@@ -74,10 +81,6 @@ impl Store {
         self.0.set("status", status)
     }
 
-    pub(crate) fn save_brief(&self, brief: &Brief) -> Result<(), StateError> {
-        self.0.set("brief", &v1::Brief::from(brief))
-    }
-
     pub(crate) fn save_view(&self, view: Option<&View>) -> Result<(), StateError> {
         self.0.set("view", &view)
     }
@@ -86,7 +89,7 @@ impl Store {
     pub fn snapshot(&self) -> Result<Snapshot, StateError> {
         let _consistent = self.0.sql.unchecked_transaction()?;
         let absent = || StateError::Damaged("the coordinator never started on it".into());
-        let brief: v1::Brief = self.0.setting("brief")?.ok_or_else(absent)?;
+        let brief = self.ledger()?.and_then(|ledger| ledger.brief).ok_or_else(absent)?;
         let status: Status = self.0.setting("status")?.ok_or_else(absent)?;
         let last = status.answer.as_ref().map_or(0, |answer| answer.rounds);
         let query = "SELECT json FROM answers WHERE rounds % ? = 0 OR rounds = ? ORDER BY rounds";

@@ -11,7 +11,7 @@ use cokg::simulation::{Arm, Comparison, Conditions, Problem};
 use cokg::{Command, Study, scaffold};
 use cokg_agent::{NoiseFlags, parse_timeout};
 use cokg_common::study::{CandidateRule, Goal, Named, Strategy};
-use cokg_common::table;
+use cokg_common::table::{self, Guess};
 use cokg_host::console::{self, Progress};
 use cokg_host::input::{TableFlags, read_input};
 use cokg_host::program::{Failure, run_until_stopped};
@@ -114,16 +114,17 @@ impl Simulate {
                 "a table's designs are the candidates; leave that key out",
             ));
         }
-        let mut arms = self.arms(table.as_deref())?;
+        let guess = self.guess(table.as_deref())?;
+        let mut arms = self.arms(guess.as_ref())?;
         let stop = CancellationToken::new();
         let problem = match (
             self.function.as_deref().and_then(Function::named),
             self.table.as_ref().zip(table),
         ) {
             (Some(function), _) => Problem::built_in(function),
-            (_, Some((path, table))) => {
-                self.measured(&table, &mut arms).map_err(|why| Failure::in_file(path, why))?
-            }
+            (_, Some((path, table))) => self
+                .measured(&table, guess, &mut arms)
+                .map_err(|why| Failure::in_file(path, why))?,
             _ => Problem::command(
                 Command::new(self.command.clone(), self.timeout),
                 self.cache.as_deref(),
@@ -146,12 +147,24 @@ impl Simulate {
         })
     }
 
+    /// What a table's columns are, unless a study file says.
+    fn guess(&self, table: Option<&[u8]>) -> Result<Option<Guess>, Failure> {
+        let Some((path, table)) = self.table.as_ref().zip(table).filter(|_| self.study.is_none())
+        else {
+            return Ok(None);
+        };
+        let guess = table::guess(table, &self.reading.options());
+        let guess = guess.map_err(|error| Failure::in_file(path, error))?;
+        guess.notes.iter().for_each(|note| tracing::info!("{note}"));
+        Ok(Some(guess))
+    }
+
     /// The study with some keys replaced, from whichever source there is.
-    fn study(&self, table: Option<&[u8]>, keys: &toml::Table) -> Result<Study, Failure> {
+    fn study(&self, guess: Option<&Guess>, keys: &toml::Table) -> Result<Study, Failure> {
         let text = match (
             &self.study,
             self.function.as_deref().and_then(Function::named),
-            self.table.as_ref().zip(table),
+            self.table.as_ref().zip(guess),
         ) {
             (Some(path), ..) => {
                 return Study::load_with(path, keys).map_err(|error| Failure::in_file(path, error));
@@ -160,20 +173,18 @@ impl Simulate {
             (.., table) => {
                 let missing =
                     || Failure::bad_input("say which way is better, with --goal or --study");
-                let ((path, table), goal) = table.zip(self.goal).ok_or_else(missing)?;
-                let guess = scaffold::guess_parameters(table, &self.reading.options());
-                let (parameters, _) = guess.map_err(|error| Failure::in_file(path, error))?;
+                let ((path, guess), goal) = table.zip(self.goal).ok_or_else(missing)?;
                 scaffold::study_file(
                     &path.file_stem().unwrap_or_default().to_string_lossy(),
                     goal,
-                    Some(&parameters),
+                    Some(&guess.sections),
                 )
             }
         };
         Ok(Study::parse_with(&text, keys)?)
     }
 
-    fn arms(&self, table: Option<&[u8]>) -> Result<Vec<Arm>, Failure> {
+    fn arms(&self, guess: Option<&Guess>) -> Result<Vec<Arm>, Failure> {
         let variants: Vec<Option<&Setting>> =
             if self.vary.is_empty() { vec![None] } else { self.vary.iter().map(Some).collect() };
         let mut arms = Vec::new();
@@ -189,7 +200,7 @@ impl Simulate {
             );
             let label =
                 variant.map_or(strategy.clone(), |(.., typed)| format!("{strategy}, {typed}"));
-            arms.push(Arm { label, study: self.study(table, &keys)?, shares_data });
+            arms.push(Arm { label, study: self.study(guess, &keys)?, shares_data });
         }
         Ok(arms)
     }
@@ -198,10 +209,19 @@ impl Simulate {
     fn measured(
         &self,
         table: &[u8],
+        guess: Option<Guess>,
         arms: &mut [Arm],
     ) -> Result<Problem, Box<dyn std::error::Error>> {
         let brief = &arms[0].study.brief;
-        let rows = table::results(table, &brief.space, &self.reading.options())?.0.all()?;
+        let (mut options, told) =
+            (self.reading.options(), guess.as_ref().map(|guess| &guess.notes));
+        options.result_column =
+            guess.as_ref().map(|guess| guess.result.clone()).or(options.result_column);
+        let (rows, _) = table::results(table, &brief.space, &options)?;
+        for note in rows.notes.iter().filter(|note| told.is_none_or(|told| !told.contains(note))) {
+            tracing::info!("{note}");
+        }
+        let rows = rows.all()?;
         let problem = Problem::measured(&rows, brief.goal);
         let space =
             brief.space.clone().with_designs(rows.into_iter().map(|(point, _)| point).collect())?;

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::Args;
 use cokg::{Study, scaffold};
 use cokg_common::study::{Goal, Named};
+use cokg_common::table;
 use cokg_common::text::rounded;
 use cokg_common::wire::report_bytes;
 use cokg_host::console;
@@ -45,11 +46,12 @@ impl Init {
         let mut words =
             format!("Wrote {}, with the goal \"{}\".", self.file.display(), self.goal.name());
         if let Some(path) = &self.from {
-            let (parameters, result) =
-                scaffold::guess_parameters(&read_input(path)?, &self.table.options())
-                    .map_err(|error| Failure::in_file(path, error))?;
-            text = scaffold::study_file(&name, self.goal, Some(&parameters));
-            words += &format!(" The column `{result}` was taken for the results.");
+            let guess = table::guess(&read_input(path)?, &self.table.options())
+                .map_err(|error| Failure::in_file(path, error))?;
+            text = scaffold::study_file(&name, self.goal, Some(&guess.sections));
+            words += &format!(" The column `{}` was taken for the results.", guess.result);
+            words.extend(guess.notes.iter().map(|note| format!("\n  {note}")));
+            words += "\nIf that is wrong, edit the file, or use --result-column and --ignore.";
             words +=
                 "\nIts bounds and choices come from your records, and every site will see them.";
         }
@@ -86,11 +88,13 @@ impl Check {
         let (brief, candidates, sites) = (&study.brief, study.most_candidates(), study.agents);
         let (warmup, rounds, axes) =
             (brief.warmup as usize, brief.rounds as usize, brief.space.dimensions());
+        let batch = brief.batch as usize;
         let reports =
-            (warmup..=warmup + rounds).map(|records| report_bytes(candidates, records, axes));
+            (0..=rounds).map(|done| report_bytes(candidates, warmup + batch * done, axes));
         let (largest, upload) = (reports.clone().max().unwrap_or(0), reports.sum::<usize>());
-        let (each, download) = (warmup + rounds, 8 * candidates * axes * (rounds + 1));
-        let terms = study.terms();
+        let (each, download) = (warmup + batch * rounds, 8 * candidates * axes * (rounds + 1));
+        let mut terms = study.terms();
+        terms.insert("batch".into(), batch.to_string());
         if self.json {
             return Ok(console::print(json!({
                 "settings": terms,
@@ -120,8 +124,9 @@ impl Check {
                 .map(|c| format!("  where {}", c.describe(space.parameters()))),
         );
         lines.push(format!(
-            "Evaluations: {}, as {sites} sites × ({warmup} warm-up + {rounds} rounds).",
-            each * sites
+            "Evaluations: {}, as {sites} sites × ({warmup} warm-up + {rounds} rounds{}).",
+            each * sites,
+            if batch > 1 { format!(" × {batch} points") } else { String::new() },
         ));
         let (upload, largest, download) = (size(upload), size(largest), size(download));
         lines.push(format!(

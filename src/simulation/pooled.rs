@@ -7,7 +7,7 @@ use std::sync::Arc;
 use cokg_agent::{AgentError, Settings, Site, Step, Store};
 use cokg_common::candidates::Candidates;
 use cokg_common::protocol::{Answer, Instruction, Survey};
-use cokg_common::study::{AnswerRule, NoiseRule, Strategy};
+use cokg_common::study::{AnswerRule, MAX_BATCH, NoiseRule, Strategy};
 use cokg_common::wire::decode_posterior;
 use cokg_server::Tolerances;
 use cokg_server::planning::{Outcomes, Report, Round};
@@ -32,6 +32,7 @@ pub(super) fn run(trial: &mut Trial) -> Result<Vec<Answer>, Error> {
     for (point, _) in trial.labs.iter().flat_map(|lab| &lab.results) {
         outcomes.note(point.clone(), false, brief.noise);
     }
+    let points_per_round = (study.agents * brief.batch as usize).min(MAX_BATCH);
     for number in 1..=brief.rounds + 1 {
         pool.import(trial.labs.iter().flat_map(|lab| lab.results.clone()).collect())?;
         let candidates = Arc::new(Candidates::new(space, points.clone()));
@@ -58,8 +59,10 @@ pub(super) fn run(trial: &mut Trial) -> Result<Vec<Answer>, Error> {
                 candidates,
                 prior: survey.prior,
                 posterior,
+                in_hand: Vec::new(),
+                by_hand: false,
             }],
-            ready: vec![0; if number <= brief.rounds { study.agents } else { 0 }],
+            ready: vec![0; if number <= brief.rounds { points_per_round } else { 0 }],
             pending: Vec::new(),
             outcomes: outcomes.clone(),
             tolerances: Tolerances::DEFAULT,
@@ -68,7 +71,8 @@ pub(super) fn run(trial: &mut Trial) -> Result<Vec<Answer>, Error> {
         let best = plan.answer;
         let predicted = brief.goal.sign() * best.predicted;
         answers.push(Answer::new(best.point, predicted, best.predicted_sd, number - 1));
-        for (lab, point) in trial.labs.iter_mut().zip(plan.points.into_iter().flatten()) {
+        for (slot, point) in plan.points.into_iter().flatten().enumerate() {
+            let lab = &mut trial.labs[slot % study.agents];
             let failed = lab.read(trial.problem, space, point.clone())?.is_none();
             outcomes.note(point, failed, brief.noise);
         }

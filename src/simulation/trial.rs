@@ -106,7 +106,7 @@ impl<'a> Trial<'a> {
         Ok(Self { study, problem, labs, coordinator, largest_report: 0 })
     }
 
-    /// Has every site evaluate its point and report, and gives the round to plan; `None` when the
+    /// Has every site evaluate its points and report, and gives the round to plan; `None` when the
     /// study is done.
     pub fn gather(&mut self) -> Result<Option<Round>, Error> {
         for lab in &mut self.labs {
@@ -117,7 +117,7 @@ impl<'a> Trial<'a> {
                     .site
                     .follow(through_the_wire(instruction.to_wire(self.study.brief.goal)))?
                 {
-                    Step::Offered(assignment) => lab.site.take(assignment)?,
+                    Step::Offered(batch) => lab.site.take(batch)?,
                     Step::Report(report) => {
                         self.largest_report = self.largest_report.max(report.encoded_len());
                         let report = through_the_wire(*report);

@@ -4,30 +4,22 @@ use serde_json::{Value, json};
 
 use crate::harness::*;
 
-fn ask(lab: &Lab, site: &str) -> Value {
-    lab.start(&format!("cokg-agent ask --state {site} --kit hub/{site}.kit --json")).json()
-}
-
-fn tell(lab: &Lab, site: &str, words: &str) -> Process {
-    lab.start(&format!("cokg-agent tell {words} --state {site} --json"))
-}
-
 #[test]
 fn two_sites_finish_a_study_by_hand_while_the_coordinator_keeps_restarting() {
     let (lab, sites) = (Lab::new("agents = 2\nrounds = 4\nwarmup = 4"), ["a", "b"]);
     let (_, address) = lab.secure_server(&sites, "");
     let answers = eventually(String::new, || {
         let server = lab.server_at(&address, "");
-        let asked = ["a", "b", "a"].map(|site| ask(&lab, site));
+        let asked = ["a", "b", "a"].map(|site| lab.ask(site, "").json());
         drop(server);
         for (site, asked) in
             ["b", "a"].iter().zip(&asked[1..]).filter(|(_, asked)| asked["status"] == "evaluate")
         {
-            assert_eq!(ask(&lab, site), *asked, "the point stays until it is answered");
+            assert_eq!(lab.ask(site, "").json(), *asked, "the point stays until it is answered");
             let [x, y] = ["x", "y"].map(|name| asked["point"][name].as_f64().unwrap());
             assert_eq!(
-                tell(&lab, site, &format!("{}", (x - 0.3).powi(2) + (y - 0.6).powi(2) - 1.0))
-                    .json()["sent"],
+                lab.tell(site, &format!("{}", (x - 0.3).powi(2) + (y - 0.6).powi(2) - 1.0)).json()
+                    ["sent"],
                 false
             );
         }
@@ -42,20 +34,19 @@ fn two_sites_finish_a_study_by_hand_while_the_coordinator_keeps_restarting() {
 fn results_can_fail_differ_from_the_plan_and_be_corrected() {
     let lab = Lab::new("agents = 1\nwarmup = 0");
     let _server = lab.secure_server(&["a"], "");
-    assert_eq!(ask(&lab, "a")["round"], 1);
-    tell(&lab, "a", "1,234").fails(2, "could be 1234 or 1.234");
-    tell(&lab, "a", "nan").fails(2, "--failed");
-    tell(&lab, "a", "1 --set x=7").fails(2, "not a number from 0 to 1");
-    assert_eq!(
-        tell(&lab, "a", "25 --set x=0.25 --set Y=0,5").json(),
-        json!({ "record": 1, "sent": true })
-    );
-    tell(&lab, "a", "3").fails(2, "no point is waiting");
-    tell(&lab, "a", "-2.5e-1 --correct").json();
-    assert_eq!(ask(&lab, "a")["round"], 2);
-    tell(&lab, "a", "--failed").json();
+    assert_eq!(lab.ask("a", "").json()["round"], 1);
+    lab.tell("a", "1,234").fails(2, "could be 1234 or 1.234");
+    lab.tell("a", "nan").fails(2, "--failed");
+    lab.tell("a", "1 --set x=7").fails(2, "not a number from 0 to 1");
+    let told = lab.tell("a", "25 --set x=0.25 --set Y=0,5").json();
+    assert_eq!((&told["record"], &told["sent"]), (&json!(1), &json!(true)));
+    assert_eq!(told["stored"][0]["point"], json!({ "x": 0.25, "y": 0.5 }));
+    lab.tell("a", "3").fails(2, "no point is waiting");
+    lab.tell("a", "-2.5e-1 --correct").json();
+    assert_eq!(lab.ask("a", "").json()["round"], 2);
+    lab.tell("a", "--failed").json();
     assert_eq!(lab.records("a"), [[0.25, 0.5, -0.25]]);
-    tell(&lab, "a", "4 --correct --record 1").json();
+    lab.tell("a", "4 --correct --record 1").json();
     assert_contains(
         &lab.start("cokg-agent export --all --state a").text(),
         "0.25,0.5,4.0,1,assigned\n",
@@ -88,11 +79,11 @@ fn an_import_is_all_or_nothing_counts_nothing_twice_and_replaces_the_warm_up() {
         [1, 0]
     );
 
-    tell(&lab, "a", "40 --correct --record 3").json();
+    lab.tell("a", "40 --correct --record 3").json();
     assert_eq!(import("").json()["imported"], 0);
 
     let _server = lab.secure_server(&["a"], "");
-    assert_eq!(ask(&lab, "a")["round"], 1);
+    assert_eq!(lab.ask("a", "").json()["round"], 1);
 }
 
 #[test]
@@ -152,19 +143,34 @@ fn the_walk_through_works_as_written() {
     let (lab, mut server) = (Lab::new(""), None);
     let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
     let text = include_str!("../../docs/by-hand.md").replace("7700", &port.to_string());
-    let mut last = String::new();
+    let mut printed = String::new();
     for (kind, block) in
         text.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap())
     {
         match kind {
             "toml" => lab.write("study.toml", block),
             "csv" => lab.write("past.csv", block),
+            "awk" => lab.write("bench.awk", block),
+            "diff" => {
+                let [old, new] = [0, 1].map(|line| &block.lines().nth(line).unwrap()[1..]);
+                lab.write("study.toml", lab.read("study.toml").replace(old, new));
+            }
             "sh" if block.starts_with("cokg-server run") => {
+                drop(server.take());
                 drop(server.insert(lab.start(block)).logged("listening on "))
             }
-            "sh" => block.lines().for_each(|command| last = lab.start(command).text()),
-            _ => assert_contains(&last, block.lines().next().unwrap()),
+            "sh" => {
+                let run = |command: &str| {
+                    let code = if command.ends_with("# refused") { 2 } else { 0 };
+                    let process = lab.start(command).exits_with(code);
+                    process.output() + &process.log()
+                };
+                printed = block.lines().map(run).collect();
+            }
+            _ => block.lines().for_each(|line| assert_contains(&printed, line)),
         }
     }
     assert_eq!(lab.status_when(|_| true)["done"], true);
+    let records = ["north", "south", "east"].map(|site| lab.records(site).len());
+    assert_eq!(records, [3 + 24 + 24, 6 + 12 + 12, 6 + 6 + 6]);
 }

@@ -28,17 +28,24 @@ fn an_agent_killed_mid_evaluation_gets_the_same_point_and_counts_it_once() {
 
 #[test]
 fn a_hundred_kills_lose_no_stored_result_and_repeat_only_what_was_in_flight() {
-    let (lab, sites) =
-        (Lab::new("agents = 2\nrounds = 160\nwarmup = 2\ncandidates = { grid = 6 }"), ["a", "b"]);
+    const ROUNDS: usize = 160;
+    const SETTINGS: &str = "agents = 2\nrounds = 160\nwarmup = 2\ncandidates = { grid = 6 }";
+    let (lab, sites, at_once) = (Lab::new(SETTINGS), ["a", "b"], [1, 3]);
     let (server, address) = lab.secure_server(&sites, "");
     // Each evaluation's result is its serial number, so the records show which were kept.
     lab.write("count.sh", "sleep 0.02; echo $1 $2 $$ >> tried-$COKG_SITE; sleep 0.02; echo $$");
-    let agent = |site: usize| lab.agent(sites[site], "", "sh count.sh {x} {y}");
+    let agent = |site: usize| {
+        let flags = format!("--parallel {} --accept-changes", at_once[site]);
+        lab.agent(sites[site], &flags, "sh count.sh {x} {y}")
+    };
     let mut processes = [Some(agent(0)), Some(agent(1)), Some(server)];
     let (mut rng, mut kills, mut stored) =
         (generator(1, "kills", 0), [0; 3], [Vec::new(), Vec::new()]);
     lab.status_when(|status| status["round"].as_u64() > Some(1));
-    for _ in 0..100 {
+    for kill in 0..100 {
+        if kill == 30 {
+            lab.write("study.toml", lab.read("study.toml").replace("high = 1", "high = 2"));
+        }
         std::thread::sleep(Duration::from_millis(rng.random_range(0..150)));
         let victim = rng.random_range(0..3);
         assert!(
@@ -56,17 +63,19 @@ fn a_hundred_kills_lose_no_stored_result_and_repeat_only_what_was_in_flight() {
         });
     }
     for (index, site) in sites.iter().enumerate() {
-        assert_eq!(processes[index].take().unwrap().json()["rounds"], 160);
+        assert_eq!(processes[index].take().unwrap().json()["rounds"], ROUNDS);
         let (records, tried) = (lab.records(site), lab.read(&format!("tried-{site}")));
         let tried: Vec<Vec<f64>> = tried
             .lines()
             .map(|line| line.split(' ').map(|n| n.parse().unwrap()).collect())
             .collect();
-        assert!(records.len() == 162 && records.starts_with(&stored[index]));
-        assert_eq!(records.iter().map(|row| row[2] as u64).collect::<BTreeSet<_>>().len(), 162);
+        let due = 2 + ROUNDS * at_once[index];
+        assert!(records.len() == due && records.starts_with(&stored[index]));
+        assert_eq!(records.iter().map(|row| row[2] as u64).collect::<BTreeSet<_>>().len(), due);
         assert!(records.iter().all(|row| tried.contains(row)));
+        assert!(records.iter().any(|row| row[0] > 1.0), "the wider space was never used");
         assert!(
-            tried.len() - records.len() <= kills[index],
+            tried.len() - records.len() <= kills[index] * at_once[index],
             "{} runs for {} kills",
             tried.len(),
             kills[index]

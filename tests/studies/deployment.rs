@@ -75,8 +75,8 @@ fn every_strategy_and_rule_finds_the_optimum() {
 fn raising_rounds_continues_a_finished_study_as_if_it_had_not_stopped() {
     let lab = Lab::new("agents = 2\nrounds = 2");
     assert_eq!(lab.run("--state kept", BOWL).json()["rounds"], 2);
-    lab.set_study("agents = 2\nrounds = 4\nwarmup = 6");
-    lab.run("--state kept", BOWL).fails(2, "warmup was 5 and is now 6");
+    lab.set_study("agents = 2\nrounds = 4\nkernel = 'rbf'");
+    lab.run("--state kept", BOWL).fails(2, "kernel was matern52 and is now rbf");
     lab.set_study("agents = 2\nrounds = 4");
     assert_eq!(lab.run("--state kept", BOWL).json(), lab.run("", BOWL).json());
     assert_eq!(lab.records("kept/site-1").len(), 9);

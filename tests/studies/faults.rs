@@ -1,18 +1,20 @@
 //! Both state machines under seeded drops, duplicates, delays and restarts, on virtual time.
+//! Half of the schedules have batches, told in any order or dropped, and a study that changes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use cokg::Study;
-use cokg_agent::{Outcome, Settings, Site, Step, Store};
+use cokg_agent::{Outcome, Settings, Site, Step, Store, Task};
 use cokg_common::protocol::SiteName;
 use cokg_common::random::{Generator, generator};
 use cokg_common::study::Goal;
 use cokg_common::wire::v1;
 use cokg_server::planning::Round;
-use cokg_server::rounds::{Coordinator, Ledger};
+use cokg_server::rounds::{Coordinator, Ledger, Refusal};
 use rand::RngExt;
+use rand::seq::IndexedRandom;
 use rayon::prelude::*;
 
 #[derive(Clone)]
@@ -23,13 +25,17 @@ enum Event {
     Next(v1::Progress),
     Report(Box<v1::ReportRequest>),
     Joined(v1::JoinResponse),
-    Instructed(v1::NextResponse),
+    /// With the revision of the space in the call that it answers.
+    Instructed(u32, v1::NextResponse),
     NotJoined,
     /// An evaluation ends, if the process with this life still runs.
     Evaluated(u32),
     Planned(u32, Box<Round>),
     RestartSite,
     RestartCoordinator,
+    ChangeStudy,
+    /// Its operator asks for this many points, without waiting for results.
+    TopUp(u32),
 }
 
 #[derive(Default)]
@@ -39,8 +45,8 @@ struct Machine {
     joined: bool,
     evaluating: bool,
     done: bool,
-    /// Every evaluation that finished, with its round.
-    finished: Vec<(Option<u32>, f64)>,
+    /// Every evaluation that finished, with its result.
+    finished: Vec<(Task, f64)>,
 }
 
 struct World {
@@ -55,8 +61,28 @@ struct World {
     coordinator_life: u32,
     disk: String,
     machines: Vec<Machine>,
-    /// Every point that was ever sent for a site and round.
-    assigned: BTreeMap<(usize, u32), Vec<f64>>,
+    /// The `x` of every point that was ever sent, by site, round and position.
+    assigned: BTreeMap<(usize, u32, u32), f64>,
+    has_batches: bool,
+    changed_study: Arc<Study>,
+    /// How many results the last plan drew on.
+    planned_from: usize,
+}
+
+const SPACE: &str = "{ name = 'x', type = 'int', low = 1, high = 6 }";
+const CHANGED_SPACES: [&str; 3] = [
+    "{ name = 'x', type = 'int', low = 1, high = 9 }",
+    "{ name = 'x', type = 'int', low = 3, high = 6 }",
+    "{ name = 'x', type = 'int', low = 2, high = 7 },
+     { name = 'dye', type = 'choice', values = ['red', 'blue'], previously = 'blue' }",
+];
+
+fn settings(seed: u64) -> Settings {
+    Settings::default().predictable(seed).accept_changes()
+}
+
+fn revision_of(progress: &v1::Progress) -> u32 {
+    progress.bench.as_ref().unwrap().space_revision
 }
 
 impl World {
@@ -64,14 +90,20 @@ impl World {
         let mut rng = generator(seed, "faults", 0);
         let pace = ["", "quorum = 1", "quorum = 2\ngrace = '3s'", "deadline = '8s'"]
             [rng.random_range(0..4)];
-        let space = "parameter = [{ name = 'x', type = 'int', low = 1, high = 6 }]";
-        let study =
-            format!("goal = 'minimize'\nagents = 3\nrounds = 4\nwarmup = 1\n{pace}\n{space}");
-        let study: Arc<Study> = Arc::new(study.parse().unwrap());
+        let has_batches = seed % 2 == 1;
+        let study = |batch: u32, space: &str| -> Arc<Study> {
+            let sizes = format!("agents = 3\nrounds = 4\nbatch = {batch}\nwarmup = {batch}");
+            Arc::new(
+                format!("goal = 'minimize'\n{sizes}\n{pace}\nparameter = [{space}]")
+                    .parse()
+                    .unwrap(),
+            )
+        };
+        let changed_study = study(2, CHANGED_SPACES[rng.random_range(0..3)]);
+        let study = study(if has_batches { 3 } else { 1 }, SPACE);
         let ledger = Ledger::new(&study, "test".into());
         let machine = |_| {
-            let site =
-                Site::open(Store::in_memory().unwrap(), Settings::default().predictable(seed));
+            let site = Site::open(Store::in_memory().unwrap(), settings(seed));
             Machine { site: site.ok(), ..Machine::default() }
         };
         let mut world = Self {
@@ -86,7 +118,14 @@ impl World {
             scheduled: 0,
             coordinator_life: 0,
             assigned: BTreeMap::new(),
+            has_batches,
+            changed_study,
+            planned_from: 0,
         };
+        if has_batches {
+            world.within(40_000, 0, Event::ChangeStudy);
+            world.within(40_000, 1, Event::TopUp(4));
+        }
         for site in 0..3 {
             world.within(2000, site, Event::Timer);
             for event in [Event::RestartSite, Event::RestartSite, Event::RestartCoordinator] {
@@ -117,23 +156,31 @@ impl World {
         let name = SiteName::numbered(site);
         let reply = match event {
             Event::Join => Some(Event::Joined(self.coordinator.join(&name).unwrap())),
-            Event::Next(progress) => Some(
-                self.coordinator
-                    .next(&name, progress)
-                    .map_or(Event::NotJoined, |i| Event::Instructed(i.to_wire(Goal::Minimize))),
-            ),
-            Event::Report(report) => {
-                self.coordinator.report(&name, *report).map(|()| None).unwrap()
+            Event::Next(progress) => {
+                let revision = revision_of(&progress);
+                Some(match self.coordinator.next(&name, progress) {
+                    Ok(next) => Event::Instructed(revision, next.to_wire(Goal::Minimize)),
+                    Err(_) => Event::NotJoined,
+                })
             }
+            Event::Report(report) => match self.coordinator.report(&name, *report) {
+                Err(Refusal::Outdated) => Some(Event::NotJoined),
+                other => other.map(|()| None).unwrap(),
+            },
             Event::Planned(life, round) if life == self.coordinator_life => {
+                self.planned_from =
+                    round.reports.iter().map(|r| r.posterior.records as usize).sum();
                 self.coordinator.planned(round.plan());
                 None
             }
             Event::RestartCoordinator => {
-                self.coordinator =
-                    Coordinator::new(self.study.clone(), serde_json::from_str(&self.disk).unwrap())
-                        .unwrap();
-                self.coordinator_life += 1;
+                self.restart_coordinator();
+                None
+            }
+            // Sites that have the answer have stopped, and nobody here would start them again.
+            Event::ChangeStudy if self.coordinator.answer().is_none() => {
+                self.study = self.changed_study.clone();
+                self.restart_coordinator();
                 None
             }
             _ => None,
@@ -148,40 +195,58 @@ impl World {
         reply.into_iter().for_each(|reply| self.send(site, reply));
     }
 
+    fn restart_coordinator(&mut self) {
+        let ledger = serde_json::from_str(&self.disk).unwrap();
+        self.coordinator = Coordinator::new(self.study.clone(), ledger).unwrap();
+        self.coordinator_life += 1;
+    }
+
     fn at_site(&mut self, index: usize, event: Event) {
         let machine = &mut self.machines[index];
         let mut site = machine.site.take().unwrap();
         let (mut message, is_timer) = (None, matches!(event, Event::Timer));
+        // A real reply belongs to its call, so none outlives the site's next Join.
+        let revision = revision_of(&site.progress());
         match event {
             Event::Timer if !machine.joined => message = Some(Event::Join),
             Event::Timer if !site.is_warming_up() => message = Some(Event::Next(site.progress())),
-            Event::Joined(response) => {
+            Event::Joined(response) if response.space_revision >= revision => {
                 machine.joined = site.joined(response).map(|()| true).unwrap()
             }
             Event::NotJoined => machine.joined = false,
-            Event::Instructed(response) => match site.follow(response).unwrap() {
-                Step::Report(report) => message = Some(Event::Report(report)),
-                Step::Offered(assignment) => {
-                    let first = self
-                        .assigned
-                        .entry((index, assignment.round))
-                        .or_insert(assignment.point.clone());
-                    assert_eq!(*first, assignment.point, "an assignment changed after it was sent");
-                    site.take(assignment).unwrap();
+            Event::Instructed(asked_in, response) if asked_in == revision => {
+                match site.follow(response).unwrap() {
+                    Step::Report(report) => message = Some(Event::Report(report)),
+                    Step::Offered(batch) => {
+                        for (position, point) in &batch.points {
+                            let first = self
+                                .assigned
+                                .entry((index, batch.round, *position))
+                                .or_insert(point[0]);
+                            assert_eq!(*first, point[0], "an assignment changed after it was sent");
+                        }
+                        site.take(batch).unwrap();
+                    }
+                    Step::Done(_) => machine.done = true,
+                    Step::Wait { .. } => {}
                 }
-                Step::Done(_) => machine.done = true,
-                Step::Wait { .. } => {}
-            },
+            }
             Event::Evaluated(life) if life == machine.life => {
-                let (task, value) =
-                    (site.task().unwrap().unwrap(), self.rng.random_range(1.0..2.0));
-                site.finish(Outcome::value(value), &[]).unwrap();
-                machine.finished.push((task.round, value));
+                // A narrower space may have taken the points away meanwhile.
+                if let Some(task) = site.tasks().unwrap().choose(&mut self.rng) {
+                    let value = self.rng.random_range(1.0..2.0);
+                    if self.has_batches && self.rng.random_bool(0.1) {
+                        site.drop_task(task.id).unwrap();
+                    } else {
+                        site.finish_task(task.id, Outcome::value(value), &[]).unwrap();
+                        machine.finished.push((task.clone(), value));
+                    }
+                }
                 machine.evaluating = false;
             }
+            Event::TopUp(count) => site.work_by_hand(Some(count)).unwrap(),
             Event::RestartSite => {
-                site = Site::open(site.close(), Settings::default().predictable(self.rng.random()))
-                    .unwrap();
+                site = Site::open(site.close(), settings(self.rng.random())).unwrap();
                 (machine.life, machine.joined, machine.evaluating) =
                     (machine.life + 1, false, false);
             }
@@ -212,6 +277,7 @@ impl World {
                 | Event::Next(_)
                 | Event::Report(_)
                 | Event::Planned(..)
+                | Event::ChangeStudy
                 | Event::RestartCoordinator => {
                     self.at_coordinator(site, event);
                 }
@@ -224,21 +290,33 @@ impl World {
         let answer = self.coordinator.answer().expect("the study should be done");
         assert_eq!(answer.rounds, 4);
         let patient = self.study.pace == Default::default();
-        for machine in &mut self.machines {
+        let results: usize = self.machines.iter().map(|machine| machine.finished.len()).sum();
+        assert!(self.planned_from == results || !patient && self.planned_from < results);
+        for (index, machine) in self.machines.iter_mut().enumerate() {
             let site =
                 Site::open(machine.site.take().unwrap().close(), Settings::default()).unwrap();
             let table = site.export(false).unwrap();
             let stored = table
                 .lines()
                 .skip(1)
-                .map(|row| row.split_once(',').unwrap().1.parse::<f64>().unwrap());
+                .map(|row| row.rsplit_once(',').unwrap().1.parse::<f64>().unwrap());
             assert!(
                 stored.eq(machine.finished.iter().map(|(_, value)| *value)),
                 "a result was lost or doubled"
             );
-            let rounds: Vec<_> = machine.finished.iter().map(|(round, _)| *round).collect();
-            assert!(rounds.is_sorted_by(|a, b| a < b), "a point was evaluated twice: {rounds:?}");
-            assert!(machine.done && (!patient || rounds.len() == 5), "{rounds:?}");
+            let ids: BTreeSet<u32> = machine.finished.iter().map(|(task, _)| task.id).collect();
+            assert_eq!(ids.len(), machine.finished.len(), "a point was evaluated twice");
+            for round in 1..=4 {
+                let given = self.assigned.range((index, round, 0)..(index, round + 1, 0));
+                let mut given: Vec<f64> = given.map(|(_, x)| *x).collect();
+                for (task, _) in
+                    machine.finished.iter().filter(|(task, _)| task.round == Some(round))
+                {
+                    let at = given.iter().position(|x| *x == task.point[0]);
+                    given.remove(at.expect("a point was taken twice, or never given"));
+                }
+            }
+            assert!(machine.done && (!patient || self.has_batches || ids.len() == 5), "{ids:?}");
             assert_eq!(site.status().answer.as_ref(), Some(answer));
         }
     }

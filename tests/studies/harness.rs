@@ -195,6 +195,30 @@ impl Lab {
         self.start(&format!("cokg run study.toml --json --no-page {flags} -- {objective}"))
     }
 
+    pub fn ask(&self, site: &str, flags: &str) -> Process {
+        self.start(&format!("cokg-agent ask --state {site} --kit hub/{site}.kit --json {flags}"))
+    }
+
+    pub fn tell(&self, site: &str, words: &str) -> Process {
+        self.start(&format!("cokg-agent tell {words} --state {site} --json"))
+    }
+
+    /// Asks until there are points, tells each one's bowl, and gives them.
+    pub fn work_a_batch(&self, site: &str, flags: &str) -> Vec<Value> {
+        let asked = self.ask(site, &format!("--wait --out {site}.csv {flags}")).json();
+        let points = asked["points"].as_array().unwrap().clone();
+        let bowl = |entry: &Value| {
+            let [x, y] = ["x", "y"].map(|name| entry["point"][name].as_f64().unwrap());
+            format!("{},{}\n", entry["id"], 1.0 + (x - 0.3).powi(2) + (y - 0.6).powi(2))
+        };
+        self.write(
+            "results.csv",
+            format!("id,value\n{}", points.iter().map(bowl).collect::<String>()),
+        );
+        self.tell(site, "--from results.csv").json();
+        points
+    }
+
     /// A site's results, as rows of numbers.
     pub fn records(&self, site: &str) -> Vec<Vec<f64>> {
         let table = self.start(&format!("cokg-agent export --state {site}")).text();

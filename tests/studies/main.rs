@@ -4,6 +4,7 @@
 #![cfg(unix)]
 
 mod by_hand;
+mod changes;
 mod checks;
 mod client;
 mod crashes;
@@ -15,8 +16,10 @@ mod identity;
 mod network;
 mod objectives;
 mod page;
+mod plates;
 mod privacy_boundary;
 mod privacy_modes;
 mod quality;
 mod released;
+mod sheets;
 mod simulate;

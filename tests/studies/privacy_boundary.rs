@@ -3,6 +3,9 @@
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
+use cokg::Study;
+use cokg_agent::{Outcome, Settings, Site, Store};
+use cokg_common::protocol::Batch;
 use cokg_common::wire::DESCRIPTOR;
 use cokg_common::wire::v1::coordinator_client::CoordinatorClient;
 use cokg_common::wire::v1::coordinator_server::{Coordinator, CoordinatorServer};
@@ -102,10 +105,15 @@ async fn leaks(settings: &str, with_leaky_agent: bool) -> BTreeSet<&'static str>
     let objective = lab.script("secret.sh", &objective);
     let agents = ["a", "b"].map(|site| lab.insecure_agent(site, &address, "", &objective));
     let agents = tokio::task::block_in_place(|| agents.map(|agent| agent.exits_with(0)));
+    let traffic = tap.seen.lock().unwrap().len();
+    lab.start("cokg-agent report --state b --out b.html").text();
+    assert_eq!(tap.seen.lock().unwrap().len(), traffic, "a site's page must make no call");
     assert_contains(&agents[0].log(), OUTPUT);
 
     let (a, b) = (lab.records("a"), lab.records("b"));
-    assert_eq!((a.len(), b.len()), (3, 5));
+    let assigned = if settings.contains("batch = 3") { 9 } else { 3 };
+    assert_eq!((a.len(), b.len()), (assigned, assigned + 2));
+    assert_contains(&lab.read("b.html"), "b_1<");
     let private = a[..1].iter().chain(&b[..2]).flatten();
     let secrets = private.chain(a.iter().chain(&b).map(|row| &row[2]));
     let needles: Vec<Vec<u8>> =
@@ -131,7 +139,7 @@ async fn leaks(settings: &str, with_leaky_agent: bool) -> BTreeSet<&'static str>
 
 #[tokio::test(flavor = "multi_thread")]
 async fn no_record_and_no_output_of_the_objective_leaves_a_site() {
-    for settings in ["", "strategy = 'fused'", "noise = 'none'"] {
+    for settings in ["", "batch = 3", "strategy = 'fused'", "noise = 'none'"] {
         assert_eq!(leaks(settings, false).await, BTreeSet::new());
     }
 }
@@ -139,6 +147,37 @@ async fn no_record_and_no_output_of_the_objective_leaves_a_site() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_same_check_catches_a_leaky_agent() {
     assert_eq!(leaks("", true).await, ["files", "logs", "page", "traffic"].into());
+}
+
+/// Ids count a site's private points too, so they would tell how many it drew and dropped.
+#[test]
+fn what_a_site_says_of_a_batch_depends_on_no_id_result_or_corrected_setting() {
+    let study: Study =
+        format!("goal = 'minimize'\nbatch = 3\nwarmup = 0\n{SQUARE}").parse().unwrap();
+    let progress = |dropped_before: u32, value: f64, changes: &[(usize, f64)]| {
+        let mut site = Site::open(Store::in_memory().unwrap(), Settings::default()).unwrap();
+        site.accept(study.brief.clone()).unwrap();
+        let batch = |round, size| {
+            Batch::new(
+                round,
+                (0..size).map(|at| (at, vec![0.5, f64::from(at) / 4.0])).collect(),
+                vec![],
+            )
+        };
+        site.take(batch(1, dropped_before)).unwrap();
+        site.tasks().unwrap().iter().for_each(|task| site.drop_task(task.id).unwrap());
+        site.take(batch(2, 3)).unwrap();
+        let tasks = site.tasks().unwrap();
+        site.finish_task(tasks[2].id, Outcome::value(value), changes).unwrap();
+        site.finish_task(tasks[0].id, Outcome::FAILED, &[]).unwrap();
+        (tasks[0].id, site.progress())
+    };
+    let [(first_id, first), (second_id, second)] =
+        [progress(1, 7.5, &[]), progress(3, -2.0, &[(0, 0.9)])];
+    assert!(first_id != second_id && first == second);
+    let told =
+        v1::BatchProgress { round: 2, in_hand: vec![1], succeeded: vec![2], failed: vec![0] };
+    assert_eq!(first.bench.unwrap().batches, [told]);
 }
 
 /// Every field that can be reached from the messages that `side` picks.
@@ -174,7 +213,9 @@ fn list(text: &str) -> BTreeSet<String> {
 fn the_fields_that_a_site_can_send_are_pinned() {
     let allowed = "NextRequest: progress wait_milliseconds
         ReportRequest: progress round posterior
-        Progress: finished_round failed evaluating_round revision budget_spent
+        Progress: finished_round failed evaluating_round revision budget_spent bench
+        Bench: taken_round busy room by_hand space_revision batches
+        BatchProgress: round in_hand succeeded failed
         Posterior: mean noise_variance records dense update evidence
         DenseCovariance: entries
         PriorUpdate: prior_mean prior_variance length_scales explained mean_weights shift_weights refit
@@ -186,9 +227,9 @@ fn the_fields_that_a_site_can_send_are_pinned() {
 
 #[test]
 fn the_fields_that_a_site_can_receive_are_pinned() {
-    let allowed = "JoinResponse: site study_id brief
-        Brief: name goal parameters constraints designs warmup rounds kernel noise_fixed_after_warmup deterministic
-        Parameter: name range choices
+    let allowed = "JoinResponse: site study_id brief space_revision
+        Brief: name goal parameters constraints designs warmup rounds kernel noise_fixed_after_warmup deterministic batch
+        Parameter: name range choices previously
         Range: low high integer log step
         Choices: json_values
         Constraint: coefficients at_least at_most
@@ -197,7 +238,8 @@ fn the_fields_that_a_site_can_receive_are_pinned() {
         SharedPrior: length_scales variance noise_variance pooling
         Pooling: detail noise warps
         Warp: centre width power
-        Assignment: round point
+        Assignment: round point batch open_rounds
+        BatchPoint: position point
         Wait: round missing_sites
         Answer: point predicted predicted_sd rounds evaluated warnings";
     assert_eq!(fields(MethodDescriptorProto::output_type), list(allowed));
@@ -215,7 +257,7 @@ fn the_server_and_the_agent_do_not_depend_on_each_other() {
     let agent = ["cokg-agent", "cokg-model"];
     let server = ["cokg-server", "cokg-planner"];
     for (side, other) in [(agent, server), (server, agent)] {
-        for name in side.into_iter().chain(["cokg-host", "cokg-common", "cokg-math"]) {
+        for name in side.into_iter().chain(["cokg-host", "cokg-page", "cokg-common", "cokg-math"]) {
             assert!(other.iter().all(|other| !depends_on(name, other)), "{name}");
         }
     }

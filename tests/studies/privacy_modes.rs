@@ -182,7 +182,8 @@ fn a_site_refuses_what_lies_outside_its_study() {
     for point in [vec![0.5, 1.5], vec![0.5], vec![f64::NAN, 0.5]] {
         let refusal = site
             .follow(
-                Instruction::Evaluate(Assignment { round: 1, point }).to_wire(study().brief.goal),
+                Instruction::Evaluate(Assignment { round: 1, point }.into())
+                    .to_wire(study().brief.goal),
             )
             .unwrap_err();
         assert_contains(&refusal.to_string(), "outside the study");

@@ -1,8 +1,9 @@
 import json
 import shutil
+import tomllib
 
 import pytest
-from conftest import eventually
+from conftest import ROOT, eventually
 from selenium import webdriver
 
 NAME = "<img src=x onerror=alert(1)>"
@@ -57,3 +58,30 @@ def test_the_page_follows_a_study_and_names_stay_text(lab, browser):
                        document.documentElement.scrollWidth]"""
     assert browser.execute_script(facts) == [True, 0, 360]
     assert not browser.get_log("browser"), json.dumps(browser.get_log("browser"))
+
+
+def test_long_names_and_labels_are_whole_and_apart_on_a_phone(lab, browser):
+    study = ROOT / "tests" / "sheets" / "long_choice_page.toml"
+    objective = 'BEGIN { print length("{ligand}") / 10 + {equivalents} - ({minutes} / 60 - 0.5)^2 }'
+    flags = ["--state", "kept", "--no-page", "--report", "hub.html"]
+    lab.run("cokg", "run", study, *flags, "--", "awk", objective)
+    lab.run("cokg-agent", "report", "--state", "kept/site-1", "--out", "own.html")
+    labels = tomllib.loads(study.read_text())["parameter"][-1]["values"]
+    faults = """
+        const boxes = (within, what) => [...within.querySelectorAll(what)];
+        const ticks = boxes(document, '.plot').map(plot => boxes(plot, '.x, .y'));
+        const overlap = (a, b) => a.left < b.right && b.left < a.right
+            && a.top + 4 < b.bottom && b.top + 4 < a.bottom;
+        const box = element => element.getBoundingClientRect();
+        const crowded = ticks.flatMap(all => all.filter(
+            tick => all.some(other => other !== tick && overlap(box(tick), box(other)))));
+        const cut = boxes(document, '.plot span, .row span, li, figcaption').filter(
+            at => box(at).left < 0 || box(at).right > 360 || at.scrollWidth > box(at).width + 1);
+        return [...crowded, ...cut].map(at => at.innerText)"""
+    for page in ("hub.html", "own.html"):
+        browser.get((lab.folder / page).as_uri())
+        shown = browser.execute_script("return document.getElementById('model').innerText")
+        assert all(label in shown for label in labels)
+        assert browser.execute_script(faults) == []
+        assert browser.execute_script("return document.documentElement.scrollWidth") == 360
+    assert not browser.get_log("browser")

@@ -9,11 +9,13 @@
 //! - `likelihood` and `fit`: hyperparameters, unless the coordinator fits them all.
 //! - `predict`: the posterior at the candidates.
 //! - `refit`: what lets the coordinator redo it under other noise, or a warp.
+//! - `own`: a model for the site's own page, which shapes no message.
 
 mod data;
 mod fit;
 mod groups;
 mod likelihood;
+mod own;
 mod predict;
 mod refit;
 #[cfg(test)]
@@ -33,6 +35,7 @@ use tracing::debug_span;
 use self::data::Data;
 use self::fit::Fit;
 use self::likelihood::Hyperparameters;
+pub use self::own::OwnModel;
 use self::predict::Regression;
 
 /// All that a posterior may depend on. It holds results, so it has no `Debug`.

@@ -115,7 +115,8 @@ impl Search<'_> {
                 let with =
                     |value: f64| [&location[..axis], &[value], &location[axis + 1..]].concat();
                 if parameter.is_choice() {
-                    trials.extend(parameter.spread(2).into_iter().take(16).map(with));
+                    let values = parameter.spread(2).into_iter().take(16);
+                    trials.extend(values.map(|value| with(parameter.feature(value))));
                 } else {
                     let step = STEP.copysign(0.5 - location[axis]);
                     slopes.set_column(

@@ -16,7 +16,7 @@ use cokg_host::state::StateError;
 use serde::Serialize;
 
 use self::reconstruct::{Guess, Reconstruction};
-use crate::record::Record;
+use crate::record::{Origin, Record};
 use crate::sent::Exchange;
 use crate::{AgentError, Privacy, Settings, Site, Store};
 
@@ -31,6 +31,8 @@ pub struct Audit {
     pub privacy: Privacy,
     /// How many posteriors were examined.
     pub reports: usize,
+    /// How many more were sent before the study's space last changed. They were not examined.
+    pub earlier_reports: usize,
     /// Whether the posterior is one that the site would send, not one that it has sent.
     pub preview: bool,
     /// Results at points that the coordinator chose.
@@ -95,7 +97,7 @@ impl Site {
     pub fn audit(&self) -> Result<Audit, AgentError> {
         let reports = self.log.as_ref().map(|log| log.reports()).transpose()?;
         let audit = self.attack(reports.into_iter().flatten())?;
-        let remedy = "this site has sent no posterior yet; add --study FILE to see what its first would give away";
+        let remedy = "this site has sent no posterior for the study as it is now; add --study FILE to see what its first would give away";
         (audit.reports > 0).then_some(audit).ok_or(AgentError::Usage(remedy.into()))
     }
 
@@ -114,11 +116,8 @@ impl Site {
         let settings = Settings::default().privacy(privacy.unwrap_or(self.standing.privacy));
         let mut copy = Site::open(Store::in_memory()?, settings)?;
         copy.accept(study.brief.clone())?;
-        let results = self
-            .records
-            .iter()
-            .filter_map(|record| Some((record.point.clone(), record.outcome.0?)));
-        if copy.import(results.collect())?.added == 0 {
+        copy.commit_history_of(self)?;
+        if copy.records.is_empty() {
             return Err(AgentError::Usage(
                 "there is no record to audit; `import` some first".into(),
             ));
@@ -137,6 +136,18 @@ impl Site {
         Ok(Audit { preview: true, ..copy.attack([Ok(exchange)].into_iter())? })
     }
 
+    /// Takes another site's results as private history.
+    fn commit_history_of(&mut self, other: &Self) -> Result<(), AgentError> {
+        self.covering.clone_from(&other.covering);
+        let results = other.records.iter().filter(|record| record.outcome.0.is_some());
+        let private = |record: &Record| Record {
+            origin: Origin::Imported,
+            chosen_in: None,
+            ..record.clone()
+        };
+        self.commit(self.standing.clone(), results.map(private).enumerate().collect())
+    }
+
     fn attack(
         &self,
         exchanges: impl Iterator<Item = Result<Exchange, StateError>>,
@@ -144,32 +155,36 @@ impl Site {
         let brief = self.brief()?;
         let space = &brief.space;
         let truth = |record: &Record| -> Option<Guess> {
-            let features = space.features(&[&record.point]).as_slice().to_vec();
+            let features = self.features(&[&record.point]).ok()?.as_slice().to_vec();
             Some((features, brief.goal.sign() * record.outcome.0?))
         };
         // The coordinator knows what it assigned, and which of those evaluations failed.
-        let chosen =
-            self.records.iter().filter_map(|record| Some((record.chosen_in?, truth(record)?)));
-        let (rounds, assigned): (Vec<u32>, Vec<Guess>) = chosen.unzip();
+        let results = || self.records.iter().filter(|record| record.outcome.0.is_some());
+        let assigned: Vec<Guess> =
+            results().filter(|record| record.chosen_in.is_some()).filter_map(truth).collect();
         let locations: Vec<Vec<f64>> =
             assigned.iter().map(|(location, _)| location.clone()).collect();
 
         let (mut found, mut reports, mut covered) = (Reconstruction::default(), 0, 0);
+        let mut earlier_reports = 0;
         for exchange in exchanges {
             let Exchange { request, answering } = exchange?;
+            if request.progress.unwrap_or_default().revision < self.standing.changed_at {
+                earlier_reports += 1;
+                continue;
+            }
             let survey = Survey::from_wire(answering, brief)?;
             let posterior =
                 decode_posterior(request.posterior.unwrap_or_default(), brief, &survey)?;
-            let finished = request.progress.unwrap_or_default().finished_round;
-            let known = rounds.iter().take_while(|round| **round <= finished).count();
+            let in_report = results().take(posterior.records as usize);
+            let known = in_report.filter(|record| record.chosen_in.is_some()).count();
             let warps = survey.prior.as_ref().map_or(&[][..], |prior| prior.warps());
             found.learn(&posterior, warps, &locations[..known], space);
             (reports, covered) = (reports + 1, posterior.records as usize);
         }
-        let sent = self.records.iter().filter(|record| record.outcome.0.is_some()).take(covered);
-        let private: Vec<Guess> =
-            sent.filter(|r| r.chosen_in.is_none()).filter_map(truth).collect();
-        Ok(self.compare(&found, &assigned, &private, reports, space))
+        let private = results().take(covered).filter(|record| record.chosen_in.is_none());
+        let private: Vec<Guess> = private.filter_map(truth).collect();
+        Ok(Audit { earlier_reports, ..self.compare(&found, &assigned, &private, reports, space) })
     }
 
     fn compare(
@@ -199,6 +214,7 @@ impl Site {
         Audit {
             privacy: self.standing.privacy,
             reports,
+            earlier_reports: 0,
             preview: false,
             assigned_results: Finding::of(
                 assigned.iter().zip(&found.assigned).map(|(t, g)| errors(t.1, g.1)),

@@ -51,6 +51,13 @@ impl fmt::Display for Audit {
                 "Private locations: too many for this audit to search, so results were read off the mean."
             )?;
         }
+        if self.earlier_reports > 0 {
+            let count = self.earlier_reports;
+            writeln!(
+                out,
+                "Not examined: {count} posterior(s) from before the study changed, which may tell more."
+            )?;
+        }
         out.write_str(match self.privacy {
             Privacy::Model => {
                 "\nA better attack may do better: in this mode nothing protects a record from the\n\

@@ -1,28 +1,34 @@
-//! `ask`, `tell` and `status`: a study with no process that stays running.
+//! `ask`: the points in hand, for a site with no process that stays running.
 
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
-use cokg_agent::{AgentError, Contact, Outcome, Settings, Site, Task, contact};
-use cokg_common::space::{Parameter, Space};
-use cokg_common::table::{Cell, Numbers, value_of};
-use cokg_common::text::{fold, nearest};
-use cokg_host::program::{Failure, run_until_stopped};
+use cokg_agent::{AgentError, Contact, Effect, Settings, SheetFormat, Site, Task, contact};
+use cokg_common::study::{MAX_BATCH, Named};
+use cokg_common::table::{self, Decimal, Options};
+use cokg_host::input::read_input;
+use cokg_host::program::Failure;
+use cokg_host::state::write_private;
 use serde_json::{Value, json};
 
-use super::flags::{Membership, Output, State, announce_privacy};
+use super::flags::{Membership, Output, announce_privacy, visit};
+use super::words::{in_lines, stage, tasks_json, tasks_text};
 
-/// Runs one exchange with the coordinator, unless the user stops it.
-pub fn visit<T>(
-    exchange: impl Future<Output = Result<T, AgentError>>,
-) -> Result<Result<T, AgentError>, Failure> {
-    run_until_stopped(async |stop| {
-        Ok(stop.run_until_cancelled(exchange).await.unwrap_or(Err(AgentError::Stopped)))
-    })
-}
+const PAUSE: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
 pub struct Ask {
+    /// Hold this many points, from now on; what is lacking is asked for at once [default: the
+    /// study's `batch`]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=MAX_BATCH as i64))]
+    count: Option<u32>,
+    /// Write the points to a .xlsx or .csv file, to fill in and give to `tell --from`
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// The decimal mark of a .csv file; with `comma`, semicolons part the cells
+    #[arg(long, value_name = "MARK", requires = "out", value_parser = ["point", "comma"])]
+    decimal: Option<String>,
     /// Keep asking until there is a point or an answer
     #[arg(long)]
     wait: bool,
@@ -32,194 +38,155 @@ pub struct Ask {
     membership: Membership,
 }
 
+/// The round that is open, and how many sites it lacks.
+type Waiting = Option<(u32, u32)>;
+
 impl Ask {
     pub fn execute(self) -> Result<(), Failure> {
-        let (mut json, mut text) = loop {
-            let (json, text) = self.ask_once()?;
-            if !self.wait || json["status"] != "waiting" {
-                break (json, text);
+        let format = self.out.as_deref().map(|path| self.format(path)).transpose()?;
+        let mut count = self.count;
+        let (site, tasks, waiting) = loop {
+            let (mut site, waiting) = self.ask_once(count.take())?;
+            let tasks = site.tasks()?;
+            if !self.wait || !tasks.is_empty() || site.status().answer.is_some() {
+                break (site, tasks, waiting);
             }
+            drop(site);
             visit(async {
-                tokio::time::sleep(Duration::from_secs(2)).await;
+                tokio::time::sleep(PAUSE).await;
                 Ok(())
             })??;
         };
-        if json["status"] != "done" {
-            let warnings = self.membership.identity.state.inspect()?.status().warnings;
-            text += &in_lines(&warnings);
-            json["warnings"] = warnings.into();
+
+        let (status, space) = (site.status(), &site.brief()?.space);
+        if let Some(answer) = status.answer.filter(|_| tasks.is_empty()) {
+            let mut json = answer.json(space);
+            (json["status"], json["points"]) = ("done".into(), json!([]));
+            return self
+                .output
+                .print(json, format!("The study is done.\n{}", answer.report(space, false)));
         }
+        let (mut json, mut text) = match tasks.first() {
+            None => no_point(waiting),
+            Some(first) => {
+                let json = json!({ "status": "evaluate", "round": first.round, "point": space.json(&first.point) });
+                match self.out.as_deref().zip(format) {
+                    Some((path, format)) => (json, write_sheet(&site, &tasks, path, format)?),
+                    None => (json, tasks_text(&site, &tasks)?),
+                }
+            }
+        };
+        if !tasks.is_empty() && self.count.is_some_and(|count| tasks.len() < count as usize) {
+            text += &why_fewer(&site, &tasks, waiting);
+        }
+        text += &in_lines(&status.warnings);
+        (json["points"], json["warnings"]) = (tasks_json(&site, &tasks)?, status.warnings.into());
         self.output.print(json, text)
     }
 
-    fn ask_once(&self) -> Result<(Value, String), Failure> {
+    fn format(&self, path: &Path) -> Result<SheetFormat, Failure> {
+        let decimal = self.decimal.as_deref().and_then(Decimal::from_name);
+        match path.extension().map(|ending| ending.to_ascii_lowercase()) {
+            Some(ending) if ending == "xlsx" => Ok(SheetFormat::Xlsx),
+            Some(ending) if ending == "csv" => {
+                Ok(SheetFormat::Csv(decimal.unwrap_or(Decimal::Point)))
+            }
+            _ => Err(Failure::in_file(path, "a sheet's name must end in .xlsx or .csv")),
+        }
+    }
+
+    /// Takes what the coordinator offers. Points in hand do not depend on reaching it.
+    fn ask_once(&self, count: Option<u32>) -> Result<(Site, Waiting), Failure> {
         let (mut site, connection) = self.membership.open()?;
+        site.work_by_hand(count)?;
         let has_joined = site.status().site.is_some();
         if !has_joined {
             announce_privacy(&site);
-        } else if let Some(task) = site.task()? {
+        } else {
             site.remember(&connection)?;
-            return Ok(describe(&task, &site.brief()?.space));
         }
         let found = visit(contact(site, connection))?;
         let mut site = self.membership.identity.state.open(Settings::default())?;
-        let mut reason =
-            (json!({ "status": "waiting" }), "No point yet. Ask again later.".to_owned());
+        let held = site.status().tasks.len();
         match found {
             Ok(Contact::Offered(assignment)) => site.take(assignment)?,
+            Ok(Contact::OfferedBatch(batch)) => site.take(batch)?,
             Ok(Contact::Waiting { round, missing_sites }) => {
-                let json =
-                    json!({ "status": "waiting", "round": round, "missing_sites": missing_sites });
-                let words = format!("round {round} is waiting for {missing_sites} more site(s)");
-                reason = (json, format!("No point yet: {words}. Ask again later."));
+                return Ok((site, Some((round, missing_sites))));
             }
-            Err(AgentError::Unreachable(_)) if site.status().answer.is_some() => {}
-            Err(AgentError::Unreachable(cause)) if self.wait && has_joined => {
-                tracing::warn!("waiting for the coordinator at {cause}")
+            Ok(_) => return Ok((site, None)),
+            Err(AgentError::Unreachable(_)) if held == 0 && site.status().answer.is_some() => {}
+            Err(AgentError::Unreachable(cause))
+                if has_joined && (self.wait || !site.tasks()?.is_empty()) =>
+            {
+                tracing::warn!("no answer from the coordinator at {cause}");
+                return Ok((site, None));
             }
-            other => drop(other?),
+            Err(error @ (AgentError::Changed(_) | AgentError::Refused(_)))
+                if !site.wants_points() =>
+            {
+                tracing::warn!("{error}")
+            }
+            Err(error) => return Err(error.into()),
         }
-        let task = site.task()?;
-        let space = &site.brief()?.space;
-        Ok(match (task, site.status().answer) {
-            (Some(task), _) => describe(&task, space),
-            (None, Some(answer)) => {
-                let mut json = answer.json(space);
-                json["status"] = "done".into();
-                (json, format!("The study is done.\n{}", answer.report(space, false)))
-            }
-            (None, None) => reason,
-        })
+        if site.status().tasks.len() > held && site.wants_points() {
+            drop(site);
+            return self.ask_once(None);
+        }
+        Ok((site, None))
     }
 }
 
-fn in_lines(warnings: &[String]) -> String {
-    warnings.iter().map(|warning| format!("\nWarning: {warning}")).collect()
-}
-
-fn describe(task: &Task, space: &Space) -> (Value, String) {
-    let json =
-        json!({ "status": "evaluate", "round": task.round, "point": space.json(&task.point) });
-    let stage = task.round.map_or("Warm-up".into(), |round| format!("Round {round}"));
-    let settings = space.parameters().iter().zip(&task.point);
-    let lines: String =
-        settings.map(|(p, value)| format!("\n  {} = {}", p.name(), p.label(*value))).collect();
-    (json, format!("{stage}. Evaluate this, then `tell` the result:{lines}"))
-}
-
-#[derive(Args)]
-pub struct Tell {
-    /// The result
-    #[arg(
-        required_unless_present = "failed",
-        conflicts_with = "failed",
-        allow_hyphen_values = true
-    )]
-    value: Option<String>,
-    /// The evaluation gave no result
-    #[arg(long)]
-    failed: bool,
-    /// A setting that differed from the one asked for; can be repeated
-    #[arg(long, value_name = "NAME=VALUE")]
-    set: Vec<String>,
-    /// Replace the last result, not answer the point in hand
-    #[arg(long)]
-    correct: bool,
-    /// With --correct, the number of the record to replace, from `export --all`
-    #[arg(long, value_name = "NUMBER", requires = "correct")]
-    record: Option<usize>,
-    #[command(flatten)]
-    state: State,
-    #[command(flatten)]
-    output: Output,
-}
-
-impl Tell {
-    pub fn execute(self) -> Result<(), Failure> {
-        let connection = cokg_agent::Store::inspect(&self.state.folder)?.connection()?;
-        let mut site = self.state.open(Settings::default())?;
-        let value =
-            self.value.as_ref().map(|text| Numbers::typed().read(&Cell::Text(text.trim().into())));
-        let value = value
-            .transpose()
-            .map_err(|why| Failure::bad_input(format!("{why}; give the result, or --failed")))?;
-        let outcome = value.map_or(Outcome::FAILED, Outcome::value);
-        let space = &site.brief()?.space;
-        let changes =
-            self.set.iter().map(|text| change(text, space)).collect::<Result<Vec<_>, _>>()?;
-        let number = match self.correct {
-            true => site.correct(self.record, outcome, &changes)?,
-            false => site.finish(outcome, &changes)?,
-        };
-        // The result is safe, so nothing from here on is a failure of the command.
-        let mut text = format!("Stored as record {number}.");
-        let mut sent = false;
-        if let Some(connection) = connection.filter(|_| !site.is_warming_up()) {
-            match visit(contact(site, connection))? {
-                Ok(_) => sent = true,
-                Err(error) => {
-                    text += &format!(" The next `ask` will send the updated model: {error}")
-                }
-            }
-        }
-        self.output.print(json!({ "record": number, "sent": sent }), text)
-    }
-}
-
-fn change(text: &str, space: &Space) -> Result<(usize, f64), Failure> {
-    let fault = |why: String| Failure::bad_input(format!("--set {text}: {why}"));
-    let (name, value) =
-        text.split_once('=').ok_or_else(|| fault("write it as NAME=VALUE".into()))?;
-    let names: Vec<&str> = space.parameters().iter().map(Parameter::name).collect();
-    let axis = names.iter().position(|known| fold(known) == fold(name));
-    let axis = axis.ok_or_else(|| {
-        fault(format!("no such parameter; did you mean `{}`?", nearest(name, &names)))
-    })?;
-    let value =
-        value_of(&space.parameters()[axis], &Cell::Text(value.trim().into()), &Numbers::typed());
-    Ok((axis, value.map_err(fault)?))
-}
-
-pub fn status(state: &State, output: &Output) -> Result<(), Failure> {
-    let site: Site = state.inspect()?;
-    let (status, brief) = (site.status(), site.brief()?);
-    let task = status.task.as_ref().map(|task| describe(task, &brief.space));
-    let json = json!({
-        "study": brief.name,
-        "site": status.site,
-        "rounds": brief.rounds,
-        "finished_round": site.progress().finished_round,
-        "privacy": status.privacy,
-        "budget": status.budget,
-        "warmup": status.warmup,
-        "assigned": status.assigned,
-        "imported": status.imported,
-        "failed": status.failed,
-        "pending": task.as_ref().map(|(json, _)| &json["point"]),
-        "answer": status.answer.as_ref().map(|answer| answer.json(&brief.space)),
-        "warnings": status.warnings,
-    });
-    let next = match (task, &status.answer) {
-        (Some((_, text)), _) => text + &in_lines(&status.warnings),
-        (None, Some(answer)) => {
-            format!("The study is done.\n{}", answer.report(&brief.space, false))
-        }
-        (None, None) => {
-            format!("No point in hand; `ask` for the next.{}", in_lines(&status.warnings))
-        }
+fn no_point(waiting: Waiting) -> (Value, String) {
+    let Some((round, missing_sites)) = waiting else {
+        return (json!({ "status": "waiting" }), "No point yet. Ask again later.".into());
     };
-    let text = format!(
-        "study    {} ({} rounds)\nsite     {}\nprivacy  {}\n\
-         records  {} warm-up, {} assigned, {} imported; {} failed{}\n\n{next}",
-        brief.name,
-        brief.rounds,
-        status.site.as_deref().unwrap_or("not joined yet"),
-        status.privacy,
-        status.warmup,
-        status.assigned,
-        status.imported,
-        status.failed,
-        status.budget.map(|budget| format!("; budget {budget}")).unwrap_or_default(),
-    );
-    output.print(json, text)
+    let words = format!("round {round} is waiting for {missing_sites} more site(s)");
+    let json = json!({ "status": "waiting", "round": round, "missing_sites": missing_sites });
+    (json, format!("No point yet: {words}. Ask again later."))
+}
+
+fn why_fewer(site: &Site, tasks: &[Task], waiting: Waiting) -> String {
+    let reason = match waiting {
+        _ if tasks.iter().all(|task| task.round.is_none()) && site.is_warming_up() => {
+            "the study's `warmup` leaves no more".into()
+        }
+        Some((round, _)) if site.wants_points() => format!("the rest will come with round {round}"),
+        _ => "the study, or this site's budget, has no more for now".into(),
+    };
+    format!("\nThat is fewer than --count: {reason}.")
+}
+
+/// Whether writing over a file would lose no result.
+fn is_spent(site: &Site, path: &Path) -> Result<bool, Failure> {
+    let (bytes, space) = (read_input(path)?, site.record_space()?);
+    let is_told = |decimal: Option<Decimal>| {
+        let options = Options { decimal, ..Options::default() };
+        let rows = table::plate(&bytes, space, &options, |id| site.look_up(id)).ok()?.all().ok()?;
+        let review = site.review(rows).ok()?;
+        Some(review.rows.iter().all(|(_, effect)| matches!(effect, Effect::Nothing(_))))
+    };
+    let marks = [None, Some(Decimal::Point), Some(Decimal::Comma)];
+    Ok(bytes.is_empty() || marks.into_iter().any(|mark| is_told(mark) == Some(true)))
+}
+
+fn write_sheet(
+    site: &Site,
+    tasks: &[Task],
+    path: &Path,
+    format: SheetFormat,
+) -> Result<String, Failure> {
+    if path.exists() && !is_spent(site, path)? {
+        let remedy = "give it to `tell --from` first, or choose another name";
+        return Err(Failure::in_file(
+            path,
+            format!("it may hold results that are not stored; {remedy}"),
+        ));
+    }
+    write_private(path, &site.sheet(tasks, format)?).map_err(Failure::bad_input)?;
+    let (count, name) = (tasks.len(), path.display());
+    Ok(format!(
+        "{}. Wrote {count} point(s) to {name}. Fill in `value`, then `tell --from` it.",
+        stage(tasks)
+    ))
 }

@@ -1,11 +1,20 @@
-//! Flags that several commands share.
+//! What several commands share, which is mostly flags.
 
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
-use cokg_agent::{Connection, NoiseFlags, Privacy, Settings, Site, Store};
+use cokg_agent::{AgentError, Connection, NoiseFlags, Privacy, Settings, Site, Store};
 use cokg_common::protocol::SiteName;
-use cokg_host::program::Failure;
+use cokg_host::program::{Failure, run_until_stopped};
+
+/// Runs one exchange with the coordinator, unless the user stops it.
+pub fn visit<T>(
+    exchange: impl Future<Output = Result<T, AgentError>>,
+) -> Result<Result<T, AgentError>, Failure> {
+    run_until_stopped(async |stop| {
+        Ok(stop.run_until_cancelled(exchange).await.unwrap_or(Err(AgentError::Stopped)))
+    })
+}
 
 #[derive(Args)]
 pub struct State {
@@ -137,13 +146,17 @@ pub struct Membership {
     /// The most evaluations that this site makes, warm-up included
     #[arg(long, value_name = "COUNT")]
     budget: Option<u32>,
+    /// Agree to a study whose space has changed
+    #[arg(long)]
+    accept_changes: bool,
     #[command(flatten)]
     privacy: LastingPrivacy,
 }
 
 impl Membership {
     pub fn open(&self) -> Result<(Site, Connection), Failure> {
-        self.identity.open(self.budget.into_iter().fold(self.privacy.settings()?, Settings::budget))
+        let settings = self.budget.into_iter().fold(self.privacy.settings()?, Settings::budget);
+        self.identity.open(if self.accept_changes { settings.accept_changes() } else { settings })
     }
 }
 

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use cokg_agent::{Settings, Site, Store};
+use cokg_agent::{AgentError, Settings, Site, Store};
 use cokg_common::space::{Point, Space};
 use cokg_common::table;
 use cokg_host::console;
@@ -26,6 +26,7 @@ struct History {
     rows: Vec<(Point, f64)>,
     column: String,
     skipped: Vec<String>,
+    notes: Vec<String>,
 }
 
 impl Reading {
@@ -43,7 +44,7 @@ impl Reading {
         if rows.good.is_empty() {
             return Err(Failure::in_file(path, "there is no usable row below the header"));
         }
-        Ok(History { rows: rows.good, column, skipped: rows.faults })
+        Ok(History { rows: rows.good, column, skipped: rows.faults, notes: rows.notes })
     }
 }
 
@@ -66,27 +67,46 @@ pub struct Import {
 
 impl Import {
     pub fn execute(self) -> Result<(), Failure> {
-        let brief = match &self.study {
-            Some(path) => load_study(path)?.brief,
-            None => {
-                let stored = self.state.inspect().ok().and_then(|site| site.brief().ok().cloned());
-                stored.ok_or(Failure::bad_input("this site has no study yet; give --study FILE"))?
+        let stored = self.state.inspect().ok().filter(|site| site.brief().is_ok());
+        let brief = match (&self.study, &stored) {
+            (Some(path), _) => load_study(path)?.brief,
+            (None, Some(site)) => site.brief()?.clone(),
+            (None, None) => {
+                return Err(Failure::bad_input("this site has no study yet; give --study FILE"));
             }
         };
-        let History { rows, column, skipped } = self.reading.read(&self.file, &brief.space)?;
+        let same = stored.filter(|site| site.brief().is_ok_and(|own| own.terms() == brief.terms()));
+        let space = same.as_ref().map_or(Ok(&brief.space), Site::record_space)?;
+        let History { rows, column, skipped, notes } = self.reading.read(&self.file, space)?;
         let mut site = self.state.open(self.privacy.settings()?)?;
-        site.accept(brief)?;
+        site.accept(brief).map_err(|error| match error {
+            AgentError::OtherStudy(_) => Failure::bad_input(format!(
+                "{error}. If it is this study, changed, `ask --accept-changes` first"
+            )),
+            other => other.into(),
+        })?;
         let imported = site.import(rows)?;
-        let (added, known) = (imported.added, imported.known);
-        let json = json!({ "imported": added, "already_known": known, "skipped": skipped, "result_column": column });
+        let (added, known, answered) = (imported.added, imported.known, imported.answered);
+        let json = json!({
+            "imported": added,
+            "already_known": known,
+            "answered": answered,
+            "skipped": skipped,
+            "result_column": column,
+            "notes": notes,
+        });
         let mut text =
             format!("Imported {added} records, with results from the column `{column}`.");
-        for (count, what) in [(known, "were already here"), (skipped.len(), "were skipped")] {
+        for (count, what) in [
+            (answered, "answered points in hand"),
+            (known, "were already here"),
+            (skipped.len(), "were skipped"),
+        ] {
             if count > 0 {
                 text += &format!(" {count} row(s) {what}.");
             }
         }
-        self.output.print(json, text)
+        self.output.print(json, [notes, vec![text]].concat().join("\n"))
     }
 }
 
@@ -137,7 +157,9 @@ impl Audit {
             Some((history, study)) => {
                 let mut site = Site::open(Store::in_memory()?, Settings::default())?;
                 site.accept(study.brief.clone())?;
-                site.import(self.reading.read(history, &study.brief.space)?.rows)?;
+                let History { rows, notes, .. } = self.reading.read(history, &study.brief.space)?;
+                notes.iter().for_each(|note| tracing::info!("{note}"));
+                site.import(rows)?;
                 site
             }
             None => State { folder: self.state.unwrap_or_default() }.inspect()?,

@@ -113,7 +113,7 @@ impl Link {
         let wait_milliseconds = wait.as_millis() as u32;
         let poll = move |site: &mut Site| {
             let request = v1::NextRequest { progress: Some(site.progress()), wait_milliseconds };
-            site.note(&Message::Next(request)).map(|()| request)
+            site.note(&Message::Next(request.clone())).map(|()| request)
         };
         let request = self.site.with(poll).await?;
         let reply = self.client.next(self.request(request, wait + 3 * LONGEST_WAIT)).await;

@@ -5,7 +5,8 @@ mod diagnosis;
 mod link;
 mod run;
 mod visit;
+mod workers;
 
 pub use connection::Connection;
-pub use run::run;
+pub use run::{MAX_PARALLEL, run, run_parallel};
 pub use visit::{Contact, contact, leave};

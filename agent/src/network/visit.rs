@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cokg_common::protocol::Assignment;
+use cokg_common::protocol::{Assignment, Batch};
 
 use super::Connection;
 use super::diagnosis::Fault;
@@ -17,6 +17,8 @@ pub enum Contact {
     WarmingUp,
     /// Pass this to [`Site::take`] to accept it.
     Offered(Assignment),
+    /// Likewise, for a site that takes several points at once.
+    OfferedBatch(Batch),
     /// The coordinator has this site's posterior, and waits for others.
     Waiting {
         /// The round that is open.
@@ -50,7 +52,9 @@ pub async fn contact(site: Site, connection: Connection) -> Result<Contact, Agen
     loop {
         let response = link.poll(wait).await?;
         match link.follow(response).await? {
-            Some(Step::Offered(assignment)) => return Ok(Contact::Offered(assignment)),
+            Some(Step::Offered(batch)) => {
+                return Ok(batch.single().map_or(Contact::OfferedBatch(batch), Contact::Offered));
+            }
             // Nobody is missing, so the coordinator is choosing the points right now.
             Some(Step::Wait { missing_sites: 0, .. }) if wait.is_zero() => {
                 wait = Duration::from_secs(5)
@@ -70,6 +74,9 @@ pub async fn contact(site: Site, connection: Connection) -> Result<Contact, Agen
 /// Tells the coordinator to stop waiting for this site. Its next contact brings it back.
 pub async fn leave(site: Site, connection: Connection) -> Result<(), AgentError> {
     let mut link = Link::new(SharedSite::new(site), connection)?;
-    link.join().await?;
+    match link.join().await {
+        Ok(()) | Err(Fault::Final(AgentError::Changed(_))) => {}
+        Err(fault) => return Err(fault.into()),
+    }
     Ok(link.leave().await?)
 }

@@ -7,7 +7,7 @@ mod laplace;
 
 use std::fmt;
 
-use cokg_common::space::{Parameter, Point, Space};
+use cokg_common::space::{Change, Parameter, Point, Space};
 use rand::Rng;
 use serde::{Deserialize, Serialize};
 
@@ -96,6 +96,11 @@ impl Released {
 
     pub fn value(&self) -> f64 {
         self.value
+    }
+
+    /// Renames its location for a changed space that keeps every choice.
+    pub fn carry_over(&mut self, change: &Change) {
+        self.point = change.carry(&self.point).unwrap_or_default();
     }
 }
 

@@ -1,17 +1,24 @@
 //! A site's rules, with no socket and no clock. Every change is stored before it takes effect.
 
-mod evaluations;
+mod bench;
+mod results;
+mod review;
 mod status;
+mod tasks;
+mod terms;
 
-use cokg_common::protocol::{Answer, Assignment, Instruction, Progress, Survey};
+use cokg_common::protocol::{Answer, Batch, Instruction, Survey};
 use cokg_common::random::{Generator, generator};
-use cokg_common::study::{Brief, difference};
+use cokg_common::space::{Point, Space};
+use cokg_common::study::Brief;
 use cokg_common::wire::{encode_posterior, v1};
 use cokg_host::state::StateError;
 use cokg_model::{Inputs, Model};
 
-pub use self::evaluations::Task;
-pub use self::status::Status;
+pub use self::bench::Task;
+pub(crate) use self::bench::{Bench, Taken};
+pub use self::review::{Effect, Review};
+pub use self::status::{Best, Status};
 use crate::privacy::Released;
 use crate::record::{Origin, Record};
 use crate::sent::{Exchange, Message, SentLog};
@@ -27,6 +34,7 @@ pub struct Settings {
     privacy: Option<Privacy>,
     change_privacy: bool,
     budget: Option<u32>,
+    accept_changes: bool,
     seed: Option<u64>,
 }
 
@@ -46,6 +54,12 @@ impl Settings {
         Self { budget: Some(evaluations), ..self }
     }
 
+    /// Agrees to a study whose space has grown, for as long as this site stays open. One whose
+    /// space has only shrunk needs no agreement.
+    pub fn accept_changes(self) -> Self {
+        Self { accept_changes: true, ..self }
+    }
+
     /// Draws warm-up points and privacy noise from a seed, not from the operating system.
     ///
     /// For simulations: whoever knows the seed knows both.
@@ -60,7 +74,7 @@ pub enum Step {
     /// Send this.
     Report(Box<v1::ReportRequest>),
     /// Pass this to [`Site::take`].
-    Offered(Assignment),
+    Offered(Batch),
     /// Ask again.
     Wait {
         /// The round that is open.
@@ -79,7 +93,10 @@ pub struct Site {
     pub(crate) records: Vec<Record>,
     pub(crate) log: Option<SentLog>,
     brief: Option<Brief>,
+    /// See [`Self::record_space`]; `None` until the space changes.
+    pub(crate) covering: Option<Space>,
     model: Model,
+    accepts_changes: bool,
     seed: Option<u64>,
 }
 
@@ -87,18 +104,38 @@ impl Site {
     /// Loads a site from its state.
     pub fn open(store: Store, settings: Settings) -> Result<Self, AgentError> {
         let (standing, brief, records) = store.load()?;
-        let damaged = |reason: String| AgentError::State(StateError::Damaged(reason));
-        let brief = brief.map(Brief::try_from).transpose().map_err(|e| damaged(e.to_string()))?;
-        let released = records.iter().flat_map(|record| &record.released).map(|r| r.point());
-        let points = records.iter().map(|record| &record.point).chain(released);
-        let mut points = points.chain(standing.task.iter().map(|task| &task.point));
-        if !points.all(|point| brief.as_ref().is_some_and(|brief| brief.space.spans(point))) {
-            return Err(damaged("a record lies outside the study".into()));
+        let checked = |stored: Option<v1::Brief>| {
+            let brief = stored.map(Brief::try_from).transpose();
+            brief.map_err(|error| StateError::Damaged(error.to_string()))
+        };
+        let mut site = Self {
+            log: store.folder().map(SentLog::new),
+            brief: checked(brief)?,
+            covering: checked(standing.covering.clone())?.map(|brief| brief.space),
+            model: Model::default(),
+            accepts_changes: settings.accept_changes,
+            seed: settings.seed,
+            store,
+            standing,
+            records,
+        };
+        if !site.holds_only_points_of_its_study() {
+            return Err(StateError::Damaged("a record lies outside the study".into()).into());
         }
-        let (log, model) = (store.folder().map(SentLog::new), Model::default());
-        let mut site = Self { store, standing, records, log, brief, model, seed: settings.seed };
         site.apply(&settings)?;
         Ok(site)
+    }
+
+    fn holds_only_points_of_its_study(&self) -> bool {
+        let fits = |point: &Point| {
+            self.record_space().is_ok_and(|space| {
+                let mut values = space.parameters().iter().zip(point);
+                point.len() == space.dimensions() && values.all(|(p, value)| p.can_hold(*value))
+            })
+        };
+        let released = self.records.iter().flat_map(|record| &record.released).map(Released::point);
+        let open = self.standing.bench.open().map(|task| &task.point);
+        self.records.iter().map(|record| &record.point).chain(released).chain(open).all(fits)
     }
 
     fn apply(&mut self, settings: &Settings) -> Result<(), AgentError> {
@@ -132,7 +169,7 @@ impl Site {
         standing.progress.revision += u64::from(!records.is_empty());
         let mut rng = self.randomness("noise", standing.progress.revision);
         for (_, record) in &mut records {
-            standing.privacy.release(record, &self.brief()?.space, &mut rng);
+            standing.privacy.release(record, self.record_space()?, &mut rng);
         }
         self.store.save(&standing, None, &records)?;
         self.standing = standing;
@@ -166,63 +203,16 @@ impl Site {
         self.store
     }
 
-    /// The study that this site accepted.
-    pub fn brief(&self) -> Result<&Brief, AgentError> {
-        let remedy = "this site has no study yet; start with `run`, `ask` or `import`";
-        self.brief.as_ref().ok_or_else(|| AgentError::Usage(remedy.into()))
-    }
-
-    /// Accepts a study. Once there is a record or a point in hand, its space and goal must stay.
-    pub fn accept(&mut self, brief: Brief) -> Result<(), AgentError> {
-        self.accept_with(brief, self.standing.clone())
-    }
-
-    fn accept_with(&mut self, brief: Brief, standing: Standing) -> Result<(), AgentError> {
-        let bound = !self.records.is_empty() || self.standing.task.is_some();
-        let old = self.brief.as_ref().filter(|_| bound);
-        if let Some(changes) = old.and_then(|old| difference(&old.terms(), &brief.terms())) {
-            return Err(AgentError::OtherStudy(changes));
-        }
-        self.store.save(&standing, Some(&(&brief).into()), &[])?;
-        (self.brief, self.standing) = (Some(brief), standing);
-        Ok(())
-    }
-
-    /// Accepts the study that the coordinator described.
-    #[doc(hidden)]
-    pub fn joined(&mut self, response: v1::JoinResponse) -> Result<(), AgentError> {
-        let brief = Brief::try_from(response.brief.unwrap_or_default())?;
-        let mut standing = self.standing.clone();
-        if standing.study_id.as_ref().is_some_and(|known| *known != response.study_id) {
-            // Rounds count from 1 again, so a point in hand no longer answers to one.
-            standing.progress =
-                Progress { revision: standing.progress.revision, ..Progress::default() };
-            standing.task.iter_mut().for_each(|task| task.round = None);
-            standing.answer = None;
-        } else if let Some(name) = standing.name.as_ref().filter(|name| **name != response.site) {
-            let change =
-                format!("this site joined as `{name}`, not `{}`", response.site.escape_debug());
-            return Err(AgentError::OtherStudy(change));
-        }
-        standing.answer.take_if(|answer| answer.rounds < brief.rounds);
-        (standing.study_id, standing.name) = (Some(response.study_id), Some(response.site));
-        self.accept_with(brief, standing)
-    }
-
-    /// Where the site stands, as the coordinator is told.
-    #[doc(hidden)]
-    pub fn progress(&self) -> Progress {
-        let evaluating_round = self.standing.task.as_ref().and_then(|task| task.round).unwrap_or(0);
-        Progress { evaluating_round, budget_spent: self.budget_spent(), ..self.standing.progress }
-    }
-
     /// Checks an instruction, and does what needs no evaluation. A survey makes this take a while.
     #[doc(hidden)]
     pub fn follow(&mut self, response: v1::NextResponse) -> Result<Step, AgentError> {
         Ok(match Instruction::from_wire(response, self.brief()?)? {
             Instruction::Survey(survey) => {
-                if !self.standing.has_reported {
-                    self.amend(|standing| standing.has_reported = true)?;
+                let room = self.progress().bench.map_or(0, |bench| bench.room);
+                if !self.standing.has_reported || self.standing.bench.offered_room != room {
+                    self.amend(|standing| {
+                        (standing.has_reported, standing.bench.offered_room) = (true, room);
+                    })?;
                 }
                 self.heed(&survey.warnings)?;
                 let answering = survey.to_wire(self.brief()?.goal);
@@ -231,7 +221,7 @@ impl Site {
                 self.note(&Message::Report(Box::new(exchange)))?;
                 Step::Report(request)
             }
-            Instruction::Evaluate(assignment) => Step::Offered(assignment),
+            Instruction::Evaluate(batch) => Step::Offered(batch),
             Instruction::Wait { round, missing_sites } => Step::Wait { round, missing_sites },
             Instruction::Done(answer) => {
                 self.amend(|standing| standing.answer = Some(answer.clone()))?;
@@ -257,7 +247,7 @@ impl Site {
         let released: Vec<&Released> = usable.clone().flat_map(|record| &record.released).collect();
         let points: Vec<_> = released.iter().map(|record| record.point()).collect();
         let inputs = Inputs {
-            features: brief.space.features(&points),
+            features: self.features(&points)?,
             values: released.iter().map(|record| brief.goal.sign() * record.value()).collect(),
             warmup: usable.take_while(|record| record.origin != Origin::Assigned).count(),
             added_noise: self.standing.privacy.added_variance(),

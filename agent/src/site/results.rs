@@ -1,99 +1,84 @@
-//! The point in hand, and what becomes of its result.
+//! What becomes of a point's result.
 
-use cokg_common::protocol::Assignment;
 use cokg_common::space::Point;
-use serde::{Deserialize, Serialize};
 
-use super::{MAX_RECORDS, Site};
+use super::{Site, Task};
 use crate::record::{Origin, Record};
+use crate::store::Standing;
 use crate::{AgentError, Outcome};
 
-/// A point to evaluate. A warm-up point is private, so there is no `Debug`.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Task {
-    /// The round that assigned it; `None` in the warm-up.
-    pub round: Option<u32>,
-    /// The point.
-    pub point: Point,
+/// Changes to a site's records, to be stored together or not at all.
+pub(super) struct Draft {
+    pub standing: Standing,
+    /// Each new or replaced record, with its position.
+    pub records: Vec<(usize, Record)>,
+    /// How many records the site would have.
+    pub count: usize,
+}
+
+impl Draft {
+    pub fn of(site: &Site) -> Self {
+        Self { standing: site.standing.clone(), records: Vec::new(), count: site.records.len() }
+    }
+
+    /// Adds a record, and gives its number.
+    pub fn add(&mut self, record: Record) -> usize {
+        self.records.push((self.count, record));
+        self.count += 1;
+        self.count
+    }
+
+    /// Adds the record of a task, which was evaluated at `point`.
+    pub fn finish(&mut self, task: Task, point: Point, outcome: Outcome) -> usize {
+        let origin = if task.round.is_some() { Origin::Assigned } else { Origin::Warmup };
+        // The coordinator does not know another location, so that is private.
+        let chosen_in = task.round.filter(|_| point == task.point);
+        self.add(Record { id: Some(task.id), origin, chosen_in, point, outcome, released: None })
+    }
+
+    pub fn replace(&mut self, position: usize, old: &Record, point: Point, outcome: Outcome) {
+        if old.origin == Origin::Imported {
+            let as_imported = old.outcome.0.map(|value| (old.point.clone(), value));
+            self.standing.corrected_imports.extend(as_imported);
+        }
+        let chosen_in = old.chosen_in.filter(|_| point == old.point);
+        self.records.push((position, Record { chosen_in, point, outcome, ..old.clone() }));
+    }
 }
 
 impl Site {
-    pub(crate) fn count(&self, origin: Origin) -> usize {
-        self.records.iter().filter(|record| record.origin == origin).count()
-    }
-
-    fn evaluations(&self) -> usize {
-        self.records.len() - self.count(Origin::Imported)
-    }
-
-    pub(super) fn budget_spent(&self) -> bool {
-        let budget = self.standing.budget.map_or(usize::MAX, |budget| budget as usize);
-        self.evaluations() >= budget || self.records.len() >= MAX_RECORDS
-    }
-
-    /// Whether private random points are still due. They go on until one has succeeded, and
-    /// imported history replaces them.
-    pub fn is_warming_up(&self) -> bool {
-        let due = self.brief.as_ref().map_or(0, |brief| brief.warmup as usize);
-        let has_result = self.records.iter().any(|record| record.released.is_some());
-        let unfinished = self.count(Origin::Warmup) < due || (due > 0 && !has_result);
-        unfinished && self.count(Origin::Warmup) == self.records.len() && !self.budget_spent()
-    }
-
-    /// The point to evaluate now, if any: the same one until [`Self::finish`].
-    pub fn task(&mut self) -> Result<Option<Task>, AgentError> {
-        if self.budget_spent() {
-            return Ok(None);
-        }
-        if self.standing.task.is_none() && self.is_warming_up() {
-            let mut rng = self.randomness("warm-up", self.records.len() as u64);
-            let point = self.brief()?.space.random_point(&mut rng);
-            self.amend(|standing| standing.task = Some(Task { round: None, point }))?;
-        }
-        if self.standing.task.is_some() {
-            self.store.reserve_space()?;
-        }
-        Ok(self.standing.task.clone())
-    }
-
-    /// Takes an assignment in hand, unless it is a repeat or another point is still in hand.
-    #[doc(hidden)]
-    pub fn take(&mut self, assignment: Assignment) -> Result<(), AgentError> {
-        if assignment.round <= self.standing.progress.finished_round || self.standing.task.is_some()
-        {
-            return Ok(());
-        }
-        if self.budget_spent() {
-            return Err(AgentError::OverBudget(self.evaluations() as u32));
-        }
-        let task = Task { round: Some(assignment.round), point: assignment.point };
-        self.amend(|standing| {
-            standing.answer.take_if(|answer| answer.rounds < assignment.round);
-            standing.task = Some(task);
-        })
-    }
-
-    /// Stores the outcome of the point in hand, and gives the record's number. `changes` are the
-    /// settings that differed from those asked for, by the parameter's position.
+    /// Stores the outcome of the oldest point in hand, and gives the record's number. `changes` are
+    /// the settings that differed from those asked for, by the parameter's position.
     pub fn finish(
         &mut self,
         outcome: Outcome,
         changes: &[(usize, f64)],
     ) -> Result<usize, AgentError> {
+        let oldest = self.standing.bench.in_hand.first().map(|task| task.id);
+        self.finish_task(oldest.unwrap_or_default(), outcome, changes)
+    }
+
+    /// The same for the point with this id, in hand or dropped.
+    pub fn finish_task(
+        &mut self,
+        id: u32,
+        outcome: Outcome,
+        changes: &[(usize, f64)],
+    ) -> Result<usize, AgentError> {
+        let mut draft = Draft::of(self);
+        let task = draft.standing.bench.remove(id).ok_or_else(nothing_in_hand)?;
+        let point = self.with_changes(task.point.clone(), changes)?;
+        let number = draft.finish(task, point, outcome);
+        self.commit(draft.standing, draft.records)?;
+        Ok(number)
+    }
+
+    /// Gives a point up, which says nothing against it. The study stops waiting for its result.
+    pub fn drop_task(&mut self, id: u32) -> Result<(), AgentError> {
         let mut standing = self.standing.clone();
-        let remedy = "no point is waiting for a result; get one with `ask`, or add --correct to \
-                      replace the last result";
-        let Task { round, point } = standing.task.take().ok_or(AgentError::Usage(remedy.into()))?;
-        if let Some(round) = round {
-            (standing.progress.finished_round, standing.progress.failed) =
-                (round, outcome.0.is_none());
-        }
-        let origin = if round.is_some() { Origin::Assigned } else { Origin::Warmup };
-        let record = Record { origin, chosen_in: round, point, outcome, released: None };
-        let record = self.with_changes(record, changes)?;
-        self.commit(standing, vec![(self.records.len(), record)])?;
-        Ok(self.records.len())
+        let task = standing.bench.remove(id).ok_or_else(nothing_in_hand)?;
+        standing.bench.give_up(task);
+        self.commit(standing, Vec::new())
     }
 
     /// Replaces the outcome of the record with this number, or of the last evaluation, and gives
@@ -111,35 +96,39 @@ impl Site {
             let remedy = "there is no such result to correct; `export --all` lists their numbers";
             return Err(AgentError::Usage(remedy.into()));
         };
-        let record = self.with_changes(Record { outcome, ..old.clone() }, changes)?;
-        if (record.outcome, &record.point) != (old.outcome, &old.point) {
-            let mut standing = self.standing.clone();
-            if old.origin == Origin::Imported {
-                standing
-                    .corrected_imports
-                    .extend(old.outcome.0.map(|value| (old.point.clone(), value)));
-            } else if old.origin == Origin::Assigned && last == Some(position) {
-                standing.progress.failed = outcome.0.is_none();
-            }
-            self.commit(standing, vec![(position, record)])?;
+        let point = self.with_changes(old.point.clone(), changes)?;
+        if (outcome, &point) != (old.outcome, &old.point) {
+            let mut draft = Draft::of(self);
+            draft.replace(position, old, point, outcome);
+            self.commit(draft.standing, draft.records)?;
         }
         Ok(position + 1)
     }
 
-    fn with_changes(
+    /// A point with some settings replaced. A real setting may lie just outside its bounds.
+    #[doc(hidden)]
+    pub fn with_changes(
         &self,
-        mut record: Record,
+        mut point: Point,
         changes: &[(usize, f64)],
-    ) -> Result<Record, AgentError> {
-        let parameters = self.brief()?.space.parameters();
+    ) -> Result<Point, AgentError> {
+        let parameters = self.record_space()?.parameters();
         for &(axis, value) in changes {
-            if !parameters.get(axis).is_some_and(|parameter| parameter.admits(value)) {
-                return Err(AgentError::Usage("a changed setting lies outside the study".into()));
-            }
-            // The coordinator does not know the new location, so it is private.
-            record.chosen_in.take_if(|_| record.point[axis] != value);
-            record.point[axis] = parameters[axis].snap(value);
+            point[axis] = match parameters.get(axis) {
+                Some(parameter) if parameter.admits(value) => parameter.snap(value),
+                Some(parameter) if parameter.tolerates(value) => value,
+                _ => {
+                    return Err(AgentError::Usage(
+                        "a changed setting lies outside the study".into(),
+                    ));
+                }
+            };
         }
-        Ok(record)
+        Ok(point)
     }
+}
+
+fn nothing_in_hand() -> AgentError {
+    let remedy = "get one with `ask`, or add --correct to replace the last result";
+    AgentError::Usage(format!("no point is waiting for a result; {remedy}"))
 }

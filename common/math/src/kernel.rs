@@ -1,7 +1,7 @@
 //! Stationary kernels with one length scale per parameter.
 //!
-//! A parameter adds `min(difference², 1) / length_scale²` to the squared distance. Ranges lie in
-//! [0, 1] and choices are whole indices, so any two different choices are equally far apart.
+//! A parameter adds `difference² / length_scale²` to the squared distance. A range's bounds are 1
+//! apart, and so are any two different values of a choice.
 
 use pulp::{Arch, Simd, WithSimd};
 
@@ -44,11 +44,15 @@ impl Family {
     }
 }
 
+/// A choice's feature is its index times this. Features of a range are never half as far apart, even
+/// those of records beyond its bounds, so the difference alone tells which kind it is.
+pub const CHOICE_SPACING: f64 = 1024.0;
+
 /// How far apart two features of one parameter are, squared.
 #[inline(always)]
 pub fn squared_gap(first: f64, second: f64) -> f64 {
     let square = (first - second) * (first - second);
-    if square < 1.0 { square } else { 1.0 }
+    if square < CHOICE_SPACING * CHOICE_SPACING / 4.0 { square } else { 1.0 }
 }
 
 /// `exp(-x)` for `x ≥ 0`, written without calls or branches so that loops over it vectorise.
@@ -223,8 +227,12 @@ mod tests {
 
     #[test]
     fn every_instruction_set_matches_the_plain_formula() {
-        let left = Matrix::from_fn(301, 2, |row, axis| (row * (axis + 3) % 97) as f64 / 40.0);
-        let scales = [0.07, 1.3];
+        // A range with records beyond its bounds, and a choice.
+        let left = Matrix::from_fn(301, 2, |row, axis| match axis {
+            0 => (row * 3 % 97) as f64 / 80.0 - 0.15,
+            _ => (row % 4) as f64 * CHOICE_SPACING,
+        });
+        let scales = [0.08, 1.3];
         for family in [Family::Matern52, Family::Rbf] {
             let kernel =
                 Kernel { family, length_scales: scales.to_vec(), variance: 2.5, detail: 0.1 };
@@ -233,8 +241,8 @@ mod tests {
                 let (left, right) = (&left, &left);
                 arch.dispatch(Column { kernel: &kernel, left, right, index: 5, out: &mut out });
                 for (row, found) in out.iter().enumerate() {
-                    let gap = |axis| (left[(row, axis)] - left[(5, axis)]).abs().min(1.0);
-                    let r = f64::hypot(gap(0) / scales[0], gap(1) / scales[1]);
+                    let gap = |axis| (left[(row, axis)] - left[(5, axis)]).abs();
+                    let r = f64::hypot(gap(0) / scales[0], gap(1).min(1.0) / scales[1]);
                     let s = 5f64.sqrt() * r;
                     let plain = match family {
                         Family::Matern52 => (1.0 + s + s * s / 3.0) * (-s).exp(),

@@ -3,8 +3,16 @@
 use crate::kernel::Family;
 use crate::space::Space;
 
-/// The most assigned points that are kept among adaptive candidates.
+/// The most assigned points that are kept among adaptive candidates, unless batches are large.
 pub const MAX_KEPT_POINTS: usize = 256;
+/// The most points that a round chooses, for one site or for all together.
+pub const MAX_BATCH: usize = 1024;
+
+/// How many assigned points are kept among adaptive candidates while this many are in hand. Some of
+/// the best earlier ones stay beside those.
+pub fn kept_points(in_hand: usize) -> usize {
+    MAX_KEPT_POINTS.max(in_hand.min(MAX_BATCH) + MAX_KEPT_POINTS / 4)
+}
 
 /// What is optimised, and how.
 #[derive(Clone, Debug, PartialEq)]

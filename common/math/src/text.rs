@@ -15,6 +15,11 @@ pub fn rounded(value: f64, digits: usize) -> String {
     }
 }
 
+/// A number with every digit that it has, and no more.
+pub fn exact(value: f64) -> String {
+    rounded(value, f64::DIGITS as usize + 2)
+}
+
 /// The nearest number with `digits` significant digits.
 pub fn round_to(value: f64, digits: usize) -> f64 {
     format!("{value:.*e}", digits.saturating_sub(1)).parse().unwrap_or(value)

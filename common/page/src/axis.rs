@@ -3,6 +3,12 @@
 use cokg_common::space::Parameter;
 use cokg_common::text::rounded;
 
+/// How many characters fit beside a plot, and along one on a phone.
+const ROOM_BESIDE: usize = 7;
+const ROOM_ALONG: usize = 36;
+/// How many numbered values of a choice get a tick.
+const NUMBERED_TICKS: usize = 12;
+
 /// A labelled place on an axis.
 #[derive(Clone, Debug)]
 pub struct Tick {
@@ -77,7 +83,7 @@ impl Axis {
 }
 
 /// A parameter's axis. One with few values gives each an equal band.
-pub(super) struct ParameterAxis<'a> {
+pub(crate) struct ParameterAxis<'a> {
     parameter: &'a Parameter,
     axis: Axis,
 }
@@ -95,15 +101,28 @@ impl<'a> ParameterAxis<'a> {
         self.axis.percent(value)
     }
 
+    fn labels(&self) -> Vec<String> {
+        self.parameter.spread(2).into_iter().map(|value| self.parameter.text(value)).collect()
+    }
+
+    /// The name and the values of a choice whose labels would not fit. Its ticks are their numbers.
+    pub fn key(&self) -> Option<(String, Vec<String>)> {
+        let labels = self.parameter.is_choice().then(|| self.labels())?;
+        let longest = labels.iter().map(|label| label.chars().count()).max()?;
+        let fits = longest <= ROOM_BESIDE && (longest + 1) * labels.len() <= ROOM_ALONG;
+        (!fits).then(|| (self.parameter.name().into(), labels))
+    }
+
     pub fn ticks(&self) -> Vec<Tick> {
         if !self.parameter.is_choice() {
             return self.axis.ticks(self.parameter.range().integer);
         }
-        let values = self.parameter.spread(2);
-        let tick = |value: &f64| Tick {
-            percent: self.percent(*value),
-            label: self.parameter.text(*value),
+        let (labels, is_numbered) = (self.labels(), self.key().is_some());
+        let step = if is_numbered { labels.len().div_ceil(NUMBERED_TICKS) } else { 1 };
+        let tick = |(index, label): (usize, String)| Tick {
+            percent: self.percent(index as f64),
+            label: if is_numbered { (index + 1).to_string() } else { label },
         };
-        values.iter().step_by(values.len().div_ceil(6)).map(tick).collect()
+        labels.into_iter().enumerate().step_by(step).map(tick).collect()
     }
 }

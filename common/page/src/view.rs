@@ -1,18 +1,50 @@
-//! The central model, sampled for drawing. This is all of it that reaches the disk or the page.
+//! A model, sampled for drawing. This is all of it that reaches the disk or a page.
 
+use cokg_common::candidates::{grid, grid_size};
 use cokg_common::normal::SPAN_95;
-use cokg_common::space::Point;
+use cokg_common::space::{Point, Space};
 use cokg_common::study::{Brief, Goal};
 use cokg_common::text::round_to;
 use serde::{Deserialize, Serialize};
 
-use crate::planning::{Recommendation, Surface};
+use crate::importance::total_effects;
+use crate::runners_up::runners_up;
 
-pub(super) const MAP_SIDE: usize = 32;
+pub(crate) const MAP_SIDE: usize = 32;
+/// Two choices with more pairs of values than this get no map.
+const MAX_MAP_CELLS: usize = 4096;
 const SLICE_LENGTH: usize = 41;
 /// A picture needs no more of a value's distance from the answer's. Without noise, further digits
 /// would be those of a site's result.
 const DIGITS: usize = 3;
+/// Likewise for a runner-up, which lies exactly on a point that a site has evaluated.
+const RUNNER_UP_DIGITS: usize = 2;
+
+/// What a model expects at one point, with greater as better.
+#[derive(Clone, Copy)]
+pub struct Estimate {
+    /// The mean in the model's own units, which may be warped.
+    pub score: f64,
+    /// The median in the objective's units.
+    pub median: f64,
+    /// How far the 95% interval reaches below and above that.
+    pub margins: [f64; 2],
+}
+
+/// A model of the objective.
+pub trait Model {
+    /// What it expects at each point.
+    fn estimates(&self, points: &[Point]) -> Vec<Estimate>;
+}
+
+/// The point that the pictures go through.
+#[derive(Clone, Copy)]
+pub struct Focus<'a> {
+    /// Its settings.
+    pub point: &'a [f64],
+    /// Its predicted value, in the user's units and sign.
+    pub predicted: f64,
+}
 
 /// The model at one point, in the user's units and sign.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -34,52 +66,100 @@ impl Sample {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum View {
+/// Samples of a model. What a study has no use for is empty.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct View {
     /// The feasible points of a grid over two parameters.
-    Map(Vec<Sample>),
-    /// For each parameter, a line through the answer.
-    Slices(Vec<Vec<Sample>>),
+    pub(crate) map: Vec<Sample>,
+    /// Which two, unless they are the only ones.
+    pub(crate) map_axes: Option<[usize; 2]>,
+    /// For each parameter, a line through the focus.
+    pub(crate) slices: Vec<Vec<Sample>>,
+    /// Each parameter's share of the objective's variation.
+    pub(crate) importance: Vec<f64>,
+    pub(crate) runners_up: Vec<Sample>,
+}
+
+struct Sampler<'a> {
+    model: &'a dyn Model,
+    goal: Goal,
+    focus: Focus<'a>,
+}
+
+impl Sampler<'_> {
+    fn sample(&self, points: &[Point], axes: &[usize], digits: usize) -> Vec<Sample> {
+        let sample = |(point, estimate): (&Point, Estimate)| {
+            let [worse, better] = estimate.margins;
+            let margins = match self.goal {
+                Goal::Maximize => [worse, better],
+                Goal::Minimize => [better, worse],
+            };
+            let distance = self.goal.sign() * estimate.median - self.focus.predicted;
+            Sample {
+                at: axes.iter().map(|axis| point[*axis]).collect(),
+                mean: self.focus.predicted + round_to(distance, digits),
+                sd: round_to(worse.max(better) / SPAN_95, digits),
+                margins: Some(margins.map(|margin| round_to(margin, digits))),
+            }
+        };
+        points.iter().zip(self.model.estimates(points)).map(sample).collect()
+    }
+
+    fn slice(&self, space: &Space, axis: usize) -> Vec<Sample> {
+        let with = |value: f64| {
+            let mut point = self.focus.point.to_vec();
+            point[axis] = value;
+            space.repair(point)
+        };
+        let values = space.parameters()[axis].spread(SLICE_LENGTH);
+        let mut points: Vec<Point> = values.into_iter().filter_map(with).collect();
+        points.sort_by(|a, b| a[axis].total_cmp(&b[axis]));
+        points.dedup_by_key(|point| point[axis]);
+        self.sample(&points, &[axis], DIGITS)
+    }
+
+    /// The other parameters stay at the focus, as far as the constraints let them.
+    fn map(&self, space: &Space, axes: [usize; 2]) -> Vec<Sample> {
+        let [across, up] = axes.map(|axis| space.parameters()[axis].spread(MAP_SIDE));
+        if across.len() * up.len() > MAX_MAP_CELLS {
+            return Vec::new();
+        }
+        let with = |(x, y): (f64, f64)| {
+            let mut point = self.focus.point.to_vec();
+            (point[axes[0]], point[axes[1]]) = (x, y);
+            space.repair_keeping(point, &axes)
+        };
+        let pairs = across.iter().flat_map(|x| up.iter().map(|y| (*x, *y)));
+        self.sample(&pairs.filter_map(with).collect::<Vec<_>>(), &axes, DIGITS)
+    }
 }
 
 impl View {
-    pub fn of(surface: &Surface, brief: &Brief, best: &Recommendation) -> Self {
-        let (space, answer) = (&brief.space, &best.point);
-        let sample = |points: Vec<Point>, axes: &[usize]| -> Vec<Sample> {
-            let moments = surface.predict(&space.features(&points));
-            let sample = |(point, (mean, variance)): (&Point, (f64, f64))| {
-                let (median, [worse, better]) = surface.lopsided(mean, variance);
-                let margins = match brief.goal {
-                    Goal::Maximize => [worse, better],
-                    Goal::Minimize => [better, worse],
-                };
-                let mean = best.predicted + round_to(median - best.predicted, DIGITS);
-                Sample {
-                    at: axes.iter().map(|axis| point[*axis]).collect(),
-                    mean: brief.goal.sign() * mean,
-                    sd: round_to(worse.max(better) / SPAN_95, DIGITS),
-                    margins: Some(margins.map(|margin| round_to(margin, DIGITS))),
-                }
-            };
-            points.iter().zip(moments).map(sample).collect()
+    /// Samples a model around `focus`. The runners-up are taken from `evaluated`.
+    pub fn of(model: &dyn Model, brief: &Brief, focus: Focus, evaluated: &[Point]) -> Self {
+        let (space, sampler) = (&brief.space, Sampler { model, goal: brief.goal, focus });
+        let all: Vec<usize> = (0..space.dimensions()).collect();
+        let others = runners_up(model, space, focus.point, evaluated);
+        let mut view = Self {
+            importance: total_effects(model, space),
+            runners_up: sampler.sample(&others, &all, RUNNER_UP_DIGITS),
+            ..Self::default()
         };
         let is_line = space.constraints().iter().any(|c| c.at_least == c.at_most);
-        if space.dimensions() == 2
-            && !is_line
-            && cokg_common::candidates::grid_size(space, MAP_SIDE) <= 4096.0
-        {
-            return Self::Map(sample(cokg_common::candidates::grid(space, MAP_SIDE), &[0, 1]));
+        if all.len() == 2 && !is_line && grid_size(space, MAP_SIDE) <= MAX_MAP_CELLS as f64 {
+            view.map = sampler.sample(&grid(space, MAP_SIDE), &all, DIGITS);
+            return view;
         }
-        let slice = |axis: usize| {
-            let with = |value: f64| [&answer[..axis], &[value], &answer[axis + 1..]].concat();
-            let values = space.parameters()[axis].spread(SLICE_LENGTH).into_iter();
-            let mut points: Vec<Point> =
-                values.filter_map(|value| space.repair(with(value))).collect();
-            points.sort_by(|a, b| a[axis].total_cmp(&b[axis]));
-            points.dedup_by_key(|point| point[axis]);
-            sample(points, &[axis])
-        };
-        Self::Slices((0..space.dimensions()).map(slice).collect())
+        view.slices = all.iter().map(|axis| sampler.slice(space, *axis)).collect();
+        let mut varied: Vec<usize> =
+            all.into_iter().filter(|axis| view.slices[*axis].len() > 1).collect();
+        let share = |axis: &usize| view.importance.get(*axis).copied().unwrap_or(0.0);
+        varied.sort_by(|a, b| share(b).total_cmp(&share(a)));
+        if let [first, second, _, ..] = varied[..] {
+            (view.map, view.map_axes) =
+                (sampler.map(space, [first, second]), Some([first, second]));
+        }
+        view
     }
 }

@@ -16,6 +16,7 @@ const KEYS: &[&str] = &[
     "goal",
     "agents",
     "rounds",
+    "batch",
     "warmup",
     "seed",
     "strategy",
@@ -33,8 +34,11 @@ const KEYS: &[&str] = &[
     "parameter",
     "constraint",
 ];
+const PARAMETER_KEYS: &[&str] =
+    &["name", "type", "low", "high", "log", "step", "values", "previously"];
 /// A discrete space of at most this many points is searched whole.
 const SMALL_SPACE: usize = 512;
+const DEFAULT_WARMUP: usize = 5;
 const DEFAULT_ADAPTIVE: usize = 256;
 const MAX_ADAPTIVE: usize = 512;
 
@@ -56,11 +60,14 @@ pub(super) fn parse(text: &str, folder: &Path, overrides: &Table) -> Result<Stud
     let name = top.get("name", "text of up to 200 printable characters", |value| {
         value.as_str().filter(|name| name.len() <= 200 && !name.contains(char::is_control))
     })?;
+    let batch = top.count("batch", 1..=MAX_BATCH)?.unwrap_or(1);
+    let warmup = top.count("warmup", 0..=MAX_WARMUP as usize)?;
     let brief = Brief {
         name: name.unwrap_or("study").into(),
         goal,
         space,
-        warmup: top.count("warmup", 0..=MAX_WARMUP as usize)?.unwrap_or(5) as u32,
+        warmup: warmup.unwrap_or(DEFAULT_WARMUP.max(batch)) as u32,
+        batch: batch as u32,
         rounds: top.count("rounds", 1..=MAX_ROUNDS as usize)?.unwrap_or(30) as u32,
         kernel: top.word("kernel")?.unwrap_or(if paper { Family::Rbf } else { Family::Matern52 }),
         noise: top.word("noise")?.unwrap_or(match paper {
@@ -156,7 +163,7 @@ fn parameter((position, table): (usize, &Table)) -> Result<Parameter> {
     };
     let section = Section::new(table, place);
     refuse_misplaced_keys(table, &section)?;
-    section.refuse_keys_except(&["name", "type", "low", "high", "log", "step", "values"])?;
+    section.refuse_keys_except(PARAMETER_KEYS)?;
     let name = section.text("name")?.ok_or_else(|| section.missing("name", "\"speed\""))?;
     let kind = section.get("type", "\"float\", \"int\" or \"choice\"", |value| {
         let typed = value.as_str()?.trim();
@@ -181,7 +188,15 @@ fn parameter((position, table): (usize, &Table)) -> Result<Parameter> {
             section.number("step")?,
         ))
     };
-    Ok(Parameter::new(name, domain)?)
+    let previously = match &domain {
+        Domain::Choices(values) => section.get("previously", "one of `values`", |value| {
+            let value = serde_json::to_value(value).ok()?;
+            values.iter().position(|listed| *listed == value).map(|index| index as f64)
+        })?,
+        _ => section.number("previously")?,
+    };
+    let parameter = Parameter::new(name, domain)?;
+    Ok(previously.into_iter().try_fold(parameter, Parameter::with_previous_value)?)
 }
 
 fn constraint((position, table): (usize, &Table), parameters: &[Parameter]) -> Result<Constraint> {

@@ -1,5 +1,6 @@
 //! A study: what is optimised, by how many sites, and how.
 
+mod change;
 mod file;
 mod section;
 
@@ -7,11 +8,13 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use cokg_math::method::Method;
 pub use cokg_math::method::{
-    AnswerRule, Beta, CandidateRule, Goal, Named, NoiseRule, PriorRule, Strategy,
+    AnswerRule, Beta, CandidateRule, Goal, MAX_BATCH, Named, NoiseRule, PriorRule, Strategy,
+    kept_points,
 };
-use cokg_math::method::{MAX_KEPT_POINTS, Method};
 
+pub use self::change::{difference, space_changes};
 use crate::candidates;
 use crate::kernel::Family;
 use crate::prior::SharedPrior;
@@ -83,6 +86,8 @@ pub struct Brief {
     pub warmup: u32,
     /// Rounds of assigned points.
     pub rounds: u32,
+    /// Points per site in a round, unless a site has a capacity of its own.
+    pub batch: u32,
     /// The kernel of every site's model.
     pub kernel: Family,
     /// How noise is estimated.
@@ -101,30 +106,9 @@ impl Brief {
         for (number, constraint) in (1..).zip(space.constraints()) {
             terms.insert(format!("constraint {number}"), constraint.describe(space.parameters()));
         }
-        if !space.designs().is_empty() {
-            let mix =
-                |sum: u64, bits: u64| (sum.rotate_left(23) ^ bits).wrapping_mul(0x100_0000_01b3);
-            let sum = space.designs().iter().flat_map(|d| candidates::key(d)).fold(0, mix);
-            let words = format!("{} rows with checksum {sum:x}", space.designs().len());
-            terms.insert("the table of designs".into(), words);
-        }
+        terms.extend(change::designs(space).map(|words| (change::DESIGNS.into(), words)));
         terms
     }
-}
-
-/// The differences between two sets of terms, in words; `None` if they agree.
-pub fn difference(
-    old: &BTreeMap<String, String>,
-    new: &BTreeMap<String, String>,
-) -> Option<String> {
-    let keys: std::collections::BTreeSet<&String> = old.keys().chain(new.keys()).collect();
-    let words = |value: Option<&String>| value.map_or("absent", String::as_str).to_owned();
-    let changes: Vec<String> = keys
-        .into_iter()
-        .filter(|key| old.get(*key) != new.get(*key))
-        .map(|key| format!("{key} was {} and is now {}", words(old.get(key)), words(new.get(key))))
-        .collect();
-    (!changes.is_empty()).then(|| changes.join("; "))
 }
 
 /// A checked study file. docs/study-file.md describes each key.
@@ -217,20 +201,25 @@ impl Study {
 
     /// The most candidates that any round has, unless more sites join.
     pub fn most_candidates(&self) -> usize {
-        self.candidates_after(self.agents * self.brief.rounds as usize)
+        let in_hand = self.agents * self.brief.batch as usize;
+        self.candidates_keeping(kept_points(in_hand).min(in_hand * self.brief.rounds as usize))
     }
 
-    /// The most candidates in a round, once this many points have been assigned.
+    /// The same, whatever sites join and however many points they take.
     #[doc(hidden)]
-    pub fn candidates_after(&self, assigned: usize) -> usize {
+    pub fn candidates_at_most(&self) -> usize {
+        self.candidates_keeping(kept_points(MAX_BATCH))
+    }
+
+    fn candidates_keeping(&self, assigned: usize) -> usize {
         match self.candidates {
-            CandidateRule::Adaptive(count) => count.max(count / 2 + assigned.min(MAX_KEPT_POINTS)),
+            CandidateRule::Adaptive(count) => count.max(count / 2 + assigned),
             _ => self.first_candidates().len(),
         }
     }
 
-    /// Every setting but `rounds`, as keys and their values in words. Stored state holds these,
-    /// so their wording must not change.
+    /// Every setting but `rounds` and `batch`, as keys and their values in words. Stored state
+    /// holds these, so their wording must not change.
     pub fn terms(&self) -> BTreeMap<String, String> {
         let duration = |time| humantime::format_duration(time).to_string();
         let weights = match &self.weights {

@@ -1,8 +1,11 @@
 //! Numbers with a decimal point or a decimal comma, and never a guess between the two.
 
-use super::Options;
-use super::sheet::{Cell, Sheet};
+use super::column::Column;
+use super::{Cell, Options, Sheet};
 use crate::study::Named;
+
+/// Longer text is no number, however many zeros it spells out.
+const LONGEST_NUMBER: usize = 400;
 
 /// The mark between a number's whole part and its fraction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,7 +25,7 @@ impl Decimal {
     /// The finite number that `text` spells with this mark, if it spells one.
     fn read(self, text: &str) -> Option<f64> {
         let (mark, other) = if self == Self::Point { ('.', ',') } else { (',', '.') };
-        let text = text.replace('\u{2212}', "-");
+        let text = text.strip_suffix('%').map_or(text, str::trim_end).replace('\u{2212}', "-");
         let text = text.strip_prefix('\'').unwrap_or(&text);
         let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
         let (whole, rest) =
@@ -46,6 +49,21 @@ impl Decimal {
     }
 }
 
+impl Cell {
+    /// The number that it holds if the decimal mark is a point, and if it is a comma. 41.5% is 41.5.
+    pub(super) fn readings(&self) -> [Option<f64>; 2] {
+        match self {
+            Self::Number(number) | Self::Percent(number) if number.is_finite() => {
+                [Some(*number); 2]
+            }
+            Self::Text(text) if text.len() <= LONGEST_NUMBER => {
+                [Decimal::Point, Decimal::Comma].map(|mark| mark.read(text))
+            }
+            _ => [None; 2],
+        }
+    }
+}
+
 /// Reads the numbers of one table, using its clear cells to settle the others.
 pub struct Numbers {
     declared: Option<Decimal>,
@@ -63,38 +81,37 @@ impl Numbers {
     }
 
     /// For the given columns of a table.
-    pub fn of(sheet: &Sheet, columns: &[usize], options: &Options) -> Self {
-        let (mut points, mut commas, mut grouped) = (false, false, false);
-        for cell in sheet.rows.iter().flat_map(|row| columns.iter().map(|column| row.cell(*column)))
-        {
-            let Cell::Text(text) = cell else { continue };
-            match (Decimal::Point.read(text), Decimal::Comma.read(text)) {
-                (Some(_), None) => (points, grouped) = (true, grouped || text.contains(',')),
-                (None, Some(_)) => (commas, grouped) = (true, grouped || text.contains('.')),
-                _ => {}
-            }
-        }
+    pub(super) fn of(sheet: &Sheet, columns: &[usize], options: &Options) -> Self {
+        let any = |has: fn(&Column) -> bool| columns.iter().any(|at| has(&sheet.columns[*at]));
+        let (points, commas) = (any(|column| column.has_points), any(|column| column.has_commas));
+        let grouped = any(|column| column.is_grouped);
         // A mark counts as a thousands separator only where some cell proves that they are used.
         let (point, comma) = (Some(Decimal::Point), Some(Decimal::Comma));
         let (with_comma, with_point) = match (points, commas) {
             (true, false) => (point.filter(|_| grouped), point),
             (false, true) => (comma, comma.filter(|_| grouped)),
-            (false, false) => (None, point.filter(|_| !sheet.semicolons)),
+            (false, false) => (None, point.filter(|_| !sheet.has_semicolons())),
             (true, true) => (None, None),
         };
         Self { declared: options.decimal, with_comma, with_point, remedy: options.decimal_remedy }
     }
 
-    /// Whether a cell is a number with either decimal mark.
-    pub fn could_be(cell: &Cell) -> bool {
-        [Decimal::Point, Decimal::Comma].iter().any(|mark| mark.read(&cell.text()).is_some())
-    }
-
     /// The number in a cell, or why there is none.
     pub fn read(&self, cell: &Cell) -> Result<f64, String> {
         let text = match cell {
-            Cell::Number(number) if number.is_finite() => return Ok(*number),
-            _ if cell.is_blank() => return Err("the cell is blank".into()),
+            Cell::Number(number) | Cell::Percent(number) if number.is_finite() => {
+                return Ok(*number);
+            }
+            Cell::Blank => return Err("the cell is blank".into()),
+            Cell::Date => {
+                return Err(
+                    "the cell holds a date; format it as a number, and type it again".into()
+                );
+            }
+            Cell::Uncalculated => {
+                let remedy = "open the file in a spreadsheet program, and save it again";
+                return Err(format!("the formula has no saved value; {remedy}"));
+            }
             _ => cell.text(),
         };
         let refusal = || format!("{} is not a number", super::quoted(&text));
@@ -102,13 +119,13 @@ impl Numbers {
             let with_mark = || format!("{} with a decimal {}", refusal(), declared.name());
             return declared.read(&text).ok_or_else(with_mark);
         }
-        match (Decimal::Point.read(&text), Decimal::Comma.read(&text)) {
-            (Some(first), Some(second)) if first != second => {
+        match cell.readings() {
+            [Some(first), Some(second)] if first != second => {
                 let assumed = if text.contains(',') { self.with_comma } else { self.with_point };
                 let doubt = || format!("`{text}` could be {first} or {second}; {}", self.remedy);
                 assumed.and_then(|mark| mark.read(&text)).ok_or_else(doubt)
             }
-            (first, second) => first.or(second).ok_or_else(refusal),
+            [first, second] => first.or(second).ok_or_else(refusal),
         }
     }
 }

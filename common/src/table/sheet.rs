@@ -1,261 +1,233 @@
-//! From bytes to a header and rows of cells, whatever saved them.
+//! Finding the table in a file: its header, its columns, and where its rows begin.
 
-use std::io::Cursor;
+use std::cmp::Reverse;
+use std::ops::ControlFlow;
 
-use calamine::{DataRef, Reader, Xlsx};
+use super::column::Column;
+use super::names::{is_called, is_called_but_for_unit};
+use super::source::Source;
+use super::{Cell, Row, TableError};
+use crate::text::nearest;
 
-use super::{MAX_ROWS, Numbers, TableError};
-use crate::text::{decode, fold, nearest};
-
-const MAX_COLUMNS: usize = 1000;
-const MAX_CELLS: usize = 20_000_000;
 /// How far down the header is looked for.
 const TITLE_ROWS: usize = 50;
+/// Longer text is no unit.
+const LONGEST_UNIT: usize = 20;
+/// Longer text is cut in a header, where it can name nothing.
+const LONGEST_NAME: usize = 256;
 
-/// One cell.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Cell {
-    /// Text, trimmed; empty for a blank.
-    Text(String),
-    /// A number from a workbook, where no separator can be mistaken.
-    Number(f64),
-}
-
-impl Cell {
-    /// What it shows.
-    pub fn text(&self) -> String {
-        match self {
-            Self::Text(text) => text.clone(),
-            Self::Number(number) => number.to_string(),
-        }
-    }
-
-    /// Whether it is empty.
-    pub fn is_blank(&self) -> bool {
-        matches!(self, Self::Text(text) if text.is_empty())
-    }
-}
-
-/// One row that is not blank.
-#[derive(Clone, Debug)]
-pub struct Row {
-    /// Its number in the file, from 1.
-    pub number: u64,
-    cells: Vec<Cell>,
-}
-
-impl Row {
-    /// The cell in a column; blank past the row's end.
-    pub fn cell(&self, column: usize) -> &Cell {
-        static BLANK: Cell = Cell::Text(String::new());
-        self.cells.get(column).unwrap_or(&BLANK)
-    }
-
-    /// The number of columns up to its last cell that is not blank.
-    fn width(&self) -> usize {
-        self.cells.iter().rposition(|cell| !cell.is_blank()).map_or(0, |last| last + 1)
-    }
-
-    fn filled(&self) -> usize {
-        self.cells.iter().filter(|cell| !cell.is_blank()).count()
-    }
-}
-
-/// A table with its header found.
+/// A table with its header found and its columns summed up.
 #[derive(Debug)]
-pub struct Sheet {
-    /// The name of each column; empty where it has none.
-    pub header: Vec<String>,
-    /// The rows below the header.
-    pub rows: Vec<Row>,
-    /// Whether semicolons part the cells, as where the comma is the decimal mark.
-    pub(super) semicolons: bool,
-    /// How many cells a row may have, blank ones included.
-    most_cells: usize,
+pub struct Sheet<'a> {
+    source: Source<'a>,
+    pub(super) columns: Vec<Column>,
+    /// How many rows that are not blank come before the body.
+    above: usize,
+    /// How many rows the body has, and the number of its last.
+    pub(super) rows: usize,
+    pub(super) last_row: u64,
+    /// How many cells a row of a text file has, blank ones included.
+    usual_cells: usize,
+    /// What was guessed in finding it, a sentence each.
+    pub(super) notes: Vec<String>,
 }
 
-/// Whether a header cell names `name`. The apostrophe is what `export` puts before a formula.
-pub(super) fn names(cell: &str, name: &str) -> bool {
-    fold(cell) == fold(name) || cell.strip_prefix('\'').is_some_and(|rest| fold(rest) == fold(name))
-}
-
-impl Sheet {
-    /// Finds the table whose header has the `wanted` names, or the widest if none are given.
-    pub fn read(bytes: &[u8], wanted: &[&str], sheet: Option<&str>) -> Result<Self, TableError> {
-        if bytes.starts_with(b"\xd0\xcf\x11\xe0") {
-            return Err(TableError::file("an .xls or locked workbook; save it as .xlsx or CSV"));
-        }
-        let is_workbook = bytes.starts_with(b"PK\x03\x04");
-        let readings = if is_workbook { workbook(bytes, sheet)? } else { delimited(bytes)? };
-        let mut found: Vec<_> = readings
-            .into_iter()
-            .filter_map(|(label, rows)| Some((header_row(&rows, wanted)?, label, rows)))
-            .collect();
-        found.sort_by_key(|((score, _), ..)| std::cmp::Reverse(*score));
-        if let [first, second, ..] = &found[..]
-            && is_workbook
-            && !wanted.is_empty()
-            && second.0.0 == wanted.len()
-        {
-            let both = format!("sheets `{}` and `{}` both fit", first.1, second.1);
-            return Err(TableError::File(format!("{both}; choose one with --sheet")));
-        }
-        let empty = || TableError::file("the table is empty; it needs a header and rows");
-        let ((_, position), label, mut rows) = found.into_iter().next().ok_or_else(empty)?;
-        let body = rows.split_off(position + 1);
-        let head = &rows[position];
-        let header = (0..head.width()).map(|column| head.cell(column).text()).collect();
-        let mut most_cells = usize::MAX;
-        if !is_workbook {
-            refuse_stray_quote(&body, &label, head.width())?;
-        }
-        if !is_workbook && label == "," {
-            // An unquoted decimal comma shifts a row, even when what falls off its end is blank.
-            let shortest = body.iter().map(|row| row.cells.len()).min().unwrap_or(0);
-            most_cells = head.cells.len().max(shortest);
-        }
-        Ok(Self { header, rows: body, semicolons: !is_workbook && label == ";", most_cells })
-    }
-
-    pub(super) fn overflows(&self, row: &Row) -> bool {
-        row.width() > self.header.len() || row.cells.len() > self.most_cells
-    }
-
-    /// The one column called `name`.
-    pub fn column(&self, name: &str) -> Result<usize, TableError> {
-        let mut found = (0..self.header.len()).filter(|column| names(&self.header[*column], name));
-        match (found.next(), found.next()) {
-            (Some(column), None) => Ok(column),
-            (Some(_), Some(_)) => {
-                Err(TableError::File(format!("two columns are called `{name}`; rename one")))
-            }
-            _ => {
-                let header: Vec<&str> = self.header.iter().map(String::as_str).collect();
-                let guess: String = nearest(name, &header).escape_debug().take(80).collect();
-                Err(TableError::File(format!(
-                    "no column is called `{name}`; the nearest is `{guess}`. Add or rename one"
-                )))
-            }
-        }
-    }
-}
-
-/// A quote that is never closed, or a ditto mark, makes one cell of all the rows that follow.
-fn refuse_stray_quote(rows: &[Row], delimiter: &str, columns: usize) -> Result<(), TableError> {
-    let is_a_row = |line: &str| line.matches(delimiter).count() + 1 >= columns.max(2);
-    let holds_rows =
-        |cell: &Cell| matches!(cell, Cell::Text(text) if text.lines().skip(1).any(is_a_row));
-    match rows.iter().find(|row| row.cells.iter().any(holds_rows)) {
-        Some(Row { number, .. }) => Err(TableError::File(format!(
-            "row {number}: a quote (\") takes in the rows below it; close it or remove it"
-        ))),
-        None => Ok(()),
-    }
+/// The names that `rows[position]` gives its columns. A blank takes the name from the line above, as
+/// under a merged cell, unless that line is a title.
+fn header(rows: &[Row], position: usize) -> Vec<String> {
+    let row = &rows[position];
+    let above = rows[..position].last();
+    let above = above.filter(|above| above.number + 1 == row.number && above.filled().count() > 1);
+    let name = |column: usize| {
+        let cell = above.filter(|_| row.cell(column).is_blank()).unwrap_or(row).cell(column);
+        cell.text().chars().take(LONGEST_NAME).collect()
+    };
+    (0..row.cells.len().max(above.map_or(0, |above| above.cells.len()))).map(name).collect()
 }
 
 /// How well the best header row fits, and its position.
 fn header_row(rows: &[Row], wanted: &[&str]) -> Option<(usize, usize)> {
     let score = |position: usize| {
-        let row = &rows[position];
         if wanted.is_empty() {
-            let words =
-                row.cells.iter().filter(|cell| !cell.is_blank() && !Numbers::could_be(cell));
-            return words.count().min(
-                rows[position + 1..].iter().take(TITLE_ROWS).map(Row::filled).max().unwrap_or(0),
-            );
+            let words = rows[position].filled().filter(|(_, cell)| !cell.is_number()).count();
+            let below = rows[position + 1..].iter().take(TITLE_ROWS);
+            return words.min(below.map(|row| row.filled().count()).max().unwrap_or(0));
         }
-        wanted.iter().filter(|name| row.cells.iter().any(|cell| names(&cell.text(), name))).count()
+        let header = header(rows, position);
+        let has = |name: &&&str| header.iter().any(|cell| fits(cell, name));
+        wanted.iter().filter(has).count()
     };
     let scored = (0..rows.len().min(TITLE_ROWS)).map(|position| (score(position), position));
-    scored.max_by_key(|(score, position)| (*score, std::cmp::Reverse(*position)))
+    scored.max_by_key(|(score, position)| (*score, Reverse(*position)))
 }
 
-fn too_large() -> TableError {
-    TableError::File(format!(
-        "the table has over {MAX_ROWS} rows, {MAX_COLUMNS} columns or {MAX_CELLS} cells; trim it"
-    ))
+fn fits(cell: &str, name: &str) -> bool {
+    is_called(cell, name) || is_called_but_for_unit(cell, name)
 }
 
-fn trimmed(text: &str) -> Cell {
-    Cell::Text(text.trim_matches(|c: char| c.is_whitespace() || c == '\u{200b}').into())
+fn first_rows(source: &Source) -> Result<Vec<Row>, TableError> {
+    let mut rows = Vec::new();
+    source.each_row(|row| {
+        rows.push(row);
+        if rows.len() < 2 * TITLE_ROWS { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    })?;
+    Ok(rows)
 }
 
-/// The text split by each delimiter that it might use.
-fn delimited(bytes: &[u8]) -> Result<Vec<(String, Vec<Row>)>, TableError> {
-    let text = decode(bytes);
-    if text.contains('\0') {
-        return Err(TableError::file("this is not text; save it as CSV, TSV or .xlsx"));
-    }
-    let mut readings = Vec::new();
-    // A tie goes to the earlier one: commas also stand inside the numbers of the other kinds.
-    for delimiter in ['\t', ';', '|', ','] {
-        if delimiter != ',' && !text.lines().take(TITLE_ROWS).any(|line| line.contains(delimiter)) {
-            continue;
+impl<'a> Sheet<'a> {
+    /// Finds the table whose header has the `wanted` names, or the widest if none are given.
+    pub fn read(bytes: &'a [u8], wanted: &[&str], sheet: Option<&str>) -> Result<Self, TableError> {
+        let mut found = Vec::new();
+        for source in Source::all(bytes, sheet)? {
+            let rows = first_rows(&source)?;
+            found.extend(header_row(&rows, wanted).map(|(score, position)| {
+                let usual_cells = rows[position].written;
+                (score, source, header(&rows, position), position + 1, usual_cells)
+            }));
         }
-        let mut builder = csv::ReaderBuilder::new();
-        builder.has_headers(false).flexible(true).delimiter(delimiter as u8);
-        let mut rows = Vec::new();
-        for record in builder.from_reader(text.as_bytes()).into_records() {
-            let record = record.map_err(|error| TableError::File(error.to_string()))?;
-            if record.len() > MAX_COLUMNS || rows.len() > MAX_ROWS {
-                return Err(too_large());
+        found.sort_by_key(|(score, ..)| Reverse(*score));
+        if let [first, second, ..] = &found[..]
+            && let (Source::Worksheet { name, .. }, Source::Worksheet { name: other, .. }) =
+                (&first.1, &second.1)
+            && !wanted.is_empty()
+            && first.0 == second.0
+            && 2 * second.0 > wanted.len()
+        {
+            let both = format!("sheets `{name}` and `{other}` both fit");
+            return Err(TableError::File(format!("{both}; choose one with --sheet")));
+        }
+        let empty = || TableError::file("the table is empty; it needs a header and rows");
+        let (_, source, names, above, usual_cells) = found.into_iter().next().ok_or_else(empty)?;
+        let columns = names.into_iter().map(Column::named).collect();
+        let notes = Vec::new();
+        Self { source, columns, above, rows: 0, last_row: 0, usual_cells, notes }.summed_up()
+    }
+
+    fn summed_up(mut self) -> Result<Self, TableError> {
+        let (mut columns, mut first) = (self.columns.clone(), None);
+        let (mut rows, mut last_row, mut shortest, mut stray_quote) = (0, 0, usize::MAX, None);
+        self.each_row(|row| {
+            (rows, last_row, shortest) = (rows + 1, row.number, shortest.min(row.written));
+            stray_quote = stray_quote.or(self.holds_other_rows(row).then_some(row.number));
+            if rows == 1 && !row.cells.iter().any(Cell::is_number) {
+                first = Some(row.clone());
+            } else {
+                add_row(&mut columns, row);
             }
-            // A record's position is that of the blank lines before it.
-            let number = record.position().map_or(0, |at| {
-                let blank =
-                    text.as_bytes()[at.byte() as usize..].iter().take_while(|b| **b == b'\n');
-                at.line() + blank.count() as u64
-            });
-            let row = Row { number, cells: record.iter().map(trimmed).collect() };
-            rows.extend((row.width() > 0).then_some(row));
+        })?;
+        if let Some(number) = stray_quote {
+            return Err(TableError::File(format!(
+                "row {number}: a quote (\") takes in the rows below it; close it or remove it"
+            )));
         }
-        readings.push((delimiter.to_string(), rows));
+        (self.columns, self.rows, self.last_row) = (columns, rows, last_row);
+        self.usual_cells = self.usual_cells.max(shortest);
+        match first {
+            Some(row) if self.holds_units(&row) => {
+                self.notes.push(format!("Row {} holds units, and was left out.", row.number));
+                (self.above, self.rows) = (self.above + 1, rows - 1);
+            }
+            Some(row) => add_row(&mut self.columns, &row),
+            None => {}
+        }
+        Ok(self)
     }
-    Ok(readings)
-}
 
-/// Each sheet of an .xlsx file, read cell by cell so that a stray far cell costs nothing.
-fn workbook(bytes: &[u8], only: Option<&str>) -> Result<Vec<(String, Vec<Row>)>, TableError> {
-    let damaged =
-        |error| TableError::File(format!("cannot read it as .xlsx ({error}); save it as CSV"));
-    let mut book = Xlsx::new(Cursor::new(bytes)).map_err(damaged)?;
-    let mut labels = book.sheet_names();
-    if let Some(only) = only {
-        let missing = format!("no sheet is called `{only}`; there are: {}", labels.join(", "));
-        labels.retain(|label| fold(label) == fold(only));
-        if labels.is_empty() {
-            return Err(TableError::File(missing));
-        }
-    }
-    let (mut sheets, mut cells) = (Vec::new(), 0);
-    for label in labels {
-        let mut reader = match book.worksheet_cells_reader(&label) {
-            Err(calamine::XlsxError::NotAWorksheet(_)) => continue,
-            other => other.map_err(damaged)?,
+    /// Whether a row with no number has short words over numbers, and next to nothing elsewhere.
+    fn holds_units(&self, row: &Row) -> bool {
+        let over_numbers = |column: usize| self.columns.get(column).is_some_and(Column::is_numeric);
+        let could_be = |(column, cell): (usize, &Cell)| match cell {
+            Cell::Text(text) if over_numbers(column) => text.len() <= LONGEST_UNIT,
+            Cell::Text(text) => {
+                text.starts_with(['(', '[']) || !text.contains(char::is_alphanumeric)
+            }
+            _ => false,
         };
-        let mut rows: Vec<Row> = Vec::new();
-        while let Some(found) = reader.next_cell().map_err(damaged)? {
-            let cell = match found.get_value() {
-                DataRef::Float(number) => Cell::Number(*number),
-                DataRef::Int(number) => Cell::Number(*number as f64),
-                DataRef::DateTime(_) => trimmed("(a date)"),
-                other => trimmed(&calamine::Data::from(other.clone()).to_string()),
-            };
-            let (row, column) = found.get_position();
-            let (number, column) = (u64::from(row) + 1, column as usize);
-            if cell.is_blank() {
-                continue;
-            } else if column >= MAX_COLUMNS || rows.len() > MAX_ROWS || cells > MAX_CELLS {
-                return Err(too_large());
-            }
-            let mut row =
-                rows.pop_if(|row| row.number == number).unwrap_or(Row { number, cells: vec![] });
-            cells += (column + 1).saturating_sub(row.cells.len());
-            row.cells.resize(row.cells.len().max(column + 1), trimmed(""));
-            row.cells[column] = cell;
-            rows.push(row);
-        }
-        sheets.push((label, rows));
+        row.filled().all(could_be) && row.filled().any(|(column, _)| over_numbers(column))
     }
-    Ok(sheets)
+
+    /// A quote that is never closed, or a ditto mark, makes one cell of all the rows that follow.
+    fn holds_other_rows(&self, row: &Row) -> bool {
+        let Some(delimiter) = self.source.delimiter().map(char::from) else { return false };
+        let is_a_row =
+            |line: &str| line.matches(delimiter).count() + 1 >= self.columns.len().max(2);
+        row.cells.iter().any(|cell| cell.text().lines().skip(1).any(is_a_row))
+    }
+
+    /// Visits each row of the body.
+    pub fn each_row(&self, mut visit: impl FnMut(&Row)) -> Result<(), TableError> {
+        let mut position = 0..;
+        self.source.each_row(|row| {
+            if position.next() >= Some(self.above) {
+                visit(&row);
+            }
+            ControlFlow::Continue(())
+        })
+    }
+
+    /// The name of each column; empty where it has none.
+    pub fn header(&self) -> Vec<&str> {
+        self.columns.iter().map(|column| column.name.as_str()).collect()
+    }
+
+    /// Whether semicolons part the cells, as where the comma is the decimal mark.
+    pub(super) fn has_semicolons(&self) -> bool {
+        self.source.delimiter() == Some(b';')
+    }
+
+    /// Whether a comma inside a cell may have shifted a row's cells to the right. Only a file of
+    /// commas has that danger, and elsewhere a cell beyond the header is a note.
+    pub(super) fn may_be_shifted(&self, row: &Row) -> bool {
+        let is_long = row.cells.len() > self.columns.len() || row.written > self.usual_cells;
+        if !is_long || self.source.delimiter() != Some(b',') {
+            return false;
+        }
+        let is_digits = |cell: &Cell| {
+            let text = cell.text();
+            !text.is_empty() && text.trim_start_matches('-').bytes().all(|b| b.is_ascii_digit())
+        };
+        let beyond = row.cells.get(self.columns.len()..).unwrap_or_default();
+        let has_points = self.columns.iter().any(|column| column.has_points);
+        // With decimal points about, a comma in a number stands before three digits.
+        let is_split = |pair: &[Cell]| {
+            let after = pair[1].text();
+            let digits = after.bytes().take_while(u8::is_ascii_digit).count();
+            is_digits(&pair[0]) && if has_points { digits == 3 } else { digits > 0 }
+        };
+        beyond.iter().any(Cell::is_number) || row.cells.windows(2).any(is_split)
+    }
+
+    /// The one column called `name`, if there is any. A unit beside the name is passed over.
+    pub(super) fn find(&self, name: &str) -> Result<Option<usize>, TableError> {
+        for is_match in [is_called, is_called_but_for_unit] {
+            let mut found =
+                (0..self.columns.len()).filter(|at| is_match(&self.columns[*at].name, name));
+            match (found.next(), found.next()) {
+                (Some(_), Some(_)) => {
+                    return Err(TableError::File(format!(
+                        "two columns are called `{name}`; rename one"
+                    )));
+                }
+                (Some(column), None) => return Ok(Some(column)),
+                _ => {}
+            }
+        }
+        Ok(None)
+    }
+
+    /// The same, for a column that must be there.
+    pub(super) fn column(&self, name: &str) -> Result<usize, TableError> {
+        self.find(name)?.ok_or_else(|| {
+            let guess: String = nearest(name, &self.header()).escape_debug().take(80).collect();
+            TableError::File(format!(
+                "no column is called `{name}`; the nearest is `{guess}`. Add or rename one"
+            ))
+        })
+    }
+}
+
+fn add_row(columns: &mut [Column], row: &Row) {
+    for (column, cell) in columns.iter_mut().zip(&row.cells).filter(|(_, cell)| !cell.is_blank()) {
+        column.add(cell);
+    }
 }

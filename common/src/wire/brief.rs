@@ -4,7 +4,7 @@ use super::v1::{self, parameter::Domain as WireDomain};
 use super::{WireError, present, require};
 use crate::kernel::Family;
 use crate::space::{Constraint, Domain, Parameter, Range, Space, SpaceError};
-use crate::study::{Brief, Goal, MAX_ROUNDS, MAX_WARMUP, NoiseRule};
+use crate::study::{Brief, Goal, MAX_BATCH, MAX_ROUNDS, MAX_WARMUP, NoiseRule};
 
 impl From<SpaceError> for WireError {
     fn from(error: SpaceError) -> Self {
@@ -36,6 +36,7 @@ impl From<&Brief> for v1::Brief {
             },
             noise_fixed_after_warmup: brief.noise == NoiseRule::FixedAfterWarmup,
             deterministic: brief.noise == NoiseRule::None,
+            batch: Some(brief.batch).filter(|batch| *batch > 1),
         }
     }
 }
@@ -56,6 +57,8 @@ impl TryFrom<v1::Brief> for Brief {
         };
         require(brief.warmup <= MAX_WARMUP, "`warmup` is over the limit")?;
         require(brief.rounds <= MAX_ROUNDS, "`rounds` is over the limit")?;
+        let batch = brief.batch.unwrap_or(1);
+        require((1..=MAX_BATCH).contains(&(batch as usize)), "`batch` is 0 or over the limit")?;
         require(!brief.name.contains(char::is_control), "`name` is not printable")?;
         let constraint = |constraint: v1::Constraint| Constraint {
             coefficients: constraint.coefficients,
@@ -76,6 +79,7 @@ impl TryFrom<v1::Brief> for Brief {
             space,
             warmup: brief.warmup,
             rounds: brief.rounds,
+            batch,
             kernel: present(kernel, "kernel")?,
             noise: match brief.noise_fixed_after_warmup {
                 true => NoiseRule::FixedAfterWarmup,
@@ -94,7 +98,8 @@ fn encode_parameter(parameter: &Parameter) -> v1::Parameter {
         let Range { low, high, integer, log, step, .. } = parameter.range();
         WireDomain::Range(v1::Range { low, high, integer, log, step })
     };
-    v1::Parameter { name: parameter.name().into(), domain: Some(domain) }
+    let previously = parameter.previously();
+    v1::Parameter { name: parameter.name().into(), domain: Some(domain), previously }
 }
 
 fn decode_parameter(parameter: v1::Parameter) -> Result<Parameter, WireError> {
@@ -107,5 +112,6 @@ fn decode_parameter(parameter: v1::Parameter) -> Result<Parameter, WireError> {
             Domain::Choices(choices.json_values.iter().map(parse).collect())
         }
     };
-    Ok(Parameter::new(&parameter.name, domain)?)
+    let checked = Parameter::new(&parameter.name, domain)?;
+    Ok(parameter.previously.into_iter().try_fold(checked, Parameter::with_previous_value)?)
 }

@@ -6,9 +6,9 @@ use super::prior::{decode_prior, encode_prior};
 use super::v1::{self, next_response::Instruction as Wire};
 use super::{WireError, numbers, present, require};
 use crate::candidates::{Candidates, MAX_CANDIDATES};
-use crate::protocol::{Answer, Assignment, Instruction, Survey};
+use crate::protocol::{Answer, Batch, Instruction, Survey};
 use crate::space::Point;
-use crate::study::{Brief, Goal};
+use crate::study::{Brief, Goal, MAX_BATCH};
 
 /// Room for a sentence about each of the most sites that a study can have.
 const MAX_WARNINGS: usize = 2048;
@@ -21,6 +21,15 @@ fn check_warnings(warnings: &[String]) -> Result<(), WireError> {
         warnings.len() <= MAX_WARNINGS && warnings.iter().all(plain),
         "`warnings` are too many, too long or not printable",
     )
+}
+
+fn encode_batch(batch: Batch) -> v1::Assignment {
+    let is_single = batch.single().is_some();
+    let Batch { round, points, open_rounds } = batch;
+    let point = points.first().map(|(_, point)| point.clone()).unwrap_or_default();
+    let listed = points.into_iter().filter(|_| !is_single);
+    let batch = listed.map(|(position, point)| v1::BatchPoint { position, point }).collect();
+    v1::Assignment { round, point, batch, open_rounds }
 }
 
 impl Survey {
@@ -58,9 +67,7 @@ impl Instruction {
     pub fn to_wire(self, goal: Goal) -> v1::NextResponse {
         let instruction = match self {
             Self::Survey(survey) => Wire::Survey(survey.to_wire(goal)),
-            Self::Evaluate(Assignment { round, point }) => {
-                Wire::Assignment(v1::Assignment { round, point })
-            }
+            Self::Evaluate(batch) => Wire::Assignment(encode_batch(batch)),
             Self::Wait { round, missing_sites } => Wire::Wait(v1::Wait { round, missing_sites }),
             Self::Done(Answer { point, predicted, predicted_sd, rounds, evaluated, warnings }) => {
                 Wire::Done(v1::Answer {
@@ -87,8 +94,16 @@ impl Instruction {
         };
         Ok(match present(response.instruction, "instruction")? {
             Wire::Survey(survey) => Self::Survey(Survey::from_wire(survey, brief)?),
-            Wire::Assignment(v1::Assignment { round, point }) => {
-                Self::Evaluate(Assignment { round, point: inside(point)? })
+            Wire::Assignment(v1::Assignment { round, point, mut batch, open_rounds }) => {
+                if batch.is_empty() {
+                    batch.push(v1::BatchPoint { position: 0, point });
+                }
+                require(batch.len() <= MAX_BATCH, "`batch` is over the limit")?;
+                let is_in_order = batch.is_sorted_by(|a, b| a.position < b.position);
+                require(is_in_order, "`batch` is not in order of position")?;
+                let checked = |entry: v1::BatchPoint| Ok((entry.position, inside(entry.point)?));
+                let points = batch.into_iter().map(checked).collect::<Result<_, WireError>>()?;
+                Self::Evaluate(Batch { round, points, open_rounds })
             }
             Wire::Wait(v1::Wait { round, missing_sites }) => Self::Wait { round, missing_sites },
             Wire::Done(answer) => {

@@ -36,6 +36,7 @@ fn every_way_of_saving_gives_the_same_records() {
         "Größe\tn\tdye\tvalue\n0.5\t3.0\tred\t1,250.75\n−1.125\t9\tsky, blue\t.002",
         "VALUE , note,Dye,N,GRÖßE\n1 250.75,ok, RED ,+3,0.5\n0.002,,\"Sky, Blue\",9,-1.125\n",
         &CLEAN.replace("value", "yield (%)"),
+        &CLEAN.replace("75\n", "75,,\n"),
     ] {
         assert_eq!(read(text), Ok(clean()), "{text}");
     }
@@ -78,7 +79,6 @@ fn faults_are_reported_by_row() {
         ("1,2.5,red,1", "is not a whole number"),
         ("1,3,green,1", "is not one of"),
         ("1,3,\"red,1\n2,3,red,1", "row 4: a quote"),
-        ("1,3,red,1,", "row 4: it has more cells than the header"),
         ("1,3,red,1,5", "row 4: it has more cells than the header"),
     ] {
         assert_refused(read(&format!("{CLEAN}{row}\n")), words);
@@ -100,7 +100,7 @@ fn the_header_is_found_without_knowing_its_names() {
         ",a,b,c\n0,1,2,3\n1,4,5,6",
     ] {
         let sheet = table::Sheet::read(text.as_bytes(), &[], None).unwrap();
-        assert_eq!((sheet.header.concat(), sheet.rows.len()), ("abc".into(), 2), "{text}");
+        assert_eq!(sheet.header().concat(), "abc", "{text}");
     }
 }
 

@@ -3,53 +3,26 @@
 use std::collections::BTreeMap;
 
 use cokg_common::prior::SharedPrior;
-use cokg_common::protocol::{Answer, Assignment, SiteName};
+use cokg_common::protocol::{Answer, SiteName};
 use cokg_common::space::Point;
-use cokg_common::study::{Study, difference};
-use cokg_host::state::StateError;
+use cokg_common::study::Study;
+use cokg_common::wire::v1;
 use serde::{Deserialize, Serialize};
 
-use crate::ServerError;
-use crate::planning::{Disagreement, Outcomes};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(super) enum Presence {
-    #[default]
-    Present,
-    /// Its last report was invalid, so rounds go on without it until it sends a valid one.
-    Excused,
-    Left,
-    /// It left with the final answer, so it is expected back if the study goes on.
-    Finished,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Seat {
-    pub presence: Presence,
-    /// The latest point that it was given.
-    pub assignment: Option<Assignment>,
-    /// Whether that point is still to be evaluated, as far as is known.
-    pub evaluating: bool,
-    /// Whether that evaluation failed, once the site has said.
-    pub failed: Option<bool>,
-    /// Whether it has been given the final answer.
-    pub told: bool,
-    /// Its own candidates, when sites work alone.
-    pub candidates: Option<Vec<Point>>,
-    /// Its own prior, likewise.
-    #[serde(default)]
-    pub prior: Option<SharedPrior>,
-    /// How its last report was at odds with the rest.
-    #[serde(default)]
-    pub disagreement: Option<Disagreement>,
-}
+use super::seat::Seat;
+use crate::planning::Outcomes;
 
 /// The durable state of a study.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Ledger {
     pub(super) study_id: String,
-    terms: BTreeMap<String, String>,
+    pub(super) terms: BTreeMap<String, String>,
+    /// The space that its points lie in. The first version kept that beside the ledger.
+    #[serde(default)]
+    pub(crate) brief: Option<v1::Brief>,
+    /// How many times that space has changed.
+    #[serde(default)]
+    pub(super) space_revision: u32,
     pub(super) rounds: u32,
     /// The round that is open.
     pub(super) round: u32,
@@ -68,6 +41,8 @@ impl Ledger {
         Self {
             study_id,
             terms: study.terms(),
+            brief: Some((&study.brief).into()),
+            space_revision: 0,
             rounds: study.brief.rounds,
             round: 1,
             done: false,
@@ -77,40 +52,5 @@ impl Ledger {
             seats: BTreeMap::new(),
             outcomes: Outcomes::default(),
         }
-    }
-
-    /// Checks that this is the state of `study`, and reopens it if `rounds` has risen.
-    pub(super) fn resume(&mut self, study: &Study) -> Result<(), ServerError> {
-        let (old, new) = (self.rounds, study.brief.rounds);
-        let lowered = (new < old).then(|| format!("rounds was {old} and is now {new}"));
-        if let Some(changes) = difference(&self.terms, &study.terms()).or(lowered) {
-            return Err(ServerError::ChangedStudy(changes));
-        }
-        let sets =
-            self.seats.values().map(|seat| &seat.candidates).chain([&self.candidates]).flatten();
-        let assigned =
-            self.seats.values().flat_map(|seat| &seat.assignment).map(|given| &given.point);
-        let answer = self.answer.iter().map(|answer| &answer.point);
-        let mut points = sets.flatten().chain(assigned).chain(answer).chain(self.outcomes.points());
-        if self.round == 0 || !points.all(|point| study.brief.space.spans(point)) {
-            return Err(StateError::Damaged("a stored point lies outside the study".into()).into());
-        }
-        drop(points);
-        // State from before the coordinator pooled keeps its length scales.
-        if let Some(first) = study.first_prior() {
-            let prior = self.prior.get_or_insert(first.clone());
-            prior.pooling = prior.pooling.take().or(first.pooling);
-        }
-        if new > old && self.done {
-            self.done = false;
-            for seat in self.seats.values_mut() {
-                seat.told = false;
-                if seat.presence == Presence::Finished {
-                    seat.presence = Presence::Present;
-                }
-            }
-        }
-        self.rounds = new;
-        Ok(())
     }
 }

@@ -3,26 +3,33 @@
 //! Feed it the sites' calls. After each, call [`Coordinator::advance`] with the time, and do what
 //! the [`Effects`] say before replying to anyone.
 
-mod adopt;
+mod close;
 mod ledger;
 mod pace;
+mod resume;
+mod seat;
+mod status;
+mod turn;
 mod warnings;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use cokg_common::candidates::Candidates;
 use cokg_common::posterior::Posterior;
-use cokg_common::protocol::{Answer, Assignment, Instruction, Progress, SiteName, Survey};
+use cokg_common::protocol::{Answer, Instruction, Progress, SiteName, Survey};
 use cokg_common::study::{MAX_SITES, Strategy, Study, Weights};
 use cokg_common::wire::{WireError, decode_posterior, v1};
 
+use self::close::Roster;
 pub use self::ledger::Ledger;
-use self::ledger::{Presence, Seat};
-pub use self::pace::{SiteState, Status};
+use self::seat::{Presence, Seat};
+pub use self::status::Status;
+pub use self::turn::SiteState;
+use self::turn::{Event, Sent, Turn};
+use crate::ServerError;
 use crate::planning::{Report, Round};
-use crate::{ServerError, Tolerances};
 
 /// Why a site's call was turned down.
 #[derive(Debug, thiserror::Error)]
@@ -31,6 +38,9 @@ pub enum Refusal {
     /// Call `Join` first.
     #[error("this site is not in the study; call Join first")]
     NotJoined,
+    /// Call `Join` again.
+    #[error("the study's search space has changed; call Join again")]
+    Outdated,
     /// The study is full.
     #[error("the study already has {MAX_SITES} sites, which is the limit")]
     Full,
@@ -88,38 +98,41 @@ pub struct Coordinator {
     ledger: Ledger,
     unsaved: bool,
     candidates: Arc<Candidates>,
-    /// This round's reports, each with where its site stood.
-    reports: BTreeMap<SiteName, (Progress, Report)>,
-    /// The sites in the last round, whose posteriors are worth a moment's wait even while busy.
-    regulars: BTreeSet<SiteName>,
+    /// Where each site of the ledger stands.
+    turns: BTreeMap<SiteName, Turn>,
     opened: Option<Duration>,
     quorum_since: Option<Duration>,
-    /// While a plan is being made: the sites that get a point from it.
-    planning: Option<Vec<SiteName>>,
-    /// The sites whose last posterior came too late, and which this round therefore waits for.
-    latecomers: BTreeSet<SiteName>,
+    /// While a plan is being made: whom it is for.
+    closed: Option<Roster>,
     /// The study's last untried points are being evaluated, so a quorum is not enough.
     awaits_last_points: bool,
+    /// How the study differs from the one that the ledger last held.
+    changes: Vec<String>,
 }
 
 impl Coordinator {
     /// Takes up a study where its ledger left off.
     pub fn new(study: Arc<Study>, mut ledger: Ledger) -> Result<Self, ServerError> {
-        ledger.resume(&study)?;
+        let changes = ledger.resume(&study)?;
         let points = ledger.candidates.clone().unwrap_or_else(|| study.first_candidates());
+        let turns = ledger.seats.iter().map(|(site, seat)| (site.clone(), Turn::resumed(seat)));
         Ok(Self {
             candidates: Arc::new(Candidates::new(&study.brief.space, points)),
-            regulars: ledger.seats.keys().cloned().collect(),
+            turns: turns.collect(),
             study,
             ledger,
             unsaved: true,
-            reports: BTreeMap::new(),
             opened: None,
             quorum_since: None,
-            planning: None,
-            latecomers: BTreeSet::new(),
+            closed: None,
             awaits_last_points: false,
+            changes,
         })
+    }
+
+    /// How the study differs from the one that the ledger last held, in words.
+    pub fn changes(&self) -> &[String] {
+        &self.changes
     }
 
     /// The study.
@@ -137,51 +150,62 @@ impl Coordinator {
         self.ledger.answer.as_ref().filter(|_| self.ledger.done)
     }
 
-    fn set_presence(&mut self, site: &SiteName, presence: Presence) {
-        self.unsaved |= self.ledger.seats.get(site).map(|seat| seat.presence) != Some(presence);
-        self.ledger.seats.entry(site.clone()).or_default().presence = presence;
+    /// The only way in which a site's turn changes. A site that is new gets a seat.
+    fn apply(&mut self, site: &SiteName, event: Event<'_>) {
+        let seat = self.ledger.seats.entry(site.clone()).or_default();
+        let before = self.turns.remove(site);
+        self.unsaved |= before.is_none();
+        let turn = before.unwrap_or(Turn::Left).after(event, seat);
+        self.unsaved |= std::mem::replace(&mut seat.presence, turn.presence()) != seat.presence;
+        self.turns.insert(site.clone(), turn);
+    }
+
+    fn has_room_for(&self, site: &SiteName) -> bool {
+        self.ledger.seats.len() < MAX_SITES || self.ledger.seats.contains_key(site)
     }
 
     /// A site enters the study, or returns to it.
     pub fn join(&mut self, site: &SiteName) -> Result<v1::JoinResponse, Refusal> {
-        if self.ledger.seats.len() >= MAX_SITES && !self.ledger.seats.contains_key(site) {
+        if !self.has_room_for(site) {
             return Err(Refusal::Full);
         }
-        self.set_presence(site, Presence::Present);
+        let space_revision = self.ledger.space_revision;
+        let newcomer = || Seat::accepting(space_revision);
+        let seat = self.ledger.seats.entry(site.clone()).or_insert_with(newcomer);
+        self.unsaved |= std::mem::replace(&mut seat.briefed, space_revision) != space_revision;
+        self.apply(site, Event::Joined);
         let (study_id, brief) = (self.ledger.study_id.clone(), Some((&self.study.brief).into()));
-        Ok(v1::JoinResponse { site: site.to_string(), study_id, brief })
+        Ok(v1::JoinResponse { site: site.to_string(), study_id, brief, space_revision })
     }
 
     /// A site leaves. Its seat no longer counts, even if it never took it.
     pub fn leave(&mut self, site: &SiteName) {
-        match self.ledger.seats.get(site).map(|seat| seat.presence) {
-            Some(Presence::Present | Presence::Finished) if self.ledger.done => {
-                self.set_presence(site, Presence::Finished)
-            }
-            None if self.ledger.seats.len() >= MAX_SITES => {}
-            _ => self.set_presence(site, Presence::Left),
-        }
-        if self.planning.is_none() {
-            self.reports.remove(site);
+        if self.has_room_for(site) {
+            self.apply(site, Event::Left { with_answer: self.ledger.done });
         }
     }
 
-    /// Takes note of where a site stands, and gives its assignment if that is unfinished.
-    fn hear(&mut self, site: &SiteName, progress: Progress) -> Result<Option<Assignment>, Refusal> {
-        let seat = self.ledger.seats.get_mut(site).filter(|seat| seat.presence != Presence::Left);
-        let seat = seat.ok_or(Refusal::NotJoined)?;
-        let Some(assignment) = &seat.assignment else { return Ok(None) };
-        if progress.finished_round == assignment.round {
-            let earlier = seat.failed.replace(progress.failed);
-            if earlier != seat.failed {
-                earlier.inspect(|failed| self.ledger.outcomes.forget(&assignment.point, *failed));
-                let noise = self.study.brief.noise;
-                self.ledger.outcomes.note(assignment.point.clone(), progress.failed, noise);
-            }
+    /// The seat of a site that has joined the study as it is now.
+    fn seat(&mut self, site: &SiteName, progress: &Progress) -> Result<&mut Seat, Refusal> {
+        let seat = self.ledger.seats.get_mut(site).ok_or(Refusal::NotJoined)?;
+        let revision = progress.bench.as_ref().map_or(seat.briefed, |bench| bench.space_revision);
+        if revision != self.ledger.space_revision {
+            return Err(Refusal::Outdated);
         }
-        let unfinished = seat.unfinished(progress).cloned();
-        seat.evaluating &= unfinished.is_some();
-        Ok(unfinished)
+        self.unsaved |= std::mem::replace(&mut seat.accepted, revision) != revision;
+        Ok(seat)
+    }
+
+    /// Takes note of where a site stands.
+    fn hear(&mut self, site: &SiteName, progress: &Progress) -> Result<(), Refusal> {
+        if self.seat(site, progress)?.presence == Presence::Left {
+            return Err(Refusal::NotJoined);
+        }
+        let Ledger { seats, outcomes, .. } = &mut self.ledger;
+        let seat = seats.get_mut(site).ok_or(Refusal::NotJoined)?;
+        seat.hear(progress, outcomes, self.study.brief.noise);
+        self.apply(site, Event::Heard(progress));
+        Ok(())
     }
 
     fn survey(&self, site: &SiteName) -> Survey {
@@ -202,28 +226,27 @@ impl Coordinator {
 
     /// What a site is to do now.
     pub fn next(&mut self, site: &SiteName, progress: Progress) -> Result<Instruction, Refusal> {
-        if let Some((answer, seat)) = self.answer().cloned().zip(self.ledger.seats.get_mut(site)) {
-            self.unsaved |= !std::mem::replace(&mut seat.told, true);
+        if let Some(answer) = self.answer().cloned() {
+            let was_told = std::mem::replace(&mut self.seat(site, &progress)?.told, true);
+            self.unsaved |= !was_told;
             return Ok(Instruction::Done(answer));
         }
-        let unfinished = self.hear(site, progress)?;
+        self.hear(site, &progress)?;
+        let (seat, round) = (&self.ledger.seats[site], self.ledger.round);
+        if let Some(batch) = seat.offer(&progress) {
+            return Ok(Instruction::Evaluate(batch));
+        }
         // A busy site's posterior is of use only if rounds can close without it.
-        let wanted = self.planning.is_none() && (unfinished.is_none() || self.is_impatient());
-        let same = |sent: &Progress| {
-            Progress { evaluating_round: progress.evaluating_round, ..*sent } == progress
-        };
-        let current = self.reports.get(site).is_some_and(|(sent, _)| same(sent));
-        Ok(match unfinished {
-            Some(assignment) if progress.evaluating_round == 0 => Instruction::Evaluate(assignment),
-            _ if wanted && !current => Instruction::Survey(self.survey(site)),
-            _ => {
-                Instruction::Wait { round: self.ledger.round, missing_sites: self.missing() as u32 }
-            }
+        let is_wanted = self.is_open(round) && (!seat.is_busy(&progress) || self.is_impatient());
+        let is_current = self.turns[site].sent().is_some_and(|sent| sent.progress == progress);
+        Ok(match is_wanted && !is_current {
+            true => Instruction::Survey(self.survey(site)),
+            false => Instruction::Wait { round, missing_sites: self.awaited().count as u32 },
         })
     }
 
     fn is_open(&self, round: u32) -> bool {
-        round == self.ledger.round && self.planning.is_none() && !self.ledger.done
+        round == self.ledger.round && self.closed.is_none() && !self.ledger.done
     }
 
     /// The first half of taking a report; `None` if its round has closed.
@@ -232,40 +255,38 @@ impl Coordinator {
         site: &SiteName,
         request: v1::ReportRequest,
     ) -> Result<Option<Unchecked>, Refusal> {
-        self.hear(site, request.progress.unwrap_or_default())?;
+        self.hear(site, &request.progress.clone().unwrap_or_default())?;
         if !self.is_open(request.round) {
-            self.latecomers.insert(site.clone());
+            self.apply(site, Event::ReportedLate);
+            return Ok(None);
         }
-        let (study, survey) = (self.study.clone(), self.survey(site));
-        Ok(self.is_open(request.round).then_some(Unchecked { study, survey, request }))
+        Ok(Some(Unchecked { study: self.study.clone(), survey: self.survey(site), request }))
     }
 
     /// The second half.
     pub(crate) fn accept(&mut self, site: &SiteName, report: Checked) -> Result<(), Refusal> {
         let Checked { survey, progress, posterior } = report;
-        self.hear(site, progress)?;
-        self.set_presence(
-            site,
-            if posterior.is_ok() { Presence::Present } else { Presence::Excused },
-        );
+        self.hear(site, &progress)?;
+        let posterior = posterior.inspect_err(|_| self.apply(site, Event::ReportedBadly));
         let posterior = Arc::new(posterior.map_err(Refusal::Invalid)?);
-        if self.is_open(survey.round) {
-            let weight = match &self.study.weights {
+        if !self.is_open(survey.round) {
+            self.apply(site, Event::ReportedLate);
+            return Ok(());
+        }
+        let report = Report {
+            site: site.to_string(),
+            weight: match &self.study.weights {
                 Weights::Set(listed) => listed.get(site).copied().unwrap_or(1.0),
                 _ => f64::from(posterior.records.max(1)),
-            };
-            let Survey { candidates, prior, .. } = survey;
-            let disagreement = self.ledger.seats[site].disagreement;
-            let report = Report {
-                site: site.to_string(),
-                weight,
-                disagreement,
-                candidates,
-                prior,
-                posterior,
-            };
-            self.reports.insert(site.clone(), (progress, report));
-        }
+            },
+            disagreement: self.ledger.seats[site].disagreement,
+            candidates: survey.candidates,
+            prior: survey.prior,
+            posterior,
+            in_hand: self.ledger.seats[site].pending().cloned().collect(),
+            by_hand: progress.bench.as_ref().is_some_and(|bench| bench.by_hand),
+        };
+        self.apply(site, Event::Reported(Box::new(Sent { progress, report })));
         Ok(())
     }
 
@@ -278,40 +299,5 @@ impl Coordinator {
     pub fn advance(&mut self, now: Duration) -> Effects {
         let due = self.is_open(self.ledger.round) && self.is_due(now);
         Effects { plan: due.then(|| self.close()), store: std::mem::take(&mut self.unsaved) }
-    }
-
-    fn close(&mut self) -> Round {
-        let is_last = self.ledger.round > self.ledger.rounds;
-        let takers =
-            self.reports.keys().enumerate().filter(|(_, site)| !is_last && self.is_ready(site));
-        let (ready, sites) = takers.map(|(position, site)| (position, site.clone())).unzip();
-        self.planning = Some(sites);
-        self.latecomers.clear();
-        let busy = self
-            .ledger
-            .seats
-            .values()
-            .filter(|seat| seat.evaluating && seat.presence == Presence::Present);
-        Round {
-            method: Arc::new(self.study.method()),
-            number: self.ledger.round,
-            reports: self.reports.values().map(|(_, report)| report.clone()).collect(),
-            ready,
-            pending: busy
-                .flat_map(|seat| &seat.assignment)
-                .map(|given| given.point.clone())
-                .collect(),
-            outcomes: self.ledger.outcomes.clone(),
-            tolerances: Tolerances::DEFAULT,
-        }
-    }
-}
-
-impl Seat {
-    /// The assignment that a site with this progress has yet to finish.
-    fn unfinished(&self, progress: Progress) -> Option<&Assignment> {
-        self.assignment
-            .as_ref()
-            .filter(|given| progress.finished_round < given.round && !progress.budget_spent)
     }
 }

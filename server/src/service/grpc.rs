@@ -51,7 +51,7 @@ impl Calls {
         result.map_err(|refusal| {
             let message = refusal.to_string();
             self.hub.metrics.refuse(match refusal {
-                Refusal::NotJoined => Status::failed_precondition(message),
+                Refusal::NotJoined | Refusal::Outdated => Status::failed_precondition(message),
                 Refusal::Full => Status::permission_denied(message),
                 Refusal::Invalid(_) => {
                     tracing::warn!(%site, "{message}");
@@ -78,11 +78,12 @@ impl v1::coordinator_server::Coordinator for Calls {
         &self,
         request: Request<v1::NextRequest>,
     ) -> Result<Response<v1::NextResponse>, Status> {
-        let (site, progress) = (caller(&request)?, request.get_ref().progress.unwrap_or_default());
+        let site = caller(&request)?;
         let wait = Duration::from_millis(request.get_ref().wait_milliseconds.into());
         let (until, mut planned) =
             (Instant::now() + wait.min(LONGEST_WAIT), self.hub.planned.subscribe());
         loop {
+            let progress = request.get_ref().progress.clone().unwrap_or_default();
             let instruction = self
                 .apply(&site, move |coordinator, site| coordinator.next(site, progress))
                 .await?;

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::metrics::Metrics;
 use crate::ServerError;
-use crate::page::View;
+use crate::page::view_of;
 use crate::planning::Round;
 use crate::rounds::{Coordinator, Ledger, Status};
 use crate::store::{Snapshot, Store};
@@ -44,8 +44,15 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Hub {
     pub(super) fn new(study: Arc<Study>, store: Store) -> Result<Arc<Self>, ServerError> {
         let fresh = || Ledger::new(&study, format!("{:032x}", rand::random::<u128>()));
-        let coordinator = Coordinator::new(study.clone(), store.ledger()?.unwrap_or_else(fresh))?;
-        store.save_brief(&study.brief)?;
+        let ledger = store.ledger()?.unwrap_or_else(fresh);
+        let stored_brief = ledger.brief.clone();
+        let coordinator = Coordinator::new(study.clone(), ledger)?;
+        for change in coordinator.changes() {
+            tracing::info!("the study has changed: {change}");
+        }
+        if coordinator.ledger().brief != stored_brief {
+            store.save_view(None)?;
+        }
         store.save(coordinator.ledger(), &coordinator.status())?;
         Ok(Arc::new(Self {
             study,
@@ -113,10 +120,8 @@ impl Hub {
         );
 
         let stale = lock(&self.inner).viewed.is_none_or(|viewed| viewed.elapsed() > VIEW_INTERVAL);
-        let view = (stale || round.ready.is_empty()).then(|| {
-            let (brief, best) = (&self.study.brief, &plan.answer);
-            plan.surface.take().map(|surface| View::of(&surface, brief, best))
-        });
+        let view = (stale || round.ready.is_empty()).then(|| view_of(&plan, &self.study.brief));
+        plan.surface = None;
         drop(round);
         let status = self.step(|inner| {
             if let Some(view) = view {

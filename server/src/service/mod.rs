@@ -144,7 +144,7 @@ impl Server {
             server = server.tls_config(tls)?;
         }
         let calls = CoordinatorServer::new(grpc::Calls::new(self.hub.clone(), gate.clone()))
-            .max_decoding_message_size(max_report_bytes(self.study.candidates_after(usize::MAX)));
+            .max_decoding_message_size(max_report_bytes(self.study.candidates_at_most()));
         let (gate, hub) = (gate.clone(), self.hub.clone());
         let admit = move |request| gate.admit(request).map_err(|status| hub.metrics.refuse(status));
         let (reporter, health) = tonic_health::server::health_reporter();

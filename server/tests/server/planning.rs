@@ -19,6 +19,8 @@ fn round(settings: &str, posteriors: Vec<Posterior>) -> Round {
         prior: None,
         candidates: posterior.covariance.update().unwrap().candidates.clone(),
         posterior: Arc::new(posterior),
+        in_hand: Vec::new(),
+        by_hand: false,
     };
     Round {
         method: Arc::new(study(&format!("candidates = {{ grid = 5 }}\n{settings}")).method()),

@@ -65,7 +65,7 @@ impl Scene {
 
     fn report(&mut self, sites: &[usize], progress: Progress) {
         for site in sites {
-            let report = request(&self.survey(*site, progress), progress);
+            let report = request(&self.survey(*site, progress.clone()), progress.clone());
             self.coordinator.report(&name(*site), report).unwrap();
         }
     }
@@ -126,7 +126,10 @@ fn a_busy_site_informs_the_round_and_its_point_is_pending() {
     assert!(!scene.closes(1), "the busy site's posterior is worth a moment");
     scene.report(&[2], Progress { evaluating_round: 1, ..finished(0) });
     let round = scene.close(1).unwrap();
-    assert_eq!((round.reports.len(), round.ready, round.pending), (2, vec![0], vec![slow.point]));
+    assert_eq!(
+        (round.reports.len(), round.ready, round.pending),
+        (2, vec![0], vec![slow.single().unwrap().point])
+    );
 }
 
 #[test]
@@ -170,7 +173,7 @@ fn a_changed_study_is_refused_by_name_and_more_rounds_reopen_it() {
             .unwrap()
             .contains("seed was 1 and is now 9")
     );
-    assert!(resume("agents = 1\nrounds = 1").err().unwrap().contains("rounds was 2 and is now 1"));
+    assert!(resume("agents = 1\nrounds = 1").unwrap().coordinator.answer().is_some());
     assert_eq!(resume("agents = 1\nrounds = 5").unwrap().survey(1, finished(2)).round, 3);
 }
 

@@ -64,13 +64,15 @@ impl Constraint {
 
 /// A point near `point` that meets every constraint, if one is found.
 ///
-/// Discrete parameters are rounded one at a time, and those still free make up for each.
+/// Discrete parameters are rounded one at a time, and those still free make up for each. Those at
+/// the positions `fixed` stay as they are.
 pub(super) fn repair(
     parameters: &[Parameter],
     constraints: &[Constraint],
     mut point: Point,
+    fixed: &[usize],
 ) -> Option<Point> {
-    let mut free = vec![true; parameters.len()];
+    let mut free: Vec<bool> = (0..parameters.len()).map(|axis| !fixed.contains(&axis)).collect();
     project(parameters, constraints, &free, &mut point)?;
     for (index, parameter) in parameters.iter().enumerate() {
         if parameter.levels().is_some() {
@@ -83,7 +85,7 @@ pub(super) fn repair(
 }
 
 /// Cyclic projection on the constraints, inside the box and in units of each parameter's range.
-fn project(
+pub(super) fn project(
     parameters: &[Parameter],
     constraints: &[Constraint],
     free: &[bool],

@@ -1,13 +1,16 @@
 //! The search space: parameters, constraints between them and, optionally, a list of designs.
 
+mod change;
 mod constraint;
 mod parameter;
+mod settable;
 
 use std::collections::HashSet;
 
 use rand::{Rng, RngExt};
 use serde_json::{Map, Value};
 
+pub use change::Change;
 pub use constraint::Constraint;
 pub use parameter::{Domain, Parameter, Range};
 
@@ -183,10 +186,16 @@ impl Space {
 
     /// A point near `point` that meets the constraints, if one is found.
     pub fn repair(&self, point: Point) -> Option<Point> {
+        self.repair_keeping(point, &[])
+    }
+
+    /// The same, without moving the parameters at the positions `fixed`.
+    #[doc(hidden)]
+    pub fn repair_keeping(&self, point: Point, fixed: &[usize]) -> Option<Point> {
         if self.constraints.is_empty() {
             return Some(point);
         }
-        constraint::repair(&self.parameters, &self.constraints, point)
+        constraint::repair(&self.parameters, &self.constraints, point, fixed)
     }
 
     fn quantiles(&self, mut share: impl FnMut(usize) -> f64) -> Point {

@@ -3,18 +3,23 @@
 use serde_json::Value;
 
 use super::SpaceError;
-use crate::text::{round_to, rounded};
+use crate::kernel::CHOICE_SPACING;
+use crate::text::{exact, round_to, rounded};
 
 /// Whole numbers beyond this have no exact `f64`.
 const LARGEST_INTEGER: f64 = 9e15;
 const LARGEST_FLOAT: f64 = 1e100;
 const MAX_CHOICES: usize = 1000;
+/// How far beyond a bound a real setting may lie, as a share of the range. An instrument misses by
+/// less, and a slip of the pen or of the units by more.
+const OVERSHOOT: f64 = 0.1;
 
 /// A named axis. Its values are held as `f64`; for a choice, that is the index of the value.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Parameter {
-    name: String,
-    domain: Domain,
+    pub(super) name: String,
+    pub(super) domain: Domain,
+    pub(super) previously: Option<f64>,
 }
 
 /// The values that a parameter can take.
@@ -72,7 +77,7 @@ impl Range {
         Err(fault)
     }
 
-    fn spacing(&self) -> Option<f64> {
+    pub(super) fn spacing(&self) -> Option<f64> {
         self.step.or(self.integer.then_some(1.0))
     }
 
@@ -115,7 +120,22 @@ impl Parameter {
             Domain::Choices(values) => check_choices(values),
         }
         .map_err(fault)?;
-        Ok(Self { name: name.into(), domain })
+        Ok(Self { name: name.into(), domain, previously: None })
+    }
+
+    /// Gives it the value that it had before it was added to a study.
+    #[doc(hidden)]
+    pub fn with_previous_value(self, value: f64) -> Result<Self, SpaceError> {
+        if self.can_hold(value) && (!self.range().integer || value.fract() == 0.0) {
+            return Ok(Self { previously: Some(value), ..self });
+        }
+        let reason = "`previously` must be a value of its type".into();
+        Err(SpaceError::Parameter { name: self.name, reason })
+    }
+
+    /// The value that it had before it was added to the study, if it was added.
+    pub fn previously(&self) -> Option<f64> {
+        self.previously
     }
 
     /// Its name.
@@ -162,6 +182,22 @@ impl Parameter {
         value.is_finite() && (range.snap(value) - value).abs() <= slack
     }
 
+    /// Whether `value` could be what was really set: one of its values, or a number near them.
+    #[doc(hidden)]
+    pub fn tolerates(&self, value: f64) -> bool {
+        let range = self.range();
+        let is_near = (self.feature(value) - 0.5).abs() <= 0.5 + OVERSHOOT + 1e-12;
+        let is_whole_enough = !range.integer || value.fract() == 0.0;
+        self.admits(value)
+            || !self.is_choice() && range.low < range.high && is_near && is_whole_enough
+    }
+
+    /// Whether `value` is of its kind, however far from its bounds.
+    #[doc(hidden)]
+    pub fn can_hold(&self, value: f64) -> bool {
+        if self.is_choice() { self.admits(value) } else { value.abs() <= 2.0 * LARGEST_FLOAT }
+    }
+
     /// Maps [0, 1] onto its values, so that a uniform draw reaches both ends as often as the rest.
     pub fn quantile(&self, share: f64) -> f64 {
         let range = self.range();
@@ -172,10 +208,10 @@ impl Parameter {
         self.snap(range.interpolate(low, high, share))
     }
 
-    /// What a kernel sees: the position in [0, 1], or a choice's index.
+    /// What a kernel sees: the position between its bounds, or a multiple of a choice's index.
     pub fn feature(&self, value: f64) -> f64 {
         match self.domain {
-            Domain::Choices(_) => value,
+            Domain::Choices(_) => value * CHOICE_SPACING,
             Domain::Range(Range { low, high, .. }) if low == high => 0.0,
             Domain::Range(Range { low, high, log: true, .. }) => {
                 (value / low).ln() / (high / low).ln()
@@ -187,7 +223,7 @@ impl Parameter {
     /// The value closest to a [`Self::feature`].
     pub fn at_feature(&self, feature: f64) -> f64 {
         match self.domain {
-            Domain::Choices(_) => self.snap(feature),
+            Domain::Choices(_) => self.snap(feature / CHOICE_SPACING),
             Domain::Range(range) => self.snap(range.interpolate(range.low, range.high, feature)),
         }
     }
@@ -209,7 +245,7 @@ impl Parameter {
     pub fn json(&self, value: f64) -> Value {
         match &self.domain {
             Domain::Choices(values) => values.get(value as usize).cloned().unwrap_or_default(),
-            Domain::Range(range) if range.integer => (value as i64).into(),
+            Domain::Range(range) if range.integer && value.fract() == 0.0 => (value as i64).into(),
             Domain::Range(_) => value.into(),
         }
     }
@@ -217,6 +253,11 @@ impl Parameter {
     /// A value in full, as a command or a table receives it.
     pub fn text(&self, value: f64) -> String {
         choice_text(&self.json(value))
+    }
+
+    /// A value for people to set: all of its digits.
+    pub fn setting(&self, value: f64) -> String {
+        if self.range().integer { self.text(value) } else { exact(value) }
     }
 
     /// A value for people to read.
@@ -247,7 +288,7 @@ impl Parameter {
     }
 }
 
-fn choice_text(value: &Value) -> String {
+pub(super) fn choice_text(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), str::to_owned)
 }
 

@@ -1,4 +1,4 @@
-//! Maximising the central acquisition plus each site's own, over one point per site.
+//! Maximising the central acquisition plus each site's own, over one point per slot.
 
 use cokg_math::linalg::{add_scaled, argmax, top};
 
@@ -8,6 +8,9 @@ use crate::Tolerances;
 /// The greedy start values a point as if up to this many of the empty slots would repeat it.
 /// Under noise, a few readings together can be worth far more than that many times one.
 const REPEATS: usize = 4;
+
+/// A sweep chooses at most this many points again. In a larger batch each matters too little.
+const SWEEP_LENGTH: usize = 16;
 
 /// One evaluation to be placed.
 #[derive(Clone, Debug)]
@@ -81,7 +84,7 @@ impl<'a> Joint<'a> {
         }
         // The last evaluation placed is as good as it can be.
         let mut settled = 1;
-        for _ in 0..tolerances.sweeps * slots.len() {
+        for _ in 0..tolerances.sweeps * slots.len().min(SWEEP_LENGTH) {
             if settled >= slots.len() {
                 break;
             }

@@ -22,6 +22,9 @@ const LEVEL_OF_DEVIATION: f64 = 10.0;
 /// point has to itself.
 const DETAIL_RANGE: f64 = 0.2;
 const OWN_DETAIL: f64 = 0.1;
+/// A fit costs the cube of its readings. It takes this many from each site, or more from each of
+/// fewer sites than a group's four.
+const READINGS_FOR_A_FIT: usize = 128;
 
 /// `values = loadingsᵀ · (the objective on the basis) + level · (its constant mean) + the rest`.
 #[derive(Debug)]
@@ -98,6 +101,20 @@ impl Readings {
 
     pub fn count(&self) -> usize {
         self.level.nrows()
+    }
+
+    /// Keeps an even sample, so that coarse and fine readings stay in proportion.
+    fn thin_to(&mut self, most: usize) {
+        let count = self.count();
+        if count <= most {
+            return;
+        }
+        let kept: Vec<usize> = (0..most).map(|at| at * count / most).collect();
+        self.loadings = self.loadings.select_columns(&kept);
+        (self.level, self.values) = (self.level.select_rows(&kept), self.values.select_rows(&kept));
+        for covariance in [&mut self.remainder, &mut self.noise] {
+            *covariance = covariance.select_rows(&kept).select_columns(&kept);
+        }
     }
 
     /// The variance of all noise on one result, as a share of the signal's.
@@ -188,6 +205,13 @@ impl Pool {
     /// For a site that works alone. Its few results would be slow to overrule a short length scale.
     pub(crate) fn solitary(self, is_solitary: bool) -> Self {
         Self { hyperprior: if is_solitary { Hyperprior::SITE } else { POOLED }, ..self }
+    }
+
+    /// With no more readings than a fit needs.
+    pub(crate) fn sampled(mut self) -> Self {
+        let most = READINGS_FOR_A_FIT * (4 / self.sites.len().clamp(1, 4));
+        self.sites.iter_mut().for_each(|site| site.thin_to(most));
+        self
     }
 
     /// The correlation of the detail: partly over a short range, and partly each point's own. It

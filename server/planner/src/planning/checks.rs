@@ -1,5 +1,7 @@
 //! Evaluations that test the model itself. No acquisition asks for them, since each trusts it.
 
+use std::collections::HashSet;
+
 use cokg_math::linalg::{argmax, top};
 use cokg_math::method::NoiseRule;
 use rand::Rng;
@@ -10,7 +12,8 @@ use super::options::Options;
 use super::{Disagreement, Recommendation, Round};
 use crate::central::Pool;
 
-/// Repeats are this many rounds apart, so that each is at a better point than the last.
+/// Repeats are this many rounds apart, so that each is at a better point than the last. A study with
+/// batches has few rounds, so there they may follow each other.
 const ROUNDS_PER_REPEAT: usize = 3;
 /// Under noise, at most one evaluation in this many is a check of each kind, so that a study with
 /// few sites still explores.
@@ -32,11 +35,13 @@ pub(super) fn repeat(
     let (number, made) = (round.number as usize, knowledge.own_repeats);
     let all_tied = knowledge.pooled.as_ref().is_some_and(Pool::repeats_agree);
     let is_about_to_stop = !options.open.contains(&true);
+    let affordable = rounds_for(EVALUATIONS_PER_REPEAT, round);
+    let apart =
+        if round.has_batches() { affordable.min(ROUNDS_PER_REPEAT) } else { ROUNDS_PER_REPEAT };
     let is_due = if made == 0 || all_tied || knowledge.is_deterministic() {
-        made < REPEATS_TO_RULE_OUT_NOISE
-            && (is_about_to_stop || number >= ROUNDS_PER_REPEAT * (made + 1))
+        made < REPEATS_TO_RULE_OUT_NOISE && (is_about_to_stop || number >= apart * (made + 1))
     } else {
-        number.is_multiple_of(ROUNDS_PER_REPEAT.max(rounds_for(EVALUATIONS_PER_REPEAT, round)))
+        number.is_multiple_of(apart.max(affordable))
     };
     if !is_due || round.method.noise != NoiseRule::Learned || !knowledge.estimates_noise() {
         return None;
@@ -106,14 +111,24 @@ pub(super) fn cross_checks(
 }
 
 /// A site that is left out of the model would waste a promising point. It reads one that another
-/// site has read, which shows most plainly whether it still disagrees.
-pub(super) fn comparison(knowledge: &Knowledge, slot: usize, rng: &mut impl Rng) -> Option<usize> {
+/// site has read, which shows most plainly whether it still disagrees. `compared` has the pairs of
+/// a report and an option that this round has already given out.
+pub(super) fn comparison(
+    knowledge: &Knowledge,
+    slot: usize,
+    compared: &mut HashSet<(usize, usize)>,
+    rng: &mut impl Rng,
+) -> Option<usize> {
     let (round, report) = (knowledge.round, knowledge.round.ready[slot]);
     if knowledge.agrees(report) || round.method.noise == NoiseRule::None {
         return None;
     }
     // The least known are the least like what it has read already.
     let variances = round.reports[report].posterior.covariance.variances();
-    let variances: Vec<f64> = knowledge.evaluated.iter().map(|at| variances[*at]).collect();
-    top(&variances, 3).choose(rng).map(|position| knowledge.evaluated[*position])
+    let mut left = knowledge.evaluated.clone();
+    left.retain(|at| !compared.contains(&(report, *at)));
+    let variances: Vec<f64> = left.iter().map(|at| variances[*at]).collect();
+    let chosen = left[*top(&variances, 3).choose(rng)?];
+    compared.insert((report, chosen));
+    Some(chosen)
 }

@@ -1,4 +1,6 @@
-//! From a strategy's acquisition to a point for each ready site.
+//! From a strategy's acquisition to the points of the ready sites.
+
+use std::collections::HashSet;
 
 use cokg_math::linalg::argmax;
 use cokg_math::method::CandidateRule;
@@ -12,7 +14,7 @@ use super::options::Options;
 use super::strategy::best_batch;
 use super::surface::nearest;
 
-/// A point for each ready site, as far as points are left.
+/// A point for each slot of the round, as far as points are left.
 pub(super) fn choose(
     knowledge: &Knowledge,
     options: &Options,
@@ -51,10 +53,12 @@ pub(super) fn choose(
         open[at] = false;
         points[slot] = Some(options.points[at].clone());
     }
+    let mut compared = HashSet::new();
     for slot in unguided {
-        let compared =
-            checks::comparison(knowledge, slot, rng).map(|at| options.points[at].clone());
-        points[slot] = compared.or_else(|| space_filling(knowledge, options, &mut open, slot, rng));
+        points[slot] = match checks::comparison(knowledge, slot, &mut compared, rng) {
+            Some(at) => Some(options.points[at].clone()),
+            None => space_filling(knowledge, options, &mut open, slot, rng),
+        };
     }
     points
 }

@@ -231,7 +231,7 @@ fn fit(
     if pool.is_flat() {
         return pool.unfitted(prior, repeatability, terms);
     }
-    let thinned = pool_on(round, prior, &thinned(round, basis));
+    let thinned = pool_on(round, prior, &thinned(round, basis)).map(Pool::sampled);
     let fit = |repeatability| {
         let start = pool.unfitted(prior, repeatability, terms);
         thinned.as_ref().unwrap_or(pool).fit(start, round.number as usize)

@@ -2,7 +2,8 @@
 //!
 //! `knowledge` builds the model. `options` lists the points worth weighing, with `search`,
 //! `neighbours`, `shortlist` and `outcomes`. `strategy` says what they are worth, and `choose`
-//! picks among them, after any `checks`. `answer` and `survey` give the answer and what to ask next.
+//! picks among them, after any `checks`; `rounding` makes them easy to set. `answer` and `survey`
+//! give the answer and what to ask next.
 
 mod answer;
 mod checks;
@@ -11,12 +12,14 @@ mod knowledge;
 mod neighbours;
 mod options;
 mod outcomes;
+mod rounding;
 mod search;
 mod shortlist;
 mod strategy;
 mod surface;
 mod survey;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 pub use answer::Recommendation;
@@ -53,6 +56,10 @@ pub struct Report {
     pub prior: Option<SharedPrior>,
     /// What it reported.
     pub posterior: Arc<Posterior>,
+    /// Those of the round's pending points that are at this site.
+    pub in_hand: Vec<Point>,
+    /// Whether a person sets its points, so that they should have few digits.
+    pub by_hand: bool,
 }
 
 impl Report {
@@ -101,6 +108,8 @@ pub struct Plan {
     pub is_flat: bool,
     /// The model to show, if it draws on at least two sites.
     pub surface: Option<Surface>,
+    /// The assigned points whose results that model holds.
+    pub evaluated: Vec<Point>,
 }
 
 impl Round {
@@ -126,6 +135,13 @@ impl Round {
         self.reports.iter().all(|report| report.posterior.covariance.update().is_some())
     }
 
+    /// Whether some site is to get a point beside another of its own.
+    fn has_batches(&self) -> bool {
+        let sites: HashSet<&usize> = self.ready.iter().collect();
+        sites.len() < self.ready.len()
+            || sites.iter().any(|site| !self.reports[**site].in_hand.is_empty())
+    }
+
     fn candidates(&self) -> &Arc<Candidates> {
         &self.reports[0].candidates
     }
@@ -134,7 +150,8 @@ impl Round {
         let knowledge = Knowledge::new(self, &mut rng);
         let options = debug_span!("candidates").in_scope(|| Options::new(&knowledge, &mut rng));
         let answer = debug_span!("answer").in_scope(|| answer::recommend(&knowledge, &options));
-        let points = choose::choose(&knowledge, &options, &answer, &mut rng);
+        let mut points = choose::choose(&knowledge, &options, &answer, &mut rng);
+        rounding::round_for_people(&knowledge, &mut points);
         let informed = (0..self.reports.len()).filter(|report| knowledge.draws_on(*report)).count();
         let results: u64 =
             self.reports.iter().map(|report| u64::from(report.posterior.records)).sum();
@@ -142,6 +159,7 @@ impl Round {
             surveys: vec![survey::next(&knowledge, &options, &points, &mut rng)],
             disagreements: knowledge.disagreements(),
             is_flat: knowledge.is_flat && results > 1,
+            evaluated: knowledge.evaluated.iter().map(|at| options.points[*at].clone()).collect(),
             surface: (informed > 1).then_some(knowledge.surface),
             answer,
             points,
@@ -156,7 +174,7 @@ impl Round {
                 method: self.method.clone(),
                 reports: vec![report.clone()],
                 ready: self.ready.iter().filter(|ready| **ready == position).map(|_| 0).collect(),
-                pending: if never_repeats { self.pending.clone() } else { Vec::new() },
+                pending: if never_repeats { &self.pending } else { &report.in_hand }.clone(),
                 outcomes: self.outcomes.seen_alone(),
                 ..*self
             };
@@ -181,6 +199,7 @@ impl Round {
             is_flat: plans.iter().all(|plan| plan.is_flat),
             surveys: plans.into_iter().flat_map(|plan| plan.surveys).collect(),
             surface: None,
+            evaluated: Vec::new(),
         }
     }
 }

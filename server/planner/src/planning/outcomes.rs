@@ -3,15 +3,16 @@
 use std::collections::BTreeSet;
 
 use cokg_math::linalg::{Matrix, top};
-use cokg_math::method::NoiseRule;
+use cokg_math::method::{MAX_BATCH, NoiseRule};
 use cokg_math::prior::typical_length_scale;
 use cokg_math::space::{Point, Space, key};
 use serde::{Deserialize, Serialize};
 
 use super::surface::{distances, nearest};
 
-/// How many points of each kind are remembered, so that memory does not grow with the rounds.
-const REMEMBERED: usize = 512;
+/// How many points of each kind are remembered, so that memory does not grow with the rounds. It
+/// covers the most that can be among a round's candidates.
+const REMEMBERED: usize = 2 * MAX_BATCH;
 /// An answer is in doubt when a failure is among this many nearest outcomes.
 const NEIGHBOURS: usize = 8;
 
@@ -58,12 +59,20 @@ impl Outcomes {
         }
     }
 
+    /// The same in a changed space, without the points that `carry` finds no place for.
+    pub fn carry_over(&mut self, carry: impl Fn(&Point) -> Option<Point>) {
+        for list in [&mut self.failed, &mut self.succeeded, &mut self.repeated] {
+            *list = list.iter().filter_map(&carry).collect();
+        }
+    }
+
     /// Every point that is remembered.
     pub fn points(&self) -> impl Iterator<Item = &Point> {
         self.failed.iter().chain(&self.succeeded)
     }
 
-    pub(super) fn succeeded(&self) -> &[Point] {
+    /// Those that gave a result, the oldest first.
+    pub fn succeeded(&self) -> &[Point] {
         &self.succeeded
     }
 

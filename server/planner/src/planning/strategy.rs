@@ -67,11 +67,14 @@ pub(super) fn best_batch(
     under_way: &[Point],
     rng: &mut impl Rng,
 ) -> Vec<usize> {
-    let (round, distinct) = (knowledge.round, knowledge.needs_new_points());
+    let round = knowledge.round;
     let under_way = nearest(&round.method.space.features(under_way), &options.features);
     let under_way: Vec<usize> = under_way.into_iter().map(|(at, _)| at).collect();
     let weighed = worth_weighing(knowledge, options, open, sites.len(), &under_way, rng);
     let left = weighed.iter().filter(|at| open[**at]).count();
+    // Without a fused model a batch has only the candidates, which stand for a continuous space.
+    let is_continuous = round.method.space.size().is_none() && left >= sites.len();
+    let distinct = knowledge.needs_new_points() || round.has_batches() && is_continuous;
     let sites = if distinct || left == 0 { &sites[..sites.len().min(left)] } else { sites };
     if sites.is_empty() {
         return Vec::new();
@@ -145,7 +148,12 @@ impl Problem {
         sites: &[usize],
         mut effort: Effort,
     ) -> Self {
-        let Recipe { central, acquisition, own_weight } = recipe(round);
+        let Recipe { mut central, acquisition, mut own_weight } = recipe(round);
+        let has_batches = round.has_batches();
+        // A lone site's batch is joint in its own model, which is the barycenter of one.
+        if has_batches && central == Central::None {
+            (central, own_weight) = (Central::Barycenter, 0.0);
+        }
         let posteriors = round.posteriors();
         let weights = shares(round, &(0..posteriors.len()).collect::<Vec<_>>());
         let noise = posteriors
@@ -164,7 +172,10 @@ impl Problem {
             let is_pooled = round.method.noise == NoiseRule::FixedAfterWarmup;
             let own_noise = if is_pooled { noise } else { site.noise_variance };
             let mut own_worth = vec![0.0; weighed.len()];
-            if own_weight > 0.0 {
+            // A term that ignored the site's other points would send them all to one peak.
+            if own_weight > 0.0 && has_batches {
+                return Slot { noise, own_worth, own_model: Some((*report, own_weight)) };
+            } else if own_weight > 0.0 {
                 own_worth =
                     acquisition.single(&answering(Belief::of(site, weighed)), own_noise, effort);
                 own_worth.iter_mut().for_each(|worth| *worth *= own_weight);
@@ -176,7 +187,9 @@ impl Problem {
         let _stage = debug_span!("barycenter").entered();
         let central = (central != Central::None)
             .then(|| answering(barycenter(&posteriors, &weights, weighed, &round.tolerances)));
-        Self { acquisition, effort, central, own: Vec::new(), slots, noise }
+        let modelled = posteriors.iter().filter(|_| own_weight > 0.0 && has_batches);
+        let own = modelled.map(|site| answering(Belief::of(site, weighed))).collect();
+        Self { acquisition, effort, central, own, slots, noise }
     }
 
     /// Each site's belief takes in the other sites' evidence, as far as they agree with it.

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use cokg_math::candidates::spread;
+use cokg_math::candidates::{grid, spread};
 use cokg_math::linalg::top;
-use cokg_math::method::{CandidateRule, MAX_KEPT_POINTS, Strategy};
+use cokg_math::method::{CandidateRule, MAX_KEPT_POINTS, Strategy, kept_points};
 use cokg_math::prior::{Pooling, SharedPrior, Variances};
 use cokg_math::space::{Point, key};
 use rand::{Rng, RngExt};
@@ -81,6 +81,7 @@ fn candidates(
     let means: Vec<f64> =
         knowledge.surface.predict(&space.features(earlier)).iter().map(|at| at.0).collect();
     let best_first = top(&means, MAX_KEPT_POINTS).into_iter().map(|at| &earlier[at]);
+    let in_hand = chosen.iter().flatten().count() + round.pending.len();
     // However many sites there are, the best points so far keep their places.
     let leading = best_first.clone().take(MAX_KEPT_POINTS / 4);
     let assigned = leading.chain(chosen.iter().flatten()).chain(&round.pending).chain(best_first);
@@ -95,8 +96,12 @@ fn candidates(
         }
         drawn.len()
     };
-    let kept = fill(MAX_KEPT_POINTS, &mut assigned.cloned());
+    let kept = fill(kept_points(in_hand), &mut assigned.cloned());
     let size = count.max(kept + count / 2);
+    // Random draws would miss a few, and which of those were read would then change every round.
+    if space.size().is_some_and(|all| all <= size as f64) {
+        fill(size, &mut grid(space, size).into_iter());
+    }
     fill(size, &mut spread(space, (size - kept) / 2, rng.random()).into_iter());
     let best = options.best(0.0);
     let promising =

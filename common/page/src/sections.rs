@@ -1,0 +1,96 @@
+//! What a page says about a model.
+
+use askama::Template;
+use cokg_common::space::{Parameter, Space};
+use cokg_common::study::Brief;
+
+use crate::charts::{Chart, Row};
+use crate::map::Map;
+use crate::slices::slices;
+use crate::view::{Focus, Sample, View};
+
+/// A setting within this share of the range from a bound lies on it.
+const ON_BOUND: f64 = 0.005;
+
+/// The sections of a page that show a model. `Display` gives their HTML.
+#[derive(Template)]
+#[template(path = "model.html")]
+pub struct ModelSections<'a> {
+    title: &'a str,
+    /// What the page calls its focus.
+    focus_name: &'a str,
+    importance: Option<Chart>,
+    /// The settings and the prediction of each.
+    runners_up: Vec<(String, String)>,
+    maps: Vec<Chart>,
+    slices: Vec<Chart>,
+}
+
+impl<'a> ModelSections<'a> {
+    /// `view` is of a model of `brief`, and `focus_name` is what the page calls `focus`.
+    pub fn new(
+        title: &'a str,
+        view: &View,
+        brief: &Brief,
+        focus: Focus,
+        focus_name: &'a str,
+    ) -> Self {
+        let (space, axes) = (&brief.space, view.map_axes.unwrap_or([0, 1]));
+        let maps = match axes.map(|axis| space.parameters().get(axis)) {
+            [Some(across), Some(up)] if !view.map.is_empty() => {
+                Map::new([across, up], &view.map, axes.map(|axis| focus.point[axis]))
+                    .charts()
+                    .into()
+            }
+            _ => Vec::new(),
+        };
+        let runner_up = |sample: &Sample| (space.label(&sample.at), sample.figure());
+        Self {
+            title,
+            focus_name,
+            importance: (view.importance.len() > 1).then(|| importance(space, &view.importance)),
+            runners_up: view.runners_up.iter().map(runner_up).collect(),
+            maps,
+            slices: slices(&view.slices, space, brief.goal, focus),
+        }
+    }
+}
+
+fn importance(space: &Space, shares: &[f64]) -> Chart {
+    let mut ranked: Vec<_> = space.parameters().iter().zip(shares).collect();
+    ranked.sort_by(|a, b| b.1.total_cmp(a.1));
+    let row = |(parameter, share): (&Parameter, &f64)| {
+        let percent = (100.0 * share).round();
+        Row {
+            label: parameter.name().into(),
+            figure: format!("{percent}%"),
+            span: [0.0, percent],
+            mean: None,
+        }
+    };
+    Chart {
+        title: "Each one's share of how the model varies over the whole space".into(),
+        rows: ranked.into_iter().map(row).collect(),
+        ..Chart::default()
+    }
+}
+
+/// A sentence for each number of `point` that lies on a bound.
+pub fn bound_notes(space: &Space, point: &[f64]) -> Vec<String> {
+    let note = |(parameter, value): (&Parameter, &f64)| {
+        if parameter.is_choice() || parameter.levels().is_some_and(|levels| levels <= 2.0) {
+            return None;
+        }
+        let (range, place) = (parameter.range(), parameter.feature(*value));
+        let (side, bound) = match parameter.snap(range.high) {
+            highest if place >= parameter.feature(highest) - ON_BOUND => ("upper", highest),
+            _ if place <= ON_BOUND => ("lower", range.low),
+            _ => return None,
+        };
+        let (name, bound) = (parameter.name(), parameter.setting(bound));
+        Some(format!(
+            "{name} is at its {side} bound, {bound}. Better may lie beyond, if the bound can move."
+        ))
+    };
+    space.parameters().iter().zip(point).filter_map(note).collect()
+}

@@ -1,0 +1,134 @@
+//! Closing a round, and turning its plan into batches, an answer and the next survey.
+
+use std::sync::Arc;
+
+use cokg_common::candidates::Candidates;
+use cokg_common::protocol::{Answer, SiteName};
+use cokg_common::space::Point;
+use cokg_common::study::{MAX_BATCH, Strategy};
+
+use super::seat::{Presence, Seat};
+use super::turn::Event;
+use super::{Coordinator, warnings};
+use crate::Tolerances;
+use crate::planning::{NextSurvey, Plan, Round};
+
+/// Whom a closed round is planned for.
+#[derive(Debug)]
+pub(super) struct Roster {
+    /// The site of each report.
+    sites: Vec<SiteName>,
+    /// For each point to choose, a position in `sites`.
+    slots: Vec<usize>,
+}
+
+/// Deals out the round's points one at a time, so that a limit falls on the largest batches.
+fn deal(rooms: &[usize]) -> Vec<usize> {
+    let most = rooms.iter().copied().max().unwrap_or(0);
+    let takers = |dealt: usize| (0..rooms.len()).filter(move |site| rooms[*site] > dealt);
+    (0..most).flat_map(takers).take(MAX_BATCH).collect()
+}
+
+impl Coordinator {
+    fn apply_to_all(&mut self, event: fn() -> Event<'static>) {
+        for site in self.turns.keys().cloned().collect::<Vec<_>>() {
+            self.apply(&site, event());
+        }
+    }
+
+    /// The points that await a result at sites that take part.
+    fn pending(&self) -> impl Iterator<Item = &Point> {
+        let present = self.ledger.seats.values().filter(|seat| seat.presence == Presence::Present);
+        present.flat_map(Seat::pending)
+    }
+
+    pub(super) fn close(&mut self) -> Round {
+        let is_last = self.ledger.round > self.ledger.rounds;
+        let (mut sites, mut reports, mut rooms) = (Vec::new(), Vec::new(), Vec::new());
+        for (site, turn) in &self.turns {
+            let Some(sent) = turn.sent() else { continue };
+            sites.push(site.clone());
+            reports.push(sent.report.clone());
+            rooms.push(if is_last { 0 } else { turn.room() });
+        }
+        let slots = deal(&rooms);
+        self.closed = Some(Roster { sites, slots: slots.clone() });
+        self.apply_to_all(|| Event::RoundClosed);
+        Round {
+            method: Arc::new(self.study.method()),
+            number: self.ledger.round,
+            reports,
+            ready: slots,
+            pending: self.pending().cloned().collect(),
+            outcomes: self.ledger.outcomes.clone(),
+            tolerances: Tolerances::DEFAULT,
+        }
+    }
+
+    /// Adopts the plan of the round that [`Self::advance`] closed.
+    pub fn planned(&mut self, plan: Plan) {
+        let Some(roster) = self.closed.take() else { return };
+        (self.opened, self.quorum_since, self.unsaved) = (None, None, true);
+        for (position, site) in roster.sites.iter().enumerate() {
+            let found = plan.disagreements.iter().find(|(report, _)| *report == position);
+            self.ledger.seats.entry(site.clone()).or_default().disagreement = found.map(|at| at.1);
+        }
+        self.ledger.outcomes.keep(&plan.answer.point);
+        let mut answer = self.answer_of(&plan, &roster.sites);
+        if plan.points.iter().any(Option::is_some) {
+            self.hand_out(plan.points, &roster);
+            self.adopt_surveys(plan.surveys, &roster.sites);
+            (self.ledger.round, self.awaits_last_points) = (self.ledger.round + 1, false);
+        } else {
+            let (is_exhausted, is_busy) = (!roster.slots.is_empty(), self.pending().count() > 0);
+            // The round opens once more, for the results that are still to come.
+            self.awaits_last_points = is_exhausted && is_busy && !self.awaits_last_points;
+            self.ledger.done = !self.awaits_last_points;
+            if is_exhausted && self.ledger.done {
+                answer.warnings.push(warnings::EXHAUSTED.into());
+            }
+        }
+        self.ledger.answer = Some(answer);
+        self.apply_to_all(|| Event::RoundPlanned);
+    }
+
+    fn hand_out(&mut self, points: Vec<Option<Point>>, roster: &Roster) {
+        let mut batches = vec![Vec::new(); roster.sites.len()];
+        for (site, point) in roster.slots.iter().zip(points) {
+            batches[*site].extend(point);
+        }
+        for (site, batch) in roster.sites.iter().zip(batches).filter(|(_, b)| !b.is_empty()) {
+            self.ledger.seats.entry(site.clone()).or_default().give(self.ledger.round, batch);
+        }
+    }
+
+    fn answer_of(&self, plan: &Plan, sites: &[SiteName]) -> Answer {
+        let best = &plan.answer;
+        let predicted = self.study.brief.goal.sign() * best.predicted + 0.0;
+        let mut answer =
+            Answer::new(best.point.clone(), predicted, best.predicted_sd, self.ledger.round - 1);
+        answer.evaluated = Some(best.evaluated);
+        let warning =
+            |site: &SiteName| warnings::disagreement(site, self.ledger.seats[site].disagreement?);
+        answer.warnings.extend(sites.iter().filter_map(warning));
+        answer.warnings.extend(plan.is_flat.then(|| warnings::FLAT.into()));
+        answer
+    }
+
+    fn adopt_surveys(&mut self, mut surveys: Vec<NextSurvey>, sites: &[SiteName]) {
+        if self.study.strategy == Strategy::Independent {
+            for (site, next) in sites.iter().zip(surveys) {
+                let seat = self.ledger.seats.entry(site.clone()).or_default();
+                seat.candidates = next.candidates.or(seat.candidates.take());
+                seat.prior = next.prior.or(seat.prior.take());
+            }
+            return;
+        }
+        let Some(NextSurvey { candidates, prior }) = surveys.pop() else { return };
+        self.ledger.prior = prior.or(self.ledger.prior.take());
+        if let Some(points) = candidates {
+            self.candidates = Arc::new(Candidates::new(&self.study.brief.space, points.clone()));
+            self.ledger.candidates = Some(points);
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Taking up a stored study, which the organiser may have changed meanwhile.
+
+use std::collections::BTreeMap;
+
+use cokg_common::candidates::{distinct, spread};
+use cokg_common::prior::{LENGTH_SCALES, SharedPrior};
+use cokg_common::space::{Change, Point, Space};
+use cokg_common::study::{Brief, CandidateRule, Study, difference, kept_points, space_changes};
+use cokg_host::state::StateError;
+
+use super::Ledger;
+use super::seat::{Presence, Seat};
+use crate::ServerError;
+
+/// The settings that stored priors, warps and sites' models depend on, and the seed, so that a
+/// study can be told from another.
+const FIXED: [&str; 7] = ["goal", "seed", "strategy", "kernel", "noise", "prior", "answer"];
+
+fn damaged(reason: impl ToString) -> ServerError {
+    StateError::Damaged(reason.to_string()).into()
+}
+
+fn describes_space(key: &str) -> bool {
+    ["parameter ", "constraint ", "the table "].iter().any(|start| key.starts_with(start))
+}
+
+/// The terms whose keys pass a test.
+fn only(terms: &BTreeMap<String, String>, test: fn(&str) -> bool) -> BTreeMap<String, String> {
+    let mut terms = terms.clone();
+    terms.retain(|key, _| test(key));
+    terms
+}
+
+impl Ledger {
+    /// Makes this the state of `study`, and gives each change in words.
+    pub(super) fn resume(&mut self, study: &Study) -> Result<Vec<String>, ServerError> {
+        let old = self.checked_brief()?;
+        let (new, terms) = (&study.brief, study.terms());
+        let differing = |test| difference(&only(&self.terms, test), &only(&terms, test));
+        if let Some(fixed) = differing(|key| FIXED.contains(&key)) {
+            return Err(ServerError::ChangedStudy(format!(
+                "{fixed}. That cannot change; change it back"
+            )));
+        }
+        let change = Change::between(&old.space, &new.space).map_err(ServerError::ChangedStudy)?;
+        let mut changes = space_changes(&old.space, &new.space);
+        let has_new_space = old.terms() != new.terms();
+        changes.extend(differing(|key| !describes_space(key)));
+        for (key, was, is) in [("rounds", self.rounds, new.rounds), ("batch", old.batch, new.batch)]
+        {
+            changes.extend((was != is).then(|| format!("{key} was {was} and is now {is}")));
+        }
+
+        if has_new_space {
+            self.carry_over(&change, &old.space, &new.space);
+        }
+        if has_new_space || self.terms.get("candidates") != terms.get("candidates") {
+            self.renew_candidates(study);
+        }
+        // State from before the coordinator pooled keeps its length scales.
+        if let Some(first) = study.first_prior() {
+            let prior = self.prior.get_or_insert(first.clone());
+            prior.pooling = prior.pooling.take().or(first.pooling);
+        }
+        if self.done && (new.rounds > self.rounds || has_new_space) {
+            self.reopen();
+        }
+        (self.terms, self.brief, self.rounds) = (terms, Some(new.into()), new.rounds);
+        Ok(changes)
+    }
+
+    /// The study as it was stored, once every point is known to lie in it.
+    fn checked_brief(&mut self) -> Result<Brief, ServerError> {
+        self.seats.values_mut().for_each(Seat::upgrade);
+        let stored = self.brief.clone().ok_or_else(|| damaged("it holds no study"))?;
+        let brief = Brief::try_from(stored).map_err(damaged)?;
+        let assigned = self.seats.values().flat_map(Seat::points).chain(self.outcomes.points());
+        let answer = self.answer.iter().map(|answer| &answer.point);
+        let mut points = self.candidates.iter().flatten().chain(assigned).chain(answer);
+        if self.round == 0 || !points.all(|point| brief.space.spans(point)) {
+            return Err(damaged("a stored point lies outside the study"));
+        }
+        drop(points);
+        Ok(brief)
+    }
+
+    /// Points outside the new space are forgotten here. Their results stay in the sites' models.
+    fn carry_over(&mut self, change: &Change, old: &Space, new: &Space) {
+        let carry = |point: &Point| change.carry(point).filter(|at| new.objection(at).is_none());
+        self.outcomes.carry_over(carry);
+        self.answer = self.answer.take().and_then(|mut answer| {
+            answer.point = carry(&answer.point)?;
+            Some(answer)
+        });
+        self.seats.values_mut().for_each(|seat| seat.carry_over(carry));
+        let priors = self.seats.values_mut().map(|seat| &mut seat.prior).chain([&mut self.prior]);
+        for prior in priors.flatten() {
+            prior.length_scales = rescaled(&prior.length_scales, change, old, new);
+        }
+        self.space_revision += 1;
+    }
+
+    /// The study's first candidates; adaptive ones keep the newest assigned points among them.
+    fn renew_candidates(&mut self, study: &Study) {
+        self.seats.values_mut().for_each(|seat| seat.candidates = None);
+        self.candidates = None;
+        let CandidateRule::Adaptive(count) = study.candidates else { return };
+        let pending: Vec<&Point> = self.seats.values().flat_map(Seat::pending).collect();
+        let most = kept_points(pending.len());
+        let answer = self.answer.iter().map(|answer| &answer.point);
+        let assigned = answer.chain(pending).chain(self.outcomes.succeeded().iter().rev());
+        let mut kept: Vec<Point> = assigned.take(most).cloned().collect();
+        let others = count.saturating_sub(kept.len()).max(count / 2);
+        kept.extend(spread(&study.brief.space, others, study.seed as u32));
+        // Sorted, so that a candidate's position says nothing of why it is there.
+        kept.sort_by_key(|point| cokg_common::space::key(point));
+        self.candidates = Some(distinct(kept));
+    }
+
+    fn reopen(&mut self) {
+        self.done = false;
+        for seat in self.seats.values_mut() {
+            seat.told = false;
+            if seat.presence == Presence::Finished {
+                seat.presence = Presence::Present;
+            }
+        }
+    }
+}
+
+/// Length scales are shares of each range, so they follow its bounds.
+fn rescaled(scales: &[f64], change: &Change, old: &Space, new: &Space) -> Vec<f64> {
+    let initial = SharedPrior::initial(new.dimensions()).length_scales;
+    let carried = |axis: usize, was: usize| {
+        let (before, now) = (old.parameters()[was].range(), &new.parameters()[axis]);
+        let share = match now.is_choice() {
+            true => 1.0,
+            false => now.feature(before.high) - now.feature(before.low),
+        };
+        let scale = scales.get(was)? * share;
+        scale.is_normal().then(|| scale.clamp(LENGTH_SCALES.0, LENGTH_SCALES.1))
+    };
+    let scale = |(axis, was): (usize, Option<usize>)| {
+        was.and_then(|was| carried(axis, was)).unwrap_or(initial[axis])
+    };
+    change.old_positions().into_iter().enumerate().map(scale).collect()
+}

@@ -1,0 +1,198 @@
+//! What the coordinator remembers of one site: its batches, and what became of each point.
+
+use cokg_common::prior::SharedPrior;
+use cokg_common::protocol::{Assignment, Batch, BatchProgress, Progress};
+use cokg_common::space::Point;
+use cokg_common::study::NoiseRule;
+use serde::{Deserialize, Serialize};
+
+use crate::planning::{Disagreement, Outcomes};
+
+/// The part of a site's [`Turn`](super::turn::Turn) that outlasts a restart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Presence {
+    #[default]
+    Present,
+    Excused,
+    Left,
+    Finished,
+}
+
+/// What became of an assigned point.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Fate {
+    Pending,
+    Succeeded,
+    Failed,
+    /// It was declined or given up, which says nothing against the point.
+    Dropped,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Assigned {
+    position: u32,
+    point: Point,
+    fate: Fate,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Given {
+    round: u32,
+    points: Vec<Assigned>,
+}
+
+impl Given {
+    fn pending(&self) -> impl Iterator<Item = &Assigned> {
+        self.points.iter().filter(|assigned| assigned.fate == Fate::Pending)
+    }
+
+    /// What `progress` says has become of the point at `position`, if anything.
+    fn news(&self, position: u32, progress: &Progress) -> Option<Fate> {
+        let is_taken = progress.bench.as_ref().is_some_and(|b| b.taken_round >= self.round);
+        let mut listed = progress.bench.iter().flat_map(|bench| &bench.batches);
+        match listed.find(|batch| batch.round == self.round) {
+            Some(BatchProgress { in_hand, .. }) if in_hand.contains(&position) => None,
+            Some(batch) if batch.succeeded.contains(&position) => Some(Fate::Succeeded),
+            Some(batch) if batch.failed.contains(&position) => Some(Fate::Failed),
+            None if progress.bench.is_none() && progress.finished_round == self.round => {
+                // A site that takes one point at a time has declined the rest of a batch.
+                let ended = if progress.failed { Fate::Failed } else { Fate::Succeeded };
+                Some(if position == self.points[0].position { ended } else { Fate::Dropped })
+            }
+            _ => (is_taken || progress.budget_spent).then_some(Fate::Dropped),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Seat {
+    pub presence: Presence,
+    /// Its latest batch, after any earlier ones that had a point pending when that was chosen.
+    #[serde(default)]
+    batches: Vec<Given>,
+    /// Whether it has been given the final answer.
+    pub told: bool,
+    /// Its own candidates, when sites work alone.
+    pub candidates: Option<Vec<Point>>,
+    /// Its own prior, likewise.
+    #[serde(default)]
+    pub prior: Option<SharedPrior>,
+    /// How its last report was at odds with the rest.
+    #[serde(default)]
+    pub disagreement: Option<Disagreement>,
+    /// The revision of the space that it was told of when it last joined.
+    #[serde(default)]
+    pub briefed: u32,
+    /// The revision that it last worked in.
+    #[serde(default)]
+    pub accepted: u32,
+    #[serde(flatten, skip_serializing)]
+    version_1: Version1,
+}
+
+/// How the first version of the ledger held a site's one point.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default)]
+struct Version1 {
+    assignment: Option<Assignment>,
+    evaluating: bool,
+    failed: Option<bool>,
+}
+
+impl Seat {
+    /// The seat of a site that joins at this revision of the space.
+    pub fn accepting(revision: u32) -> Self {
+        Self { accepted: revision, ..Self::default() }
+    }
+
+    /// Turns a point that the first version stored into a batch.
+    pub fn upgrade(&mut self) {
+        let Version1 { assignment, evaluating, failed } = std::mem::take(&mut self.version_1);
+        let fate = match failed {
+            Some(true) => Fate::Failed,
+            Some(false) => Fate::Succeeded,
+            None if evaluating => Fate::Pending,
+            None => Fate::Dropped,
+        };
+        self.batches.extend(assignment.map(|Assignment { round, point }| Given {
+            round,
+            points: vec![Assigned { position: 0, point, fate }],
+        }));
+    }
+
+    /// Whether it has ever been given a point.
+    pub fn has_taken_part(&self) -> bool {
+        !self.batches.is_empty()
+    }
+
+    /// Every point that is remembered.
+    pub fn points(&self) -> impl Iterator<Item = &Point> {
+        let assigned = self.batches.iter().flat_map(|given| &given.points);
+        assigned.map(|assigned| &assigned.point).chain(self.candidates.iter().flatten())
+    }
+
+    /// Its points that await a result, as far as is known.
+    pub fn pending(&self) -> impl Iterator<Item = &Point> {
+        self.batches.iter().flat_map(Given::pending).map(|assigned| &assigned.point)
+    }
+
+    pub fn give(&mut self, round: u32, points: Vec<Point>) {
+        self.batches.retain(|given| given.pending().next().is_some());
+        let assigned = |(position, point)| Assigned { position, point, fate: Fate::Pending };
+        self.batches.push(Given { round, points: (0..).zip(points).map(assigned).collect() });
+    }
+
+    /// Takes note of the points that have ended. A message may be late, so none is ever reopened.
+    pub fn hear(&mut self, progress: &Progress, outcomes: &mut Outcomes, noise: NoiseRule) {
+        for given in &mut self.batches {
+            for index in 0..given.points.len() {
+                let news = given.news(given.points[index].position, progress);
+                let Assigned { point, fate, .. } = &mut given.points[index];
+                let Some(news) = news.filter(|news| news != fate) else { continue };
+                match *fate {
+                    Fate::Succeeded | Fate::Failed if news == Fate::Dropped => continue,
+                    Fate::Succeeded | Fate::Failed => outcomes.forget(point, *fate == Fate::Failed),
+                    Fate::Pending | Fate::Dropped => {}
+                }
+                if news != Fate::Dropped {
+                    outcomes.note(point.clone(), news == Fate::Failed, noise);
+                }
+                *fate = news;
+            }
+        }
+    }
+
+    /// The latest batch, if a site with this progress has yet to take it.
+    pub fn offer(&self, progress: &Progress) -> Option<Batch> {
+        let (latest, earlier) = self.batches.split_last()?;
+        let (taken, most) = match &progress.bench {
+            Some(bench) => (bench.taken_round, usize::MAX),
+            None => (progress.finished_round.max(progress.evaluating_round), 1),
+        };
+        if taken >= latest.round || progress.budget_spent || latest.points.is_empty() {
+            return None;
+        }
+        let points = latest.points.iter().take(most).map(|at| (at.position, at.point.clone()));
+        let open_rounds = earlier.iter().map(|given| given.round);
+        Some(Batch::new(latest.round, points.collect(), open_rounds.collect()))
+    }
+
+    /// Whether a site with this progress has work to finish before it takes more.
+    pub fn is_busy(&self, progress: &Progress) -> bool {
+        let is_working = match &progress.bench {
+            Some(bench) => bench.busy,
+            None => self.batches.last().is_some_and(|at| progress.evaluating_round == at.round),
+        };
+        is_working && !progress.budget_spent || self.offer(progress).is_some()
+    }
+
+    /// Moves to a changed space, without the points that `carry` finds no place for.
+    pub fn carry_over(&mut self, carry: impl Fn(&Point) -> Option<Point>) {
+        for given in &mut self.batches {
+            let carried = |old: &Assigned| Some(Assigned { point: carry(&old.point)?, ..*old });
+            given.points = given.points.iter().filter_map(carried).collect();
+        }
+    }
+}
