@@ -135,9 +135,8 @@ def read_table(path: Path) -> list[list[str]]:
     """Read a CSV file's rows, the header first, without any first column that numbers them."""
     with path.open(encoding="utf-8-sig", newline="") as table:
         rows = list(csv.reader(table))
-    first = [row[0] for row in rows[1:]]
-    counts = ([str(start + at) for at in range(len(first))] for start in (0, 1))
-    return [row[1:] for row in rows] if first in counts else rows
+    numbers = {row[0] for row in rows[1:] if row[0].isdigit()}
+    return [row[1:] for row in rows] if len(numbers) == len(rows) - 1 else rows
 
 
 def measured(path: Path) -> Problem:

@@ -72,7 +72,7 @@ fn both_pages_rank_the_parameters_map_the_top_two_and_note_a_bound() {
         let places = [" y ", " x ", "idle"].map(|name| ranking.find(name).unwrap());
         assert!(places.is_sorted() && ranking.contains(" 0%"), "{ranking}");
         assert!(model.contains("↑ x") && page.contains("class=\"contours\" d=\"M"));
-        assert_contains(&section(&page, "runners-up"), "x = ");
+        assert_contains(&section(&page, "runners-up"), "x\u{a0}=");
         assert_contains(&page, "x is at its lower bound, 0.");
         assert!(
             !["<idle>", "y is at its", "<script", "http:", "https:"]

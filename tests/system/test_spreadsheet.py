@@ -40,7 +40,8 @@ for _ in range(1200):
     except Exception:
         time.sleep(0.1)
 desktop = office.createInstance("com.sun.star.frame.Desktop")
-book = desktop.loadComponentFromURL(f"file://{folder}/plate.xlsx", "_blank", 0, settings(Hidden=True))
+plate = f"file://{folder}/plate.xlsx"
+book = desktop.loadComponentFromURL(plate, "_blank", 0, settings(Hidden=True))
 sheet = book.Sheets.getByIndex(0)
 sheet.getCellRangeByName("G1").String = "notes"
 sheet.getCellRangeByName("B2").Value = 77.25
@@ -89,7 +90,7 @@ def test_a_workbook_filled_in_by_libreoffice_is_told_correctly(lab, locale, deli
         first, again = (json.loads(lab.run(*tell, f"filled.{kind}")) for kind in sheets)
         assert {row["id"]: row["point"] for row in first["stored"]} == expected
         values = [row["value"] for row in first["stored"]]
-        temperatures = sorted((point["Temperature (°C)"] for point in expected.values()))
+        temperatures = sorted(point["Temperature (°C)"] for point in expected.values())
         assert sorted(values) == pytest.approx([t / 4 + 1000 for t in temperatures], abs=1e-9)
         assert values in (sorted(values), sorted(values, reverse=True))
         assert (first["in_hand"], again["stored"], again["already_known"]) == (1, [], 11)

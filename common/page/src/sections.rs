@@ -44,7 +44,9 @@ impl<'a> ModelSections<'a> {
             }
             _ => Vec::new(),
         };
-        let runner_up = |sample: &Sample| (space.label(&sample.at), sample.figure());
+        // A line should break between settings, and not within one.
+        let settings = |point: &[f64]| space.label(point).replace(" = ", "\u{a0}=\u{a0}");
+        let runner_up = |sample: &Sample| (settings(&sample.at), sample.figure());
         Self {
             title,
             focus_name,

@@ -90,15 +90,18 @@ struct Sampler<'a> {
 impl Sampler<'_> {
     fn sample(&self, points: &[Point], axes: &[usize], digits: usize) -> Vec<Sample> {
         let sample = |(point, estimate): (&Point, Estimate)| {
-            let [worse, better] = estimate.margins;
+            let distance = self.goal.sign() * estimate.median - self.focus.predicted;
+            let distance = round_to(distance, digits);
+            // The interval must also cover what that rounding lost.
+            let lost = 5.0 * distance.abs() / 10f64.powi(digits as i32);
+            let [worse, better] = estimate.margins.map(|margin| margin.max(lost));
             let margins = match self.goal {
                 Goal::Maximize => [worse, better],
                 Goal::Minimize => [better, worse],
             };
-            let distance = self.goal.sign() * estimate.median - self.focus.predicted;
             Sample {
                 at: axes.iter().map(|axis| point[*axis]).collect(),
-                mean: self.focus.predicted + round_to(distance, digits),
+                mean: self.focus.predicted + distance,
                 sd: round_to(worse.max(better) / SPAN_95, digits),
                 margins: Some(margins.map(|margin| round_to(margin, digits))),
             }

@@ -134,16 +134,18 @@ impl<'a> Sheet<'a> {
     }
 
     /// Whether a row with no number has short words over numbers, and next to nothing elsewhere.
+    /// With words over two columns of numbers it is no experiment, whatever else it has.
     fn holds_units(&self, row: &Row) -> bool {
         let over_numbers = |column: usize| self.columns.get(column).is_some_and(Column::is_numeric);
+        let units = row.filled().filter(|(column, _)| over_numbers(*column)).count();
         let could_be = |(column, cell): (usize, &Cell)| match cell {
             Cell::Text(text) if over_numbers(column) => text.len() <= LONGEST_UNIT,
             Cell::Text(text) => {
-                text.starts_with(['(', '[']) || !text.contains(char::is_alphanumeric)
+                units > 1 || text.starts_with(['(', '[']) || !text.contains(char::is_alphanumeric)
             }
             _ => false,
         };
-        row.filled().all(could_be) && row.filled().any(|(column, _)| over_numbers(column))
+        row.filled().all(could_be) && units > 0
     }
 
     /// A quote that is never closed, or a ditto mark, makes one cell of all the rows that follow.

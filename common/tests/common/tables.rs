@@ -36,6 +36,7 @@ fn every_way_of_saving_gives_the_same_records() {
         "Größe\tn\tdye\tvalue\n0.5\t3.0\tred\t1,250.75\n−1.125\t9\tsky, blue\t.002",
         "VALUE , note,Dye,N,GRÖßE\n1 250.75,ok, RED ,+3,0.5\n0.002,,\"Sky, Blue\",9,-1.125\n",
         &CLEAN.replace("value", "yield (%)"),
+        &CLEAN.replace("value\n", "value\nmm,count,by eye,%\n"),
         &CLEAN.replace("75\n", "75,,\n"),
     ] {
         assert_eq!(read(text), Ok(clean()), "{text}");
