@@ -34,10 +34,8 @@ impl Site {
         for task in tasks {
             let mut row = vec![Entry::Text(self.id_text(task.id))];
             for (parameter, value) in space.parameters().iter().zip(&task.point) {
-                row.push(match parameter.is_choice() {
-                    true => Entry::Text(parameter.text(*value)),
-                    false => Entry::Number(*value),
-                });
+                let number = parameter.json(*value).as_f64();
+                row.push(number.map_or_else(|| Entry::Text(parameter.text(*value)), Entry::Number));
             }
             row.push(Entry::Text(String::new()));
             rows.push(row);

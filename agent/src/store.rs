@@ -47,7 +47,7 @@ pub(crate) struct Standing {
     #[serde(default)]
     pub bench: Bench,
     pub answer: Option<Answer>,
-    /// Imported rows as they were before a correction, so that their file adds them no more.
+    /// Results as they were before a correction, so that a file which has them adds them no more.
     pub corrected_imports: Vec<(Point, f64)>,
     /// Whether a posterior has ever been built for sending.
     pub has_reported: bool,

@@ -29,6 +29,13 @@ fn export(lab: &Lab) -> String {
     lab.start("cokg-agent export --state a").text()
 }
 
+/// One part of the released form of each of the first records, as JSON.
+fn released(lab: &Lab, part: &str) -> Vec<String> {
+    let database = rusqlite::Connection::open(lab.path("a/agent.db")).unwrap();
+    let mut query = database.prepare("SELECT released -> ? FROM records LIMIT 12").unwrap();
+    query.query_map([part], |row| row.get(0)).unwrap().map(Result::unwrap).collect()
+}
+
 fn xs(points: &[Value]) -> impl Iterator<Item = f64> {
     points.iter().map(|entry| entry["point"]["x"].as_f64().unwrap())
 }
@@ -106,13 +113,7 @@ fn a_narrower_space_is_taken_up_at_once_and_its_records_all_stay() {
 #[test]
 fn a_new_parameter_takes_its_previous_value_and_no_result_is_released_again() {
     let (lab, address) = begun(|study| study, "--epsilon 4 --range 1,2");
-    let released = || {
-        let database = rusqlite::Connection::open(lab.path("a/agent.db")).unwrap();
-        let mut query =
-            database.prepare("SELECT released ->> 'value' FROM records LIMIT 12").unwrap();
-        query.query_map([], |row| row.get(0)).unwrap().collect::<Result<Vec<f64>, _>>().unwrap()
-    };
-    let (before, noised) = (lab.records("a"), released());
+    let (before, noised) = (lab.records("a"), released(&lab, "value"));
     edit(
         &lab,
         "parameter = [",
@@ -121,6 +122,11 @@ fn a_new_parameter_takes_its_previous_value_and_no_result_is_released_again() {
     lab.start("cokg-server run study.toml --state hub --listen 127.0.0.1:0")
         .fails(2, "give it the value that it had so far");
     edit(&lab, "high = 900", "high = 900, previously = 300");
+    drop(lab.server_at(&address, ""));
+    edit(&lab, "previously = 300", "previously = 400");
+    lab.start("cokg-server run study.toml --state hub --listen 127.0.0.1:0")
+        .fails(2, "must stay until a has accepted");
+    edit(&lab, "previously = 400", "previously = 300");
     let _server = lab.server_at(&address, "");
     let in_hand = lab.work_a_batch("a", "--accept-changes");
     assert!(in_hand.iter().all(|entry| entry["point"]["stir"] == 300 && entry["round"] == 2));
@@ -128,7 +134,7 @@ fn a_new_parameter_takes_its_previous_value_and_no_result_is_released_again() {
     for (old, new) in before.iter().zip(lab.records("a")) {
         assert_eq!(json!([new[0], new[1..]]), json!([300.0, old]));
     }
-    assert_eq!(released(), noised);
+    assert_eq!(released(&lab, "value"), noised);
 }
 
 #[test]
@@ -148,7 +154,7 @@ fn what_cannot_change_is_refused_with_the_way_forward_and_harms_nothing() {
     let original = lab.read("study.toml");
     for (old, new, words) in [
         ("minimize", "maximize", "goal was minimize and is now maximize"),
-        ("name = 'y'", "name = 'z'", "to stop varying it, give it `low` = `high`"),
+        ("name = 'y'", "name = 'Y'", "to stop varying it, give it `low` = `high`"),
         ("'float', low = 0, high = 1", "'choice', values = [0, 1]", "keep its type"),
     ] {
         edit(&lab, old, new);
@@ -157,4 +163,15 @@ fn what_cannot_change_is_refused_with_the_way_forward_and_harms_nothing() {
     }
     let _server = lab.server_at(&address, "");
     assert_eq!(lab.agent("a", "", BOWL).json()["rounds"], 6);
+}
+
+#[test]
+fn a_correction_after_a_change_does_not_place_a_private_point_in_a_second_cell() {
+    let (lab, address) = begun(|study| study, "--epsilon 4 --range 1,2 --cell 0.25");
+    let before: String = released(&lab, "point").remove(0);
+    edit(&lab, "high = 1", "high = 1.9");
+    let _server = lab.server_at(&address, "");
+    lab.ask("a", "--accept-changes").json();
+    lab.tell("a", "1.5 --correct --record 1").json();
+    assert_eq!(released(&lab, "point")[0], before);
 }

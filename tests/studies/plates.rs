@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use cokg_agent::{Connection, Contact, Settings, Site, Store, contact};
 use serde_json::{Value, json};
 
 use crate::client::{Client, dense};
@@ -38,7 +39,10 @@ fn a_sorted_and_annotated_sheet_is_told_in_parts_and_counts_once() {
 
     assert_eq!(lab.tell("a", "--from plate.csv").json()["already_known"], 2);
     assert_eq!(lab.records("a"), records);
+    lab.start("cokg-agent import plate.csv --state a").fails(2, "give it to `tell --from`");
+    lab.start("cokg-agent report --out plate.csv --state a").fails(2, "is no page");
     assert_eq!(ids(&lab.ask("a", "--out plate.csv").json()), ["a_2", "a_4"]);
+    assert_contains(&lab.read("plate.old-1.csv"), "cloudy");
 
     lab.write(
         "plate.csv",
@@ -80,6 +84,16 @@ fn a_sheet_whose_ids_cannot_be_trusted_stores_nothing() {
         lab.write("plate.csv", format!("{}\n{}1\n{row}2\n", rows[0], rows[1]));
         lab.tell("a", "--from plate.csv").fails(2, words);
     }
+    let elsewhere = |row: &String| {
+        let cells: Vec<&str> = row.split(',').collect();
+        let [x, y] = [1, 2].map(|at| (cells[at].parse::<f64>().unwrap() + 0.5).fract());
+        format!("{},{x},{y},1\n", cells[0])
+    };
+    lab.write(
+        "plate.csv",
+        format!("{}\n{}", rows[0], rows[1..].iter().map(elsewhere).collect::<String>()),
+    );
+    lab.tell("a", "--from plate.csv").fails(2, "as if the sheet were another study's");
     assert!(lab.records("a").is_empty());
 }
 
@@ -94,6 +108,8 @@ fn an_imported_row_answers_its_point_and_is_not_counted_again() {
         [1, 1, 1]
     );
     assert_eq!(ids(&lab.ask("a", "").json()), ["a_3", "a_4"]);
+    lab.tell("a", "66 --id a_2 --correct").json();
+    assert_eq!(lab.start("cokg-agent import notebook.csv --state a --json").json()["imported"], 0);
 }
 
 #[test]
@@ -189,4 +205,26 @@ async fn a_site_that_knows_no_batches_gets_one_point_at_a_time() {
         };
         assert_eq!((given.round, given.point.len(), given.batch.len()), (round, 2, 0));
     }
+}
+
+#[test]
+fn a_study_that_runs_out_of_points_still_waits_for_a_site_that_asks_for_more() {
+    let lab = Lab::new("agents = 1\nwarmup = 0\nnoise = 'none'\ncandidates = { grid = 2 }");
+    let _server = lab.secure_server(&["a"], "");
+    assert_eq!(ids(&lab.ask("a", "--count 6 --wait").json()).len(), 4);
+    lab.tell("a", "9 --id 1").json();
+    lab.ask("a", "--count 6").json();
+    lab.ask("a", "--count 6").json();
+    assert_eq!(lab.status_when(|status| status["sites"]["a"] == "evaluating")["done"], false);
+    lab.work_a_batch("a", "");
+    assert!(lab.ask("a", "--wait").json()["predicted"].as_f64() < Some(1.6));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_program_that_knows_no_batches_is_offered_single_points() {
+    let lab = Lab::new("agents = 1\nwarmup = 0\nbatch = 8");
+    let _server = lab.secure_server(&["a"], "");
+    let site = Site::open(Store::in_memory().unwrap(), Settings::default()).unwrap();
+    let connection = Connection::from_kit_file(&lab.path("hub/a.kit"), None).unwrap();
+    assert!(matches!(contact(site, connection).await, Ok(Contact::Offered(_))));
 }

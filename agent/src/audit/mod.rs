@@ -143,6 +143,7 @@ impl Site {
         let private = |record: &Record| Record {
             origin: Origin::Imported,
             chosen_in: None,
+            released: None,
             ..record.clone()
         };
         self.commit(self.standing.clone(), results.map(private).enumerate().collect())

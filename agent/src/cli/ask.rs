@@ -67,7 +67,7 @@ impl Ask {
                 .print(json, format!("The study is done.\n{}", answer.report(space, false)));
         }
         let (mut json, mut text) = match tasks.first() {
-            None => no_point(waiting),
+            None => no_point(&site, waiting)?,
             Some(first) => {
                 let json = json!({ "status": "evaluate", "round": first.round, "point": space.json(&first.point) });
                 match self.out.as_deref().zip(format) {
@@ -137,13 +137,22 @@ impl Ask {
     }
 }
 
-fn no_point(waiting: Waiting) -> (Value, String) {
-    let Some((round, missing_sites)) = waiting else {
-        return (json!({ "status": "waiting" }), "No point yet. Ask again later.".into());
-    };
-    let words = format!("round {round} is waiting for {missing_sites} more site(s)");
-    let json = json!({ "status": "waiting", "round": round, "missing_sites": missing_sites });
-    (json, format!("No point yet: {words}. Ask again later."))
+fn no_point(site: &Site, waiting: Waiting) -> Result<(Value, String), Failure> {
+    let (mut json, mut text) = (json!({ "status": "waiting" }), String::from("No point yet"));
+    if let Some((round, missing_sites)) = waiting {
+        (json["round"], json["missing_sites"]) = (round.into(), missing_sites.into());
+        let is_last = round > site.brief()?.rounds;
+        let stage = if is_last { "the answer".into() } else { format!("round {round}") };
+        text += &format!(": {stage} is waiting for {missing_sites} more site(s)");
+    }
+    text += ". Ask again later.";
+    if site.progress().budget_spent {
+        text =
+            "This site's budget is spent, so it gets no more points. Each round still waits for \
+                its model: `ask` once a round to send it, or `leave`."
+                .into();
+    }
+    Ok((json, text))
 }
 
 fn why_fewer(site: &Site, tasks: &[Task], waiting: Waiting) -> String {
@@ -157,17 +166,17 @@ fn why_fewer(site: &Site, tasks: &[Task], waiting: Waiting) -> String {
     format!("\nThat is fewer than --count: {reason}.")
 }
 
-/// Whether writing over a file would lose no result.
-fn is_spent(site: &Site, path: &Path) -> Result<bool, Failure> {
-    let (bytes, space) = (read_input(path)?, site.record_space()?);
-    let is_told = |decimal: Option<Decimal>| {
+/// Whether a file is a sheet whose results are all stored.
+fn is_told(site: &Site, bytes: &[u8]) -> Result<bool, Failure> {
+    let space = site.record_space()?;
+    let is_told_with = |decimal: Option<Decimal>| {
         let options = Options { decimal, ..Options::default() };
-        let rows = table::plate(&bytes, space, &options, |id| site.look_up(id)).ok()?.all().ok()?;
+        let rows = table::plate(bytes, space, &options, |id| site.look_up(id)).ok()?.all().ok()?;
         let review = site.review(rows).ok()?;
         Some(review.rows.iter().all(|(_, effect)| matches!(effect, Effect::Nothing(_))))
     };
     let marks = [None, Some(Decimal::Point), Some(Decimal::Comma)];
-    Ok(bytes.is_empty() || marks.into_iter().any(|mark| is_told(mark) == Some(true)))
+    Ok(marks.into_iter().any(|mark| is_told_with(mark) == Some(true)))
 }
 
 fn write_sheet(
@@ -176,17 +185,32 @@ fn write_sheet(
     path: &Path,
     format: SheetFormat,
 ) -> Result<String, Failure> {
-    if path.exists() && !is_spent(site, path)? {
-        let remedy = "give it to `tell --from` first, or choose another name";
-        return Err(Failure::in_file(
-            path,
-            format!("it may hold results that are not stored; {remedy}"),
-        ));
+    let (sheet, name) = (site.sheet(tasks, format)?, path.display());
+    let old = path.exists().then(|| read_input(path)).transpose()?;
+    let mut aside = String::new();
+    if let Some(old) = old.filter(|old| !old.is_empty() && *old != sheet) {
+        if !is_told(site, &old)? {
+            let remedy = "give it to `tell --from` first, or choose another name";
+            return Err(Failure::in_file(
+                path,
+                format!("it may hold results that are not stored; {remedy}"),
+            ));
+        }
+        // It may still hold a lab's notes.
+        let kept = unused_name(path);
+        std::fs::rename(path, &kept).map_err(|error| Failure::in_file(path, error))?;
+        aside = format!("\nThe file that was there is now {}.", kept.display());
     }
-    write_private(path, &site.sheet(tasks, format)?).map_err(Failure::bad_input)?;
-    let (count, name) = (tasks.len(), path.display());
+    write_private(path, &sheet).map_err(Failure::bad_input)?;
+    let (stage, count) = (stage(tasks), tasks.len());
     Ok(format!(
-        "{}. Wrote {count} point(s) to {name}. Fill in `value`, then `tell --from` it.",
-        stage(tasks)
+        "{stage}. Wrote {count} point(s) to {name}. Fill in `value`, then `tell --from` it.{aside}"
     ))
+}
+
+/// `plate.old-1.csv` for `plate.csv`, or the next number that is free.
+fn unused_name(path: &Path) -> PathBuf {
+    let ending = path.extension().unwrap_or_default().to_string_lossy();
+    let mut names = (1..).map(|number: u64| path.with_extension(format!("old-{number}.{ending}")));
+    names.find(|name| !name.exists()).expect("a folder has fewer files than there are numbers")
 }

@@ -66,6 +66,20 @@ pub struct Import {
 }
 
 impl Import {
+    /// An import goes by settings alone, so it would count a corrected row a second time.
+    fn refuse_own_sheet(&self, site: &Site) -> Result<(), Failure> {
+        let (bytes, has_own_id) = (read_input(&self.file)?, std::cell::Cell::new(false));
+        let look_up = |id: &str| site.look_up(id).inspect(|_| has_own_id.set(id.contains('_')));
+        let _ = table::plate(&bytes, site.record_space()?, &self.reading.table.options(), look_up);
+        match has_own_id.get() {
+            true => Err(Failure::in_file(
+                &self.file,
+                "this is a sheet from `ask`; give it to `tell --from`",
+            )),
+            false => Ok(()),
+        }
+    }
+
     pub fn execute(self) -> Result<(), Failure> {
         let stored = self.state.inspect().ok().filter(|site| site.brief().is_ok());
         let brief = match (&self.study, &stored) {
@@ -77,6 +91,9 @@ impl Import {
         };
         let same = stored.filter(|site| site.brief().is_ok_and(|own| own.terms() == brief.terms()));
         let space = same.as_ref().map_or(Ok(&brief.space), Site::record_space)?;
+        if let Some(site) = &same {
+            self.refuse_own_sheet(site)?;
+        }
         let History { rows, column, skipped, notes } = self.reading.read(&self.file, space)?;
         let mut site = self.state.open(self.privacy.settings()?)?;
         site.accept(brief).map_err(|error| match error {

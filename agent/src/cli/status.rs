@@ -60,6 +60,13 @@ pub fn status(state: &State, output: &Output) -> Result<(), Failure> {
 }
 
 pub fn report(state: &State, out: &Path) -> Result<(), Failure> {
+    let ending = out.extension().unwrap_or_default().to_ascii_lowercase();
+    if out.exists() && ending != "html" && ending != "htm" {
+        return Err(Failure::in_file(
+            out,
+            "it exists, and is no page; give a name that ends in .html",
+        ));
+    }
     write_private(out, state.inspect()?.page()?.as_bytes()).map_err(Failure::bad_input)?;
     Ok(console::print(format!("Wrote {}. It holds this site's records.", out.display()))?)
 }

@@ -59,6 +59,7 @@ impl Tell {
     pub fn execute(self) -> Result<(), Failure> {
         let connection = Store::inspect(&self.state.folder)?.connection()?;
         let mut site = self.state.open(Settings::default())?;
+        site.work_by_hand(None)?;
         let mut notes = Vec::new();
         let Echo { mut json, mut lines } = match &self.from {
             Some(path) => {
@@ -77,6 +78,11 @@ impl Tell {
         let in_hand = site.status().tasks.len();
         if in_hand > 0 {
             lines.push(format!("{in_hand} point(s) are still in hand."));
+        }
+        if site.status().answer.is_some() {
+            let remedy = "the organiser can raise `rounds` to take it in";
+            notes
+                .push(format!("The study is done, so its answer does not include this; {remedy}."));
         }
         let mut sent = false;
         if let Some(connection) = connection.filter(|_| !site.is_warming_up()) {
@@ -150,10 +156,15 @@ impl Tell {
 
     fn correct_record(&self, site: &mut Site, notes: &mut Vec<String>) -> Result<Echo, Failure> {
         let outcome = value_of(self.ending(notes)?).map_or(Outcome::FAILED, Outcome::value);
-        let number = site.correct(self.record, outcome, &self.changes(site)?)?;
-        let space = site.record_space()?;
-        let stored = site.record(number).map(|(point, value)| result_at(space, point, value));
-        let line = format!("Stored as record {number}: {}", stored.unwrap_or_default());
+        let (number, changes) = (self.record.or(site.last_evaluation()), self.changes(site)?);
+        let space = site.record_space()?.clone();
+        let words = |site: &Site| {
+            let record = number.and_then(|number| site.record(number));
+            record.map(|(point, value)| result_at(&space, point, value)).unwrap_or_default()
+        };
+        let before = words(site);
+        let number = site.correct(number, outcome, &changes)?;
+        let line = format!("Stored as record {number}: {}\n  in place of {before}", words(site));
         Ok(Echo { json: json!({ "record": number }), lines: vec![line] })
     }
 
@@ -223,7 +234,13 @@ fn echo(site: &Site, review: &Review) -> Result<Echo, Failure> {
             Effect::Replaces { number, point, value } => {
                 (*number, format!("\n  in place of {}", result_at(space, point, *value)))
             }
-            Effect::Answers(number) | Effect::Adds(number) => {
+            Effect::Adds(number) => {
+                let is_twin =
+                    |other: &usize| site.record(*other).is_some_and(|at| *at.0 == row.point);
+                let aside = (1..*number).rfind(is_twin).map(|twin| format!("\n  as a replicate of record {twin}; `tell --failed --correct --record {twin}` strikes that out"));
+                (*number, aside.unwrap_or_default())
+            }
+            Effect::Answers(number) => {
                 let asked = id.as_ref().and_then(|id| site.look_up(id).ok());
                 let asked = asked.filter(|(_, asked)| *asked != row.point);
                 let aside =

@@ -41,7 +41,10 @@ impl From<Fault> for AgentError {
 }
 
 /// Joins, sends a posterior if one is wanted, and learns what is next. It never retries.
-pub async fn contact(site: Site, connection: Connection) -> Result<Contact, AgentError> {
+///
+/// The site is offered batches only after [`Site::work_by_hand`].
+pub async fn contact(mut site: Site, connection: Connection) -> Result<Contact, AgentError> {
+    site.take_batches_only_if_asked();
     let site = SharedSite::new(site);
     let mut link = Link::new(site.clone(), connection)?;
     link.join().await?;

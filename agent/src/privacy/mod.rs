@@ -105,12 +105,16 @@ impl Released {
 }
 
 impl Privacy {
-    /// Gives a record its released form. It is stored, and never drawn again.
+    /// Gives a record its released form. It is stored, and never drawn again. A location that it
+    /// already has stays: a second cell, on the grid of a changed space, would narrow it down.
     pub(crate) fn release(&self, record: &mut Record, space: &Space, rng: &mut impl Rng) {
+        let earlier = record.released.take();
         record.released = record.outcome.0.map(|value| {
             let mut point = record.point.clone();
             let Self::Noised(noise) = self else { return Released { point, value } };
-            if record.chosen_in.is_none() {
+            if let Some(earlier) = earlier {
+                point = earlier.point;
+            } else if record.chosen_in.is_none() {
                 for (value, parameter) in point.iter_mut().zip(space.parameters()) {
                     *value = noise.coarsen(parameter, *value);
                 }

@@ -97,6 +97,8 @@ pub struct Site {
     pub(crate) covering: Option<Space>,
     model: Model,
     accepts_changes: bool,
+    /// Whether it passes over the study's `batch`, for a caller that may know no batches.
+    takes_one_point: bool,
     seed: Option<u64>,
 }
 
@@ -114,6 +116,7 @@ impl Site {
             covering: checked(standing.covering.clone())?.map(|brief| brief.space),
             model: Model::default(),
             accepts_changes: settings.accept_changes,
+            takes_one_point: false,
             seed: settings.seed,
             store,
             standing,
@@ -157,7 +160,8 @@ impl Site {
         if standing.has_reported {
             tracing::warn!("what was sent as {old} stays known to the coordinator");
         }
-        self.commit(standing, self.records.iter().cloned().enumerate().collect())
+        let unreleased = |record: &Record| Record { released: None, ..record.clone() };
+        self.commit(standing, self.records.iter().map(unreleased).enumerate().collect())
     }
 
     /// Releases the given records, stores them with the standing, and only then adopts both.

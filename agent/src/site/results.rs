@@ -37,12 +37,14 @@ impl Draft {
     }
 
     pub fn replace(&mut self, position: usize, old: &Record, point: Point, outcome: Outcome) {
-        if old.origin == Origin::Imported {
-            let as_imported = old.outcome.0.map(|value| (old.point.clone(), value));
-            self.standing.corrected_imports.extend(as_imported);
+        // The file that it came from may be imported again.
+        let replaced = old.outcome.0.map(|value| (old.point.clone(), value));
+        self.standing.corrected_imports.extend(replaced);
+        let mut record = Record { point, outcome, ..old.clone() };
+        if record.point != old.point {
+            (record.chosen_in, record.released) = (None, None);
         }
-        let chosen_in = old.chosen_in.filter(|_| point == old.point);
-        self.records.push((position, Record { chosen_in, point, outcome, ..old.clone() }));
+        self.records.push((position, record));
     }
 }
 
@@ -81,6 +83,11 @@ impl Site {
         self.commit(standing, Vec::new())
     }
 
+    /// The number of the last record that was not imported.
+    pub fn last_evaluation(&self) -> Option<usize> {
+        Some(self.records.iter().rposition(|record| record.origin != Origin::Imported)? + 1)
+    }
+
     /// Replaces the outcome of the record with this number, or of the last evaluation, and gives
     /// its number. In `noised` mode the new result is a new reading, and spends ε.
     pub fn correct(
@@ -89,8 +96,7 @@ impl Site {
         outcome: Outcome,
         changes: &[(usize, f64)],
     ) -> Result<usize, AgentError> {
-        let last = self.records.iter().rposition(|record| record.origin != Origin::Imported);
-        let position = number.map_or(last, |number| number.checked_sub(1));
+        let position = number.or(self.last_evaluation()).and_then(|number| number.checked_sub(1));
         let Some((position, old)) = position.and_then(|at| Some((at, self.records.get(at)?)))
         else {
             let remedy = "there is no such result to correct; `export --all` lists their numbers";

@@ -13,6 +13,10 @@ use crate::{AgentError, Outcome};
 
 /// Numbers that agree to this many digits are the same: a spreadsheet keeps 15.
 const SAME_DIGITS: usize = 13;
+/// A corrected setting seldom moves by this share of its range.
+const FAR: f64 = 0.1;
+/// Fewer rows may all have been changed on purpose.
+const ROWS_TO_SHOW_A_FOREIGN_SHEET: usize = 3;
 
 /// What storing a row does. It holds results, so it has no `Debug`.
 #[derive(Clone, PartialEq)]
@@ -92,6 +96,13 @@ impl Site {
     #[doc(hidden)]
     pub fn review(&self, mut rows: Vec<PlateRow>) -> Result<Review, AgentError> {
         self.check_ids(&rows).map_err(|error| AgentError::Usage(error.to_string()))?;
+        if self.seem_foreign(&rows) {
+            return Err(AgentError::Usage(
+                "nearly all settings are far from those that these ids were given, as if the sheet \
+                 were another study's. If they are right, leave the ids blank"
+                    .into(),
+            ));
+        }
         let (space, ids) = (self.record_space()?, rows.iter().filter_map(|row| row.id).collect());
         let mut known = self.known_results(space, &ids);
         let open = self.standing.bench.open();
@@ -128,7 +139,7 @@ impl Site {
         self.commit(review.draft.standing.clone(), review.draft.records.clone())
     }
 
-    /// The records by position, and after them imported rows as they were before a correction.
+    /// The records by position, and after them results as they were before a correction.
     fn known_results(&self, space: &Space, claimed_ids: &HashSet<u32>) -> Matches<usize> {
         let mut entries = Vec::new();
         for (position, record) in self.records.iter().enumerate() {
@@ -138,10 +149,11 @@ impl Site {
                 entries.extend(record.id.map(|_| (labelled, position)));
             }
         }
-        let corrected = self.standing.corrected_imports.iter();
-        let corrected =
-            corrected.map(|(point, value)| loose_key(point.iter().chain([value]).copied()));
-        entries.extend(corrected.zip(self.records.len()..));
+        for (position, (point, value)) in
+            (self.records.len()..).zip(&self.standing.corrected_imports)
+        {
+            entries.extend(forms(space, point, Some(*value)).map(|key| (key, position)));
+        }
         Matches::new(entries.into_iter(), HashSet::new())
     }
 
@@ -179,6 +191,19 @@ impl Site {
             }
             found => Effect::Nothing(found.map(|(position, _)| position + 1)),
         }
+    }
+
+    /// Whether every row of several, and most of all settings, lie far from what was handed out.
+    fn seem_foreign(&self, rows: &[PlateRow]) -> bool {
+        let Ok(parameters) = self.record_space().map(Space::parameters) else { return false };
+        let far_settings = |row: &PlateRow| {
+            let pairs = parameters.iter().zip(row.point.iter().zip(self.point_of(row.id?)?));
+            Some(pairs.filter(|(p, (a, b))| (p.feature(**a) - p.feature(**b)).abs() > FAR).count())
+        };
+        let counts: Vec<usize> = rows.iter().filter_map(far_settings).collect();
+        counts.len() >= ROWS_TO_SHOW_A_FOREIGN_SHEET
+            && !counts.contains(&0)
+            && 2 * counts.iter().sum::<usize>() > counts.len() * parameters.len().max(2)
     }
 
     /// Refuses ids that are given twice, or that have come apart from their settings.

@@ -33,7 +33,13 @@ impl Site {
 
     /// How many points the site holds at once.
     pub fn capacity(&self) -> u32 {
-        self.standing.bench.capacity.or(self.brief.as_ref().map(|brief| brief.batch)).unwrap_or(1)
+        let batch = self.brief.as_ref().filter(|_| !self.takes_one_point).map(|brief| brief.batch);
+        self.standing.bench.capacity.or(batch).unwrap_or(1)
+    }
+
+    /// Asks for one point at a time, unless it has been told how its points are set.
+    pub(crate) fn take_batches_only_if_asked(&mut self) {
+        self.takes_one_point = !self.standing.bench.by_hand;
     }
 
     /// How many points it could take beside those in hand.

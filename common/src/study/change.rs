@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::space::{Parameter, Space, key};
-use crate::text::fold;
 
 pub(super) const DESIGNS: &str = "the table of designs";
 
@@ -34,7 +33,7 @@ pub fn difference(
 pub fn space_changes(old: &Space, new: &Space) -> Vec<String> {
     let changed = |parameter: &Parameter| {
         let (name, now) = (parameter.name(), parameter.describe());
-        match old.parameters().iter().find(|before| fold(before.name()) == fold(name)) {
+        match old.parameters().iter().find(|before| before.name() == name) {
             Some(before) if before.describe() == now => None,
             Some(before) => Some(format!("`{name}` was {}, and is now {now}", before.describe())),
             None => {

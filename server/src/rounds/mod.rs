@@ -27,7 +27,7 @@ pub use self::ledger::Ledger;
 use self::seat::{Presence, Seat};
 pub use self::status::Status;
 pub use self::turn::SiteState;
-use self::turn::{Event, Sent, Turn};
+use self::turn::{Event, Sent, Turn, in_hand};
 use crate::ServerError;
 use crate::planning::{Report, Round};
 
@@ -196,6 +196,16 @@ impl Coordinator {
         Ok(seat)
     }
 
+    /// Once no point is left to give, a site that asks for more must still finish those in hand.
+    fn with_last_points_awaited(&self, mut progress: Progress) -> Progress {
+        let has_none_to_give = self.awaits_last_points || self.ledger.round > self.ledger.rounds;
+        let has_points = in_hand(&progress) > 0;
+        if let Some(bench) = &mut progress.bench {
+            bench.busy |= has_none_to_give && has_points;
+        }
+        progress
+    }
+
     /// Takes note of where a site stands.
     fn hear(&mut self, site: &SiteName, progress: &Progress) -> Result<(), Refusal> {
         if self.seat(site, progress)?.presence == Presence::Left {
@@ -231,6 +241,7 @@ impl Coordinator {
             self.unsaved |= !was_told;
             return Ok(Instruction::Done(answer));
         }
+        let progress = self.with_last_points_awaited(progress);
         self.hear(site, &progress)?;
         let (seat, round) = (&self.ledger.seats[site], self.ledger.round);
         if let Some(batch) = seat.offer(&progress) {
@@ -238,7 +249,7 @@ impl Coordinator {
         }
         // A busy site's posterior is of use only if rounds can close without it.
         let is_wanted = self.is_open(round) && (!seat.is_busy(&progress) || self.is_impatient());
-        let is_current = self.turns[site].sent().is_some_and(|sent| sent.progress == progress);
+        let is_current = self.turns[site].sent().is_some_and(|sent| sent.will_do_for(&progress));
         Ok(match is_wanted && !is_current {
             true => Instruction::Survey(self.survey(site)),
             false => Instruction::Wait { round, missing_sites: self.awaited().count as u32 },
@@ -253,8 +264,9 @@ impl Coordinator {
     pub(crate) fn receive(
         &mut self,
         site: &SiteName,
-        request: v1::ReportRequest,
+        mut request: v1::ReportRequest,
     ) -> Result<Option<Unchecked>, Refusal> {
+        request.progress = request.progress.map(|own| self.with_last_points_awaited(own));
         self.hear(site, &request.progress.clone().unwrap_or_default())?;
         if !self.is_open(request.round) {
             self.apply(site, Event::ReportedLate);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use cokg_common::candidates::{distinct, spread};
 use cokg_common::prior::{LENGTH_SCALES, SharedPrior};
-use cokg_common::space::{Change, Point, Space};
+use cokg_common::space::{Change, Parameter, Point, Space};
 use cokg_common::study::{Brief, CandidateRule, Study, difference, kept_points, space_changes};
 use cokg_host::state::StateError;
 
@@ -43,6 +43,7 @@ impl Ledger {
             )));
         }
         let change = Change::between(&old.space, &new.space).map_err(ServerError::ChangedStudy)?;
+        self.check_previous_values(&old.space, &new.space)?;
         let mut changes = space_changes(&old.space, &new.space);
         let has_new_space = old.terms() != new.terms();
         changes.extend(differing(|key| !describes_space(key)));
@@ -67,6 +68,25 @@ impl Ledger {
         }
         (self.terms, self.brief, self.rounds) = (terms, Some(new.into()), new.rounds);
         Ok(changes)
+    }
+
+    /// A site that has missed a change still needs each added parameter's `previously`.
+    fn check_previous_values(&self, old: &Space, new: &Space) -> Result<(), ServerError> {
+        let behind = self.seats.iter().find(|(_, seat)| {
+            seat.presence != Presence::Left && seat.accepted != self.space_revision
+        });
+        let previous = |parameter: &Parameter| parameter.previously().map(|at| parameter.text(at));
+        let is_kept = |before: &&Parameter| {
+            let mut now = new.parameters().iter().filter(|now| now.name() == before.name());
+            before.previously().is_none() || now.all(|now| previous(now) == previous(before))
+        };
+        match behind.zip(old.parameters().iter().find(|before| !is_kept(before))) {
+            Some(((site, _), parameter)) => Err(ServerError::ChangedStudy(format!(
+                "`previously` of `{}` must stay until {site} has accepted the last change",
+                parameter.name()
+            ))),
+            None => Ok(()),
+        }
     }
 
     /// The study as it was stored, once every point is known to lie in it.

@@ -21,6 +21,23 @@ pub(super) struct Sent {
     pub report: Report,
 }
 
+impl Sent {
+    /// Whether it need not be replaced, now that its site stands at `progress`. A busy site is
+    /// asked again once a quarter of its points have ended, and not after each one.
+    pub fn will_do_for(&self, progress: &Progress) -> bool {
+        let is_busy = |progress: &Progress| progress.bench.as_ref().is_some_and(|bench| bench.busy);
+        let (then, now) = (in_hand(&self.progress), in_hand(progress));
+        let has_little_news = 3 * then < 4 * now && now < then;
+        self.progress == *progress
+            || is_busy(&self.progress) && is_busy(progress) && has_little_news
+    }
+}
+
+/// How many assigned points a site that takes batches has in hand.
+pub(super) fn in_hand(progress: &Progress) -> usize {
+    progress.bench.iter().flat_map(|bench| &bench.batches).map(|batch| batch.in_hand.len()).sum()
+}
+
 /// A site's state in the open round. A `Duration` is how long a round that has its quorum still
 /// waits for that site's posterior.
 #[derive(Clone, Debug)]

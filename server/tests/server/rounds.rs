@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cokg_common::kernel::{Family, Kernel};
 use cokg_common::linalg::Matrix;
-use cokg_common::protocol::{Instruction, Progress, SiteName, Survey};
+use cokg_common::protocol::{BatchProgress, Bench, Instruction, Progress, SiteName, Survey};
 use cokg_common::study::{Goal, MAX_SITES};
 use cokg_common::wire::{encode_posterior, v1};
 use cokg_server::planning::Round;
@@ -282,4 +282,26 @@ fn a_study_that_runs_out_of_points_waits_for_the_last_results_and_then_stops() {
     assert!(scene.closes(1000));
     let answer = scene.coordinator.answer().unwrap();
     assert!(answer.rounds == 8 && answer.warnings.concat().contains("nothing is left to learn"));
+}
+
+#[test]
+fn a_site_with_a_large_batch_is_not_surveyed_again_after_every_result() {
+    let mut scene = Scene::new("agents = 2\nquorum = 2\ndeadline = '1h'", 2);
+    let with_results = |taken_round: u32, count: u32| {
+        let batch = BatchProgress {
+            round: 1,
+            succeeded: (0..count).collect(),
+            in_hand: (count..8).collect(),
+            failed: Vec::new(),
+        };
+        let batches = vec![batch; taken_round as usize];
+        let bench =
+            Bench { taken_round, busy: taken_round > 0, room: 8, batches, ..Bench::default() };
+        Progress { bench: Some(bench), revision: count.into(), ..Progress::default() }
+    };
+    scene.report(&[1, 2], with_results(0, 0));
+    assert_eq!(scene.close(0).unwrap().ready.len(), 16);
+    scene.report(&[1], with_results(1, 0));
+    assert!(matches!(scene.next(1, with_results(1, 1)), Instruction::Wait { .. }));
+    scene.survey(1, with_results(1, 2));
 }

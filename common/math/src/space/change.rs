@@ -2,7 +2,6 @@
 
 use super::parameter::choice_text;
 use super::{Constraint, Domain, Parameter, Point, Range, Space};
-use crate::text::fold;
 
 /// Where one parameter of the new space gets its value from.
 #[derive(Clone, Debug)]
@@ -20,7 +19,7 @@ enum Source {
 pub struct Change(Vec<Source>);
 
 fn position_of(parameter: &Parameter, among: &[Parameter]) -> Option<usize> {
-    among.iter().position(|other| fold(other.name()) == fold(parameter.name()))
+    among.iter().position(|other| other.name() == parameter.name())
 }
 
 fn source(new: &Parameter, old: &[Parameter]) -> Result<Source, String> {
