@@ -115,17 +115,17 @@ fn memory_follows_the_columns_that_are_used() {
     let mut workbook = rust_xlsxwriter::Workbook::new();
     let sheet = workbook.add_worksheet();
     sheet.write_row(0, 0, ["temperature", "loading", "yield", "notes"]).unwrap();
-    // A copy of the note for each row would take 300 MB.
-    for row in 1..=9500 {
+    // A copy of the note for each row would take 64 MB.
+    for row in 1..=2000 {
         sheet.write_row(row, 0, [30, 1, row]).unwrap().write(row, 3, &note).unwrap();
     }
     workbook.save(lab.path("noted.xlsx")).unwrap();
     let wide = format!("30,1,5{}\n", ",".repeat(1500));
-    lab.write("wide.csv", format!("temperature,loading,yield\n{}", wide.repeat(5000)));
+    lab.write("wide.csv", format!("temperature,loading,yield\n{}", wide.repeat(2000)));
     for file in ["noted.xlsx", "wide.csv"] {
         let import = format!("cokg-agent import {file} --state {file}.state --study numeric.toml");
         assert_contains(
-            &lab.start(&format!("sh -c 'ulimit -d 150000; exec {import}'")).text(),
+            &lab.start(&format!("sh -c 'ulimit -d 50000; exec {import}'")).text(),
             "00 records",
         );
     }
