@@ -39,7 +39,7 @@ goal = "{}"   # "minimize" or "maximize"
 agents = 4          # the number of sites
 rounds = 30
 batch = 1           # points per site in a round, unless a site asks for its own number
-warmup = 5          # private random points per site; imported history replaces them
+warmup = 5          # private random points per site, best a whole batch; history replaces them
 seed = 1
 
 # noise = "none"   # if the same point always gives the same result

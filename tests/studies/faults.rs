@@ -167,7 +167,9 @@ impl World {
                 Err(Refusal::Outdated) => Some(Event::NotJoined),
                 other => other.map(|()| None).unwrap(),
             },
-            Event::Planned(life, round) if life == self.coordinator_life => {
+            Event::Planned(life, mut round) if life == self.coordinator_life => {
+                // Any points will do here, and good ones take most of the time.
+                (round.tolerances.samples, round.tolerances.boost_budget) = (64, 0);
                 self.planned_from =
                     round.reports.iter().map(|r| r.posterior.records as usize).sum();
                 self.coordinator.planned(round.plan());
