@@ -133,6 +133,7 @@ fn an_agent_answers_a_released_coordinator_as_a_released_agent_did() {
     let (mut report, mut compared) = (None, 0);
     for call in calls.iter().filter(|call| call.saved && call.site.as_str() == "open") {
         if let Some(task) = site.task().unwrap() {
+            assert_eq!(Some(site.progress().evaluating_round), task.round);
             let value = 1.0 + (task.point[0] - 0.3).powi(2) + (task.point[1] - 0.6).powi(2);
             site.finish(Outcome::value(format!("{value:.12}").parse().unwrap()), &[]).unwrap();
         }
@@ -144,7 +145,9 @@ fn an_agent_answers_a_released_coordinator_as_a_released_agent_did() {
                 Step::Wait { .. } | Step::Done(_) => {}
             },
             "Report" => {
-                let released = decode::<v1::ReportRequest>(&call.request).posterior.unwrap();
+                let v1::ReportRequest { progress, posterior, .. } = decode(&call.request);
+                assert_eq!(Some(v1::Progress { bench: None, ..site.progress() }), progress);
+                let released = posterior.unwrap();
                 let made: v1::Posterior = report.take().unwrap();
                 assert!(made.mean.iter().zip(&released.mean).all(|(a, b)| (a - b).abs() < 1e-4));
                 assert!(made.evidence.is_some() && made.encoded_len() <= released.encoded_len());
