@@ -5,6 +5,8 @@
 
 x-cokg: &cokg
   image: ${COKG_IMAGE:-cokg:local}
+  # The image is built here. A registry may have another by that name.
+  pull_policy: never
   read_only: true
   # So that the answer shows whatever the daemon does with logs by default.
   logging: { driver: json-file }
@@ -23,7 +25,11 @@ x-site: &site
 services:
   certificates:
     <<: *cokg
-    build: .
+    pull_policy: build
+    build:
+      context: .
+      # Each is the Dockerfile's default, unless the environment has it.
+      args: [BUILD_IMAGE, RUNTIME_IMAGE, CARGO_FLAGS]
     command: sh /demo/certificates.sh
     # Root, to hand each new volume to the user that the others run as.
     user: "0:0"

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The experiments of docs/results.md and docs/privacy.md, one per call, with `cokg` on PATH.
+# The experiments of docs/results.md, one per call, with `cokg` on PATH.
 # Tables and plots go to $OUT/EXPERIMENT. SEEDS changes the number of seeds.
 set -euo pipefail
 experiment=${1:-}
@@ -74,15 +74,8 @@ case $experiment in
         export SEEDS=${SEEDS:-20}
         six_problems "${2:?give the path of the crossed barrel table}" -offsets --strategies co-kg --offsets 1
         six_problems "$2" -noisy --strategies co-kg --noisy-site 10 ;;
-    privacy)
-        simulate model --function f1 --strategies co-kg
-        for setting in 16:0.1 8:0.1 4:0.1 2:0.1 8:0.25 8:0.5; do
-            echo "epsilon ${setting%:*}, cell ${setting#*:}"
-            simulate "${setting/:/-}" --function f1 --strategies co-kg \
-                --epsilon "${setting%:*}" --range -1.5,3.5 --cell "${setting#*:}"
-        done ;;
     *)
-        echo "usage: $0 grid | acquisitions | schedules | privacy" >&2
+        echo "usage: $0 grid | acquisitions | schedules" >&2
         echo "       $0 frameworks | grids | agents HOUSING.csv" >&2
         echo "       $0 strategies BARREL.csv SUZUKI.csv | unequal BARREL.csv | batches SUZUKI.csv" >&2
         exit 2 ;;

@@ -1,6 +1,7 @@
 """Real processes at scale on loopback: many sites, many rounds, and a site with a long history.
 
-It runs the programs on PATH, and reads their memory from /proc.
+It needs `cargo build --release --bins --example crowd`, and reads memory from /proc. Many sites
+share one process.
 """
 
 import argparse
@@ -17,6 +18,9 @@ from pathlib import Path
 PARAMETER = '[[parameter]]\nname = "{}"\ntype = "float"\nlow = 0\nhigh = 1\n'
 BOWL = ["awk", "BEGIN { print ({x} - 0.3)^2 + ({y} - 0.6)^2 + sin(9999 * {x}) / 50 }"]
 LONGEST_SECONDS = 1800
+PROGRAMS = Path(__file__).resolve().parents[1] / "target/release"
+# More sites than this run in one process.
+MOST_PROCESSES = 16
 
 
 def megabytes(process: subprocess.Popen[bytes], field: str) -> float:
@@ -46,16 +50,25 @@ def study(settings: str, sites: int, history: int = 0) -> None:
         Path("past.csv").write_text("\n".join(["x,y,value", *rows]))
         run("cokg-agent", "import", "past.csv", "--study=study.toml", "--state=s0")
 
-    serve = "cokg-server run study.toml --state hub --listen 127.0.0.1:7700 --no-page --log warn"
-    processes = [subprocess.Popen(serve.split(), stdout=subprocess.DEVNULL)]
+    serve = "cokg-server run study.toml --state hub --listen 127.0.0.1:7700 --no-page"
+    logging = ["--log=warn,cokg_server::service::hub=debug", "--log-format=json"]
+    with Path("server.log").open("w") as log:
+        server = subprocess.Popen(serve.split() + logging, stdout=subprocess.DEVNULL, stderr=log)
+    processes, kits = [server], [f"hub/s{site}.kit" for site in range(sites)]
+    agents = [
+        ["cokg-agent", "run", f"--kit={kit}", f"--state=s{site}", "--log=error", "--", *BOWL]
+        for site, kit in enumerate(kits)
+    ]
     try:
         time.sleep(1)
         start = time.monotonic()
-        for site in range(sites):
+        for agent in agents if sites <= MOST_PROCESSES else [["crowd", *kits]]:
             # Real sites have their own machines, so these must not crowd the coordinator out.
-            agent = f"nice -n19 cokg-agent run --kit hub/s{site}.kit --state s{site} --log error --"
-            processes.append(subprocess.Popen(agent.split() + BOWL, stdout=subprocess.DEVNULL))
-        watch(processes[0], processes[1], start)
+            processes.append(subprocess.Popen(["nice", "-n19", *agent], stdout=subprocess.DEVNULL))
+        watch(server, processes[1], start)
+        lines = [json.loads(line)["fields"] for line in Path("server.log").read_text().splitlines()]
+        planning = [line["seconds"] for line in lines if line["message"] == "planned"]
+        print(f"  planning: {sum(planning):.1f} s in all, at most {max(planning):.2f} s a round")
     finally:
         for process in processes:
             process.kill()
@@ -79,7 +92,7 @@ def watch(server: subprocess.Popen[bytes], agent: subprocess.Popen[bytes], start
             each = seconds / (status["rounds"] + 1)
             print(f"  {seconds:.0f} s, {each:.2f} s a round; best {status['answer']['best']}")
             print(f"  coordinator: peak {megabytes(server, 'VmHWM'):.0f} MB, by fifths {by_fifth}")
-            print(f"  first site: peak {agent_peak:.0f} MB")
+            print(f"  first site's process: peak {agent_peak:.0f} MB")
             print(
                 f"  {len(checks)} health checks, all answered, the slowest in {max(checks):.2f} s"
             )
@@ -91,14 +104,15 @@ def watch(server: subprocess.Popen[bytes], agent: subprocess.Popen[bytes], start
 def main() -> None:
     """Run the cases that were asked for."""
     cases = {
-        "sites": ("rounds = 10", 256, 0),
+        **{f"sites-{sites}": ("rounds = 5", sites, 0) for sites in (100, 1000, 1024)},
         "rounds": ("rounds = 1000\ncandidates = { adaptive = 32 }", 2, 0),
         "history": ("rounds = 3", 2, 5000),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=cases, default=list(cases))
-    parser.add_argument("--strategies", nargs="+", default=["co-kg", "fused"])
+    parser.add_argument("--strategies", nargs="+", default=["co-kg"])
     arguments = parser.parse_args()
+    os.environ["PATH"] = f"{PROGRAMS}:{PROGRAMS / 'examples'}:{os.environ['PATH']}"
     for name in arguments.only:
         for strategy in arguments.strategies:
             settings, sites, history = cases[name]

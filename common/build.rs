@@ -4,12 +4,34 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
+/// A study that uses none of these is stored as it was before they existed.
+const STORED_ONLY_IF_USED: [&str; 5] = [
+    "Brief.outcomes",
+    "Brief.rules",
+    "Parameter.when",
+    "Survey.priors",
+    "ReportRequest.posteriors",
+];
+
 fn main() -> Result<(), Box<dyn Error>> {
-    println!("cargo:rerun-if-changed=../proto");
-    let descriptors = protox::compile(["cokg/v1/coordinator.proto"], ["../proto"])?;
+    println!("cargo:rerun-if-changed=build.rs");
     let out = PathBuf::from(env::var("OUT_DIR")?);
+    fs::create_dir_all(out.join("cokg/v1"))?;
+    for (path, text) in cokg_proto::FILES {
+        fs::write(out.join(path), text)?;
+    }
+    let descriptors = protox::compile([cokg_proto::FILES[0].0], [&out])?;
     fs::write(out.join("descriptor.bin"), descriptors.encode_to_vec())?;
-    tonic_prost_build::configure()
+    let mut builder = tonic_prost_build::configure();
+    for field in STORED_ONLY_IF_USED {
+        builder =
+            builder.field_attribute(field, "#[serde(skip_serializing_if = \"Vec::is_empty\")]");
+    }
+    builder
+        .field_attribute(
+            "Choices.ordered",
+            "#[serde(skip_serializing_if = \"std::ops::Not::not\")]",
+        )
         .type_attribute(".", "#[derive(serde::Serialize, serde::Deserialize)]")
         // Stored messages lack the fields that were added after them.
         .message_attribute(".", "#[serde(default)]")

@@ -14,6 +14,25 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
+//! With several outcomes, the closure names its results:
+//!
+//! ```
+//! use cokg::{NamedResults, Study, Values};
+//!
+//! let study: Study = r#"
+//!     rounds = 5
+//!     parameter = [{ name = "x", type = "float", low = 0, high = 1 }]
+//!     outcome = [{ name = "yield", goal = "maximize" }, { name = "cost", at_most = 0.25 }]
+//! "#.parse()?;
+//! let objective = |point: &Values| {
+//!     let x = point["x"].as_f64().unwrap_or(f64::NAN);
+//!     [("yield", x), ("cost", x * x)]
+//! };
+//! let answer = cokg::Local::new(study).run_blocking(|_site| NamedResults(objective))?;
+//! assert!(answer.is_feasible() && (0.49..=0.5).contains(&answer.point[0]));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
 //! # Layout
 //!
 //! - [`Local`]: a coordinator and its agents in one process, over gRPC.
@@ -32,10 +51,13 @@ pub mod scaffold;
 #[doc(hidden)]
 pub mod simulation;
 
-pub use cokg_agent::{Command, EvaluationError, Objective, Values};
-pub use cokg_common::protocol::{Answer, SiteName};
+pub use cokg_agent::{
+    Command, EvaluationError, NamedResults, Noise, Objective, Outcome, Privacy, Settings, Surprise,
+    Values, Wanted,
+};
+pub use cokg_common::protocol::{Answer, FrontPoint, Prediction, SiteName};
 pub use cokg_common::study::Study;
-use cokg_host::program::Blame;
+use cokg_host::program::{Blame, Cause};
 pub use local::Local;
 pub use tokio_util::sync::CancellationToken;
 
@@ -61,12 +83,12 @@ pub enum Error {
 }
 
 impl Blame for Error {
-    fn is_bad_input(&self) -> bool {
+    fn blame(&self) -> Cause {
         match self {
-            Self::Agent(error) => error.is_bad_input(),
-            Self::Server(error) => error.is_bad_input(),
-            Self::State(error) => error.is_bad_input(),
-            Self::Refused(_) | Self::Io(_) => false,
+            Self::Agent(error) => error.blame(),
+            Self::Server(error) => error.blame(),
+            Self::State(error) => error.blame(),
+            Self::Refused(_) | Self::Io(_) => Cause::Other,
         }
     }
 }

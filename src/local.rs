@@ -18,9 +18,9 @@ use tracing::Instrument;
 
 use crate::Error;
 
-/// The settings of a site whose warm-up follows from the study's seed, so that a run repeats.
-pub(crate) fn seeded_site(study: &Study, number: usize) -> Settings {
-    Settings::default().predictable(generator(study.seed, "site", number as u64).random())
+/// The seed of a site's warm-up, which follows from the study's so that a run repeats.
+pub(crate) fn site_seed(study: &Study, number: usize) -> u64 {
+    generator(study.seed, "site", number as u64).random()
 }
 
 /// A coordinator and all its agents on this machine.
@@ -29,17 +29,23 @@ pub struct Local {
     study: Study,
     state: Option<PathBuf>,
     page: PageFlags,
+    sites: Settings,
 }
 
 impl Local {
     /// With no page, and state that is lost at the end.
     pub fn new(study: Study) -> Self {
-        Self { study, state: None, page: PageFlags::none() }
+        Self { study, state: None, page: PageFlags::none(), sites: Settings::default() }
     }
 
     /// Keeps the state in a folder, so that the study can go on after a stop.
     pub fn state(self, folder: PathBuf) -> Self {
         Self { state: Some(folder), ..self }
+    }
+
+    /// Gives every site these settings, such as a privacy mode.
+    pub fn sites(self, settings: Settings) -> Self {
+        Self { sites: settings, ..self }
     }
 
     /// Serves or saves the page.
@@ -68,7 +74,7 @@ impl Local {
         stop: CancellationToken,
         on_done: impl FnOnce(&Answer),
     ) -> Result<Answer, Error> {
-        let Self { study, state, page } = self;
+        let Self { study, state, page, sites } = self;
         let keys = tempfile::tempdir()?;
         let authority = Authority::init(keys.path(), vec!["127.0.0.1".parse()?])?;
         let store = match &state {
@@ -88,10 +94,11 @@ impl Local {
                 Some(folder) => cokg_agent::Store::open(&folder.join(name.as_str()))?,
                 None => cokg_agent::Store::in_memory()?,
             };
+            let settings = sites.clone().predictable_warmup(site_seed(&study, number));
             // The organiser's sites need not be asked whether they agree with the organiser.
-            let site = Site::open(store, seeded_site(&study, number).accept_changes())?;
+            let site = Site::open(store, settings.accept_changes().carry_over())?;
             let connection =
-                Connection::from_kit(authority.invite(&name, Duration::MAX, Ok)?, None)?;
+                Connection::from_kit(authority.invite(&name, None, Duration::MAX, Ok)?, None)?;
             let agent = cokg_agent::run(site, connection, objective(&name), stop.clone());
             agents.spawn(agent.instrument(tracing::info_span!("agent", %name)));
         }

@@ -1,7 +1,7 @@
 //! Why an agent stops.
 
 use cokg_common::wire::WireError;
-use cokg_host::program::Blame;
+use cokg_host::program::{Blame, Cause};
 use cokg_host::state::StateError;
 
 /// Why an agent stops. The coordinator is never sent one of these.
@@ -17,6 +17,12 @@ pub enum AgentError {
     /// Use another state folder for the other study.
     #[error("this state folder belongs to another study: {0}. Use a new --state for this one")]
     OtherStudy(String),
+    /// Use another state folder, or agree that this one's records go to the new study.
+    #[error(
+        "this state folder took part in another organiser's study, and nothing of it was sent to \
+         this one. Use a new --state, or add --carry-over to bring its records along"
+    )]
+    OtherOrganiser,
     /// Agree to the changes, which are in words, or leave the study.
     #[error("the study has changed:\n  {}\nTo go on with it, add --accept-changes", .0.join("\n  "))]
     Changed(Vec<String>),
@@ -46,10 +52,19 @@ pub enum AgentError {
 }
 
 impl Blame for AgentError {
-    fn is_bad_input(&self) -> bool {
+    fn blame(&self) -> Cause {
         match self {
-            Self::State(error) => error.is_bad_input(),
-            other => matches!(other, Self::Usage(_) | Self::OtherStudy(_) | Self::Changed(_)),
+            Self::State(error) => error.blame(),
+            Self::Usage(_) | Self::OtherStudy(_) | Self::OtherOrganiser | Self::Changed(_) => {
+                Cause::BadInput
+            }
+            Self::Stopped => Cause::Stopped,
+            Self::Unreachable(_) => Cause::Other,
+            Self::BadInstruction(_)
+            | Self::OverBudget(_)
+            | Self::Refused(_)
+            | Self::AlwaysFails(..)
+            | Self::Fit => Cause::Lasting,
         }
     }
 }

@@ -29,6 +29,8 @@
 //! `error` has what can go wrong, and `cli` is the `cokg-agent` program.
 
 mod audit;
+#[doc(hidden)]
+pub mod cli;
 mod error;
 mod history;
 mod network;
@@ -41,16 +43,22 @@ mod sheet;
 mod site;
 mod store;
 
-pub use audit::{Audit, Finding};
+pub use audit::{Audit, Disclosure, Finding, Trade};
 pub use error::AgentError;
 pub use history::Imported;
 pub use network::{Connection, Contact, MAX_PARALLEL, contact, leave, run, run_parallel};
-pub use objective::{Command, EvaluationError, Objective, Values};
-pub use privacy::{Noise, Privacy};
+pub use objective::{Command, EvaluationError, NamedResults, Objective, Values, Wanted};
+pub use privacy::{Noise, Privacy, Spent, Surprise};
 pub use record::Outcome;
 pub use sheet::SheetFormat;
 pub use site::{Best, Settings, Site, Status, Task};
 pub use store::Store;
 // For the other cokg programs; these change between releases.
 #[doc(hidden)]
-pub use {objective::parse_timeout, privacy::NoiseFlags, site::Effect, site::Review, site::Step};
+pub use {
+    objective::parse_timeout,
+    privacy::{LastingPrivacy, NoiseFlags, PrivacyFlags, Ranges},
+    site::Effect,
+    site::Review,
+    site::Step,
+};

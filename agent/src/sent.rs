@@ -9,7 +9,7 @@ use cokg_common::wire::v1;
 use cokg_host::state::{StateError, file_error, open_private};
 use serde::{Deserialize, Serialize};
 
-const FILE: &str = "sent.jsonl";
+pub(crate) const FILE: &str = "sent.jsonl";
 /// Version 2 added `bench`, and the parts of a report that answer a survey's `pooling`.
 /// Version 1 reads as it is.
 const VERSION: u32 = 2;

@@ -1,4 +1,4 @@
-//! The points in hand as a sheet to fill in: ids, settings, and an empty column of results.
+//! The points in hand as a sheet to fill in: ids, settings, and an empty column for each outcome.
 
 use cokg_common::table::{Decimal, id_column};
 use cokg_common::text::spreadsheet_safe;
@@ -27,22 +27,25 @@ enum Entry {
 impl Site {
     /// A file that lists `tasks`.
     pub fn sheet(&self, tasks: &[Task], format: SheetFormat) -> Result<Vec<u8>, AgentError> {
-        let space = &self.brief()?.space;
+        let (space, outcomes) = (&self.brief()?.space, self.brief()?.outcome_names());
         let names = space.parameters().iter().map(|parameter| parameter.name().to_owned());
-        let header = [id_column(space)].into_iter().chain(names).chain(["value".into()]);
+        let header = [id_column(space, &outcomes)].into_iter().chain(names);
+        let header = header.chain(outcomes.iter().map(|name| name.to_string()));
         let mut rows: Vec<Vec<Entry>> = vec![header.map(Entry::Text).collect()];
         for task in tasks {
             let mut row = vec![Entry::Text(self.id_text(task.id))];
-            for (parameter, value) in space.parameters().iter().zip(&task.point) {
-                let number = parameter.json(*value).as_f64();
-                row.push(number.map_or_else(|| Entry::Text(parameter.text(*value)), Entry::Number));
+            for (parameter, value) in space.settings(&task.point) {
+                let number = value.and_then(|value| parameter.json(value).as_f64());
+                let text =
+                    || Entry::Text(value.map(|value| parameter.text(value)).unwrap_or_default());
+                row.push(number.map_or_else(text, Entry::Number));
             }
-            row.push(Entry::Text(String::new()));
+            row.extend(outcomes.iter().map(|_| Entry::Text(String::new())));
             rows.push(row);
         }
         match format {
             SheetFormat::Csv(decimal) => Ok(csv(&rows, decimal)),
-            SheetFormat::Xlsx => workbook(&rows).map_err(|error| {
+            SheetFormat::Xlsx => workbook(&rows, outcomes.len()).map_err(|error| {
                 AgentError::Usage(format!(
                     "a workbook cannot hold these points ({error}); use .csv"
                 ))
@@ -66,7 +69,7 @@ fn csv(rows: &[Vec<Entry>], decimal: Decimal) -> Vec<u8> {
     if bytes.is_ascii() { bytes } else { ["\u{feff}".as_bytes(), &bytes].concat() }
 }
 
-fn workbook(rows: &[Vec<Entry>]) -> Result<Vec<u8>, XlsxError> {
+fn workbook(rows: &[Vec<Entry>], outcomes: usize) -> Result<Vec<u8>, XlsxError> {
     let mut workbook = Workbook::new();
     let sheet = workbook.add_worksheet().set_name("points")?;
     sheet.set_row_format(0, &Format::new().set_bold())?.set_freeze_panes(1, 1)?;
@@ -78,6 +81,10 @@ fn workbook(rows: &[Vec<Entry>]) -> Result<Vec<u8>, XlsxError> {
             };
         }
     }
-    sheet.autofit().set_column_width(rows[0].len() as u16 - 1, RESULT_WIDTH)?;
+    sheet.autofit();
+    for (column, heading) in rows[0].iter().enumerate().rev().take(outcomes) {
+        let length = if let Entry::Text(name) = heading { name.chars().count() } else { 0 };
+        sheet.set_column_width(column as u16, RESULT_WIDTH.max(length as f64))?;
+    }
     workbook.save_to_buffer()
 }

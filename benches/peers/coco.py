@@ -35,10 +35,10 @@ class Run:
     warned: bool
 
 
-def study_file(dimensions: int, settings: str) -> str:
+def study_file(dimensions: int, settings: str, rounds: int = 15) -> str:
     """Describe the box that COCO's functions live in."""
     axes = (f"{{ name = 'x{i}', type = 'float', low = -5, high = 5 }}" for i in range(dimensions))
-    return f"goal = 'minimize'\nrounds = 15\n{settings}\nparameter = [{', '.join(axes)}]"
+    return f"goal = 'minimize'\nrounds = {rounds}\n{settings}\nparameter = [{', '.join(axes)}]"
 
 
 def run(program: Path, strategy: str, dimensions: int, case: Case) -> Run:

@@ -2,7 +2,7 @@
 
 import json
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +12,21 @@ WARMUP = 20
 
 
 def optimise(
-    program: Path, study: str, objective: Callable[[Any], float]
+    program: Path,
+    study: str,
+    objective: Callable[[Any], float | list[float]],
+    flags: Sequence[str] = (),
 ) -> tuple[Any, list[list[float]]]:
     """Run one study, and return its answer and every evaluated point in order."""
     points = []
     with subprocess.Popen(
-        [program], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        [program, *flags], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as process:
         assert process.stdin and process.stdout
         print(json.dumps(study), file=process.stdin, flush=True)
         while isinstance(message := json.loads(process.stdout.readline()), list):
             points.append(message)
-            print(float(objective(message)), file=process.stdin, flush=True)
+            found = objective(message)
+            values = found if isinstance(found, list) else [found]
+            print(*map(float, values), file=process.stdin, flush=True)
     return message, points

@@ -142,6 +142,13 @@ def plates(bench: Bench) -> None:
     print(f"optuna-gp, first round: {bound}{theirs['seconds']:.0f} s; {ratio:.0f}x")
 
 
+def outcomes(bench: Bench) -> None:
+    """Print a round with three outcomes beside one with a single outcome."""
+    for found in bench.measure(bench.program, "outcomes", "hartmann6"):
+        cost = f"{1e3 * found['three']:.0f} ms against {1e3 * found['one']:.0f} ms"
+        print(f"{found['kind']}: {cost}; {found['three'] / found['one']:.1f}x")
+
+
 def barycenter(bench: Bench) -> None:
     """Print the barycenter's time beside POT's."""
     with tempfile.TemporaryDirectory() as folder:
@@ -186,7 +193,7 @@ def kernel(bench: Bench) -> None:
 
 def main() -> None:
     """Run the sections that were asked for."""
-    runs = (rounds, plates, barycenter, scaling, tolerances, kernel)
+    runs = (rounds, plates, outcomes, barycenter, scaling, tolerances, kernel)
     sections = {run.__name__: run for run in runs}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))

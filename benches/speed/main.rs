@@ -6,6 +6,7 @@
 
 mod barycenter;
 mod kernel;
+mod outcomes;
 mod plates;
 mod rounds;
 mod stages;
@@ -67,12 +68,13 @@ fn main() {
             .for_each(|name| rounds::time("f1", name, "candidates = { grid = 20 }")),
         ["round", function, strategy, settings] => rounds::time(function, strategy, settings),
         ["plates", function] => plates::time(function),
+        ["outcomes", function] => outcomes::time(function),
         ["tolerances"] => rounds::tolerances(),
         ["kernel"] => kernel::time(),
         ["covariances", path] => barycenter::write_input(path),
         ["barycenter", reference] => barycenter::time(reference),
         _ => eprintln!(
-            "sections: round FUNCTION STRATEGY SETTINGS, plates FUNCTION, tolerances, kernel, covariances FILE, barycenter FILE"
+            "sections: round FUNCTION STRATEGY SETTINGS, plates FUNCTION, outcomes FUNCTION, tolerances, kernel, covariances FILE, barycenter FILE"
         ),
     }
 }

@@ -6,12 +6,15 @@
 //!
 //! - [`study`]: the study file.
 //! - [`protocol`] and [`wire`]: validated messages, and their protobuf form.
+//! - [`per_outcome`]: how lists with an entry for each outcome are stored.
 //! - [`kit`]: the file that admits a site.
 //! - [`table`] and [`text`]: files as people save them.
 //!
 //! The other modules are `cokg-math`'s.
 
+mod answer;
 pub mod kit;
+pub mod per_outcome;
 pub mod protocol;
 pub mod study;
 pub mod table;
@@ -19,5 +22,6 @@ pub mod text;
 pub mod wire;
 
 pub use cokg_math::{
-    candidates, correlation, kernel, linalg, normal, posterior, prior, random, space, warp,
+    candidates, correlation, kernel, linalg, normal, outcome, pareto, posterior, prior, random,
+    space, warp,
 };

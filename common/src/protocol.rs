@@ -3,13 +3,11 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
+pub use crate::answer::{Answer, FrontPoint, Prediction};
 use crate::candidates::Candidates;
-use crate::normal::SPAN_95;
 use crate::prior::SharedPrior;
-use crate::space::{Point, Space};
-use crate::text::rounded;
+use crate::space::Point;
 
 /// A site's name: 1 to 64 ASCII letters, digits, `-`, `_` or `.`, starting with a letter or digit.
 ///
@@ -90,8 +88,8 @@ pub struct Survey {
     pub round: u32,
     /// The points to report on.
     pub candidates: Arc<Candidates>,
-    /// The prior to use; `None` when each site fits its own.
-    pub prior: Option<SharedPrior>,
+    /// The prior to use for each outcome; empty when each site fits its own.
+    pub priors: Vec<SharedPrior>,
     /// What this site's operator should know.
     pub warnings: Vec<String>,
 }
@@ -136,92 +134,5 @@ impl Batch {
 impl From<Assignment> for Batch {
     fn from(Assignment { round, point }: Assignment) -> Self {
         Self::new(round, vec![(0, point)], Vec::new())
-    }
-}
-
-/// The recommended point, in the user's units and sign.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Answer {
-    /// The point.
-    pub point: Point,
-    /// The expected objective there.
-    pub predicted: f64,
-    /// The standard deviation of that expectation.
-    pub predicted_sd: f64,
-    /// The rounds of evaluations behind it.
-    pub rounds: u32,
-    /// Whether some site evaluated this very point; `None` if the coordinator did not say.
-    #[serde(default)]
-    pub evaluated: Option<bool>,
-    /// What to know before trusting the answer, a sentence each.
-    #[serde(default)]
-    pub warnings: Vec<String>,
-}
-
-impl Answer {
-    /// An answer from its parts.
-    #[doc(hidden)]
-    pub fn new(point: Point, predicted: f64, predicted_sd: f64, rounds: u32) -> Self {
-        Self { point, predicted, predicted_sd, rounds, evaluated: None, warnings: Vec::new() }
-    }
-
-    /// Half the width of the 95% interval around `predicted`.
-    pub fn margin(&self) -> f64 {
-        SPAN_95 * self.predicted_sd
-    }
-
-    /// The object that `--json` prints.
-    pub fn json(&self, space: &Space) -> Value {
-        json!({
-            "best": space.json(&self.point),
-            "predicted": self.predicted,
-            "predicted_sd": self.predicted_sd,
-            "rounds": self.rounds,
-            "evaluated": self.evaluated,
-            "warnings": self.warnings,
-        })
-    }
-
-    /// The prediction and its 95% margin, with as many digits as the margin warrants.
-    pub fn prediction(&self) -> String {
-        let digits = (self.predicted.abs() / self.margin()).log10().clamp(0.0, 12.0) as usize + 3;
-        format!("{} ± {}", rounded(self.predicted, digits), rounded(self.margin(), 2))
-    }
-
-    /// Whether the point was evaluated, in words.
-    pub fn basis(&self) -> Option<&'static str> {
-        self.evaluated.map(|evaluated| match evaluated {
-            true => "A site has evaluated this point.",
-            false => "This point comes from the model; it was not assigned and evaluated.",
-        })
-    }
-
-    /// The lines that follow the answer itself: its basis, and each warning.
-    pub fn remarks(&self) -> String {
-        let basis = self.basis().map(|words| format!("\n{words}"));
-        let warnings = self.warnings.iter().map(|warning| format!("\nWarning: {warning}"));
-        basis.into_iter().chain(warnings).collect()
-    }
-
-    /// What a command prints at the end: JSON, or lines for people.
-    pub fn report(&self, space: &Space, as_json: bool) -> String {
-        if as_json {
-            return self.json(space).to_string();
-        }
-        format!("{}\nrounds     {}{}", self.headline(space), self.rounds, self.remarks())
-    }
-
-    /// The point and its prediction, a line each.
-    pub fn headline(&self, space: &Space) -> String {
-        format!("best       {}\npredicted  {} (95%)", space.label(&self.point), self.prediction())
-    }
-
-    /// The results that it rests on, in words.
-    pub fn evidence(&self) -> String {
-        match self.rounds {
-            0 => "the results from before round 1".into(),
-            round => format!("the results up to round {round}"),
-        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-pub use cokg_math::text::{exact, fold, round_to, rounded};
+pub use cokg_math::text::{exact, fold, round_to, round_to_place, rounded};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// Decodes by the byte-order mark, else as UTF-16, UTF-8 or Windows-1252, whichever fits first.

@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from train import load, validation_loss
+from train import load, loss_and_weights
 
 
 def main() -> None:
@@ -20,7 +20,7 @@ def main() -> None:
     print("learning_rate,width,value")
     for rate in np.geomspace(1e-4, 1e-1, arguments.side):
         for width in sorted({round(width) for width in np.geomspace(4, 128, arguments.side)}):
-            print(rate, width, validation_loss(rate, width, data), sep=",")
+            print(rate, width, loss_and_weights(rate, width, data)[0], sep=",")
 
 
 if __name__ == "__main__":

@@ -2,11 +2,12 @@
 
 With no --housing it classifies the Wisconsin breast cancer data that ships with scikit-learn,
 and prints the cross-entropy. With it, it predicts California house values, and prints the mean
-squared error in units of their variance.
+squared error in units of their variance. It also logs the loss and the number of weights by name.
 """
 
 import argparse
 import csv
+import sys
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,7 +51,7 @@ def load(housing: Path | None) -> Data:
     return Data(np.array(features), scale([float(row[TARGET]) for row in rows]), classes=False)
 
 
-def validation_loss(learning_rate: float, width: int, data: Data) -> float:
+def loss_and_weights(learning_rate: float, width: int, data: Data) -> tuple[float, int]:
     """Train on 70% of the rows, or 4,000 at the most, and score on the other 30%."""
     warnings.simplefilter("ignore", ConvergenceWarning)
     train, held_out, train_targets, held_out_targets = train_test_split(
@@ -67,9 +68,10 @@ def validation_loss(learning_rate: float, width: int, data: Data) -> float:
         random_state=0,
     )
     model = make_pipeline(SimpleImputer(), StandardScaler(), network).fit(train, train_targets)
+    weights = sum(layer.size for layer in network.coefs_ + network.intercepts_)
     if not data.classes:
-        return float(mean_squared_error(held_out_targets, model.predict(held_out)))
-    return float(log_loss(held_out_targets, model.predict_proba(held_out)))
+        return float(mean_squared_error(held_out_targets, model.predict(held_out))), weights
+    return float(log_loss(held_out_targets, model.predict_proba(held_out))), weights
 
 
 def main() -> None:
@@ -79,7 +81,10 @@ def main() -> None:
     parser.add_argument("width", type=int)
     parser.add_argument("--housing", type=Path, help="the California housing table, as CSV")
     arguments = parser.parse_args()
-    print(validation_loss(arguments.learning_rate, arguments.width, load(arguments.housing)))
+    data = load(arguments.housing)
+    loss, weights = loss_and_weights(arguments.learning_rate, arguments.width, data)
+    print(f"validation loss: {loss}, weights: {weights}", file=sys.stderr)
+    print(loss)
 
 
 if __name__ == "__main__":

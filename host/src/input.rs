@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use cokg_common::study::{Named, Study, StudyError};
+use cokg_common::study::{Named, NamedOutcome, Study, StudyError};
 use cokg_common::table::{Decimal, Options};
 
 use crate::program::Failure;
@@ -27,6 +27,9 @@ pub struct TableFlags {
     /// The column of results [default: `value`, or the only other column of numbers]
     #[arg(long, value_name = "NAME")]
     result_column: Option<String>,
+    /// The column of the results' standard deviations [default: one named like `sd` or `value_sd`]
+    #[arg(long, value_name = "NAME")]
+    sd_column: Option<String>,
     /// A column that is neither a parameter nor the result; can be repeated
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     ignore: Vec<String>,
@@ -39,12 +42,14 @@ pub struct TableFlags {
 }
 
 impl TableFlags {
-    /// The same, for the table reader.
-    pub fn options(&self) -> Options {
+    /// The same, for the table reader, in a study with these named outcomes.
+    pub fn options(&self, outcomes: &[NamedOutcome]) -> Options {
         Options {
+            outcomes: outcomes.iter().map(|outcome| outcome.name.clone()).collect(),
             decimal: self.decimal.as_deref().and_then(Decimal::from_name),
             sheet: self.sheet.clone(),
             result_column: self.result_column.clone(),
+            sd_column: self.sd_column.clone(),
             ignore: self.ignore.clone(),
             ..Options::default()
         }

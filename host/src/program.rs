@@ -8,21 +8,34 @@ use std::time::Duration;
 use cokg_common::study::StudyError;
 use tokio_util::sync::CancellationToken;
 
+/// What kind of thing ended a program.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// The arguments or an input file.
+    BadInput,
+    /// Something else that a person must mend, so that starting again would not help.
+    Lasting,
+    /// It was told to stop.
+    Stopped,
+    /// Anything else.
+    Other,
+}
+
 /// An error that knows whose fault it is.
 pub trait Blame: Display {
-    /// Whether the arguments or an input file caused it.
-    fn is_bad_input(&self) -> bool;
+    /// What kind of thing it is due to.
+    fn blame(&self) -> Cause;
 }
 
 impl Blame for std::io::Error {
-    fn is_bad_input(&self) -> bool {
-        false
+    fn blame(&self) -> Cause {
+        Cause::Other
     }
 }
 
 impl Blame for StudyError {
-    fn is_bad_input(&self) -> bool {
-        true
+    fn blame(&self) -> Cause {
+        Cause::BadInput
     }
 }
 
@@ -30,13 +43,13 @@ impl Blame for StudyError {
 #[derive(Debug)]
 pub struct Failure {
     message: String,
-    bad_input: bool,
+    cause: Cause,
 }
 
 impl Failure {
     /// The arguments or an input file are wrong.
     pub fn bad_input(message: impl Display) -> Self {
-        Self { message: message.to_string(), bad_input: true }
+        Self { message: message.to_string(), cause: Cause::BadInput }
     }
 
     /// The file at `path` is wrong.
@@ -46,13 +59,38 @@ impl Failure {
 
     /// Something else went wrong.
     pub fn other(message: impl Display) -> Self {
-        Self { message: message.to_string(), bad_input: false }
+        Self { message: message.to_string(), cause: Cause::Other }
     }
 }
 
 impl<E: Blame> From<E> for Failure {
     fn from(error: E) -> Self {
-        Self { message: error.to_string(), bad_input: error.is_bad_input() }
+        Self { message: error.to_string(), cause: error.blame() }
+    }
+}
+
+/// The flag of a program that a service manager runs.
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub struct Service {
+    /// Exit as a service manager expects: with 0 when told to stop, and with 2 whenever starting
+    /// again would not help
+    #[arg(long)]
+    service: bool,
+}
+
+impl Service {
+    /// How the program's work ended, as its manager should see it.
+    pub fn outcome(self, result: Result<(), Failure>) -> Result<(), Failure> {
+        match result {
+            Err(Failure { message, cause: Cause::Stopped }) if self.service => {
+                tracing::info!("{message}");
+                Ok(())
+            }
+            Err(Failure { message, cause: Cause::Lasting }) if self.service => {
+                Err(Failure::bad_input(message))
+            }
+            other => other,
+        }
     }
 }
 
@@ -60,7 +98,7 @@ impl<E: Blame> From<E> for Failure {
 pub fn exit(result: Result<(), Failure>) -> ExitCode {
     let Err(failure) = result else { return ExitCode::SUCCESS };
     crate::console::report_failure(&failure.message);
-    ExitCode::from(if failure.bad_input { 2 } else { 1 })
+    ExitCode::from(if failure.cause == Cause::BadInput { 2 } else { 1 })
 }
 
 /// Runs `work` with a token that Ctrl-C or SIGTERM cancels.
@@ -76,6 +114,14 @@ pub fn run_until_stopped<T>(
     });
     runtime.shutdown_timeout(Duration::from_secs(2));
     result
+}
+
+/// How many files and sockets this process may have open, if there is a limit.
+pub fn file_limit() -> Option<u64> {
+    #[cfg(unix)]
+    return rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
+    #[cfg(not(unix))]
+    None
 }
 
 /// Each site needs a connection, and the usual soft limit is 1,024 files.

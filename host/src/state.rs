@@ -9,7 +9,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::program::Blame;
+use crate::program::{Blame, Cause};
 
 /// Why stored state could not be used.
 #[derive(Debug, thiserror::Error)]
@@ -21,6 +21,9 @@ pub enum StateError {
     /// Point at the right folder.
     #[error("{0} does not exist; check --state")]
     Missing(PathBuf),
+    /// Choose another name.
+    #[error("{0} exists already, and is left as it is; give --out a new name")]
+    Exists(PathBuf),
     /// Upgrade.
     #[error("the state has schema version {0}, from a newer cokg; upgrade to open it")]
     Newer(u32),
@@ -39,8 +42,13 @@ pub enum StateError {
 }
 
 impl Blame for StateError {
-    fn is_bad_input(&self) -> bool {
-        matches!(self, Self::Missing(_) | Self::Newer(_) | Self::Damaged(_))
+    fn blame(&self) -> Cause {
+        match self {
+            Self::Missing(_) | Self::Newer(_) | Self::Damaged(_) | Self::Exists(_) => {
+                Cause::BadInput
+            }
+            _ => Cause::Other,
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use cokg_host::program::Blame;
+use cokg_host::program::{Blame, Cause};
 use cokg_host::state::StateError;
 
 /// Why a coordinator stops, or does not start.
@@ -42,10 +42,13 @@ impl From<rcgen::Error> for ServerError {
 }
 
 impl Blame for ServerError {
-    fn is_bad_input(&self) -> bool {
+    fn blame(&self) -> Cause {
         match self {
-            Self::State(error) => error.is_bad_input(),
-            other => matches!(other, Self::ChangedStudy(_) | Self::Usage(_)),
+            Self::State(error) => error.blame(),
+            Self::ChangedStudy(_) | Self::Usage(_) => Cause::BadInput,
+            Self::Certificate(_) => Cause::Lasting,
+            Self::Stopped => Cause::Stopped,
+            Self::Listen(..) | Self::Transport(_) => Cause::Other,
         }
     }
 }

@@ -18,12 +18,14 @@
 //! - [`store`] has SQLite.
 //! - [`authority`] has certificates and kits.
 //! - [`page`] has the live page.
+//! - [`cli`] is the `cokg-server` program.
 //!
 //! [`Tolerances`] sets the work of every approximation, and [`ServerError`] is what can go wrong.
 //!
 //! This library serves the cokg programs. Only what `cokg` exposes of it stays between releases.
 
 pub mod authority;
+pub mod cli;
 mod error;
 pub mod page;
 pub mod rounds;

@@ -2,8 +2,10 @@
 
 use std::path::Path;
 
+use cokg_common::per_outcome::PerOutcome;
 use cokg_common::protocol::Answer;
 use cokg_common::study::Brief;
+use cokg_host::backup::{Contents, back_up};
 use cokg_host::state::{Database, Schema, StateError};
 use cokg_page::View;
 
@@ -37,7 +39,8 @@ pub struct Snapshot {
     pub status: Status,
     /// The answer over the rounds.
     pub course: Vec<Answer>,
-    pub(crate) view: Option<View>,
+    /// One for each outcome, as far as there are any.
+    pub(crate) views: Vec<Option<View>>,
 }
 
 impl Store {
@@ -56,6 +59,21 @@ impl Store {
         Database::in_memory(&SCHEMA).map(Self)
     }
 
+    /// Copies a state folder to the new folder `out`, even while a coordinator runs on it. Kits are
+    /// left out.
+    pub fn back_up(folder: &Path, out: &Path) -> Result<(), StateError> {
+        let others = &crate::authority::FILES;
+        let has_only_keys = folder.join(others[0]).exists() && !folder.join(SCHEMA.file).exists();
+        let store = (!has_only_keys).then(|| Self::inspect(folder)).transpose()?;
+        let database = store.as_ref().map(|store| (&store.0, SCHEMA.file));
+        back_up(folder, &Contents { database, others }, out)
+    }
+
+    /// The status as it was last stored.
+    pub(crate) fn status(&self) -> Result<Option<Status>, StateError> {
+        self.0.setting("status")
+    }
+
     /// The stored ledger, unless the study has not begun.
     pub fn ledger(&self) -> Result<Option<Ledger>, StateError> {
         let mut ledger: Option<Ledger> = self.0.setting("ledger")?;
@@ -69,7 +87,10 @@ impl Store {
     pub fn save(&self, ledger: &Ledger, status: &Status) -> Result<(), StateError> {
         self.0.atomically(|| {
             if let Some(answer) = &status.answer {
-                let row = (answer.rounds, serde_json::to_string(answer)?);
+                // Only the latest front is ever shown, and the status has that.
+                let mut answer = answer.clone();
+                answer.front = None;
+                let row = (answer.rounds, serde_json::to_string(&answer)?);
                 self.0.sql.execute("REPLACE INTO answers VALUES (?, ?)", row)?;
             }
             self.save_status(status)?;
@@ -81,8 +102,8 @@ impl Store {
         self.0.set("status", status)
     }
 
-    pub(crate) fn save_view(&self, view: Option<&View>) -> Result<(), StateError> {
-        self.0.set("view", &view)
+    pub(crate) fn save_views(&self, views: Vec<Option<View>>) -> Result<(), StateError> {
+        self.0.set("view", &PerOutcome(views))
     }
 
     /// What can be shown of the study.
@@ -90,7 +111,7 @@ impl Store {
         let _consistent = self.0.sql.unchecked_transaction()?;
         let absent = || StateError::Damaged("the coordinator never started on it".into());
         let brief = self.ledger()?.and_then(|ledger| ledger.brief).ok_or_else(absent)?;
-        let status: Status = self.0.setting("status")?.ok_or_else(absent)?;
+        let status: Status = self.status()?.ok_or_else(absent)?;
         let last = status.answer.as_ref().map_or(0, |answer| answer.rounds);
         let query = "SELECT json FROM answers WHERE rounds % ? = 0 OR rounds = ? ORDER BY rounds";
         let mut statement = self.0.sql.prepare(query)?;
@@ -100,7 +121,7 @@ impl Store {
         Ok(Snapshot {
             brief: brief.try_into().map_err(|error| StateError::Damaged(format!("{error}")))?,
             course: course.collect::<Result<_, _>>()?,
-            view: self.0.setting::<Option<View>>("view")?.flatten(),
+            views: self.0.setting("view")?.map_or(Vec::new(), |PerOutcome(views)| views),
             status,
         })
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use clap::Args;
 use cokg::problems::Function;
 use cokg::{Answer, Command, Local, Objective, Study, Values};
+use cokg_agent::LastingPrivacy;
 use cokg_common::protocol::SiteName;
 use cokg_common::random::generator;
 use cokg_common::text::rounded;
@@ -26,6 +27,8 @@ struct Common {
     json: bool,
     #[command(flatten)]
     page: PageFlags,
+    #[command(flatten)]
+    privacy: LastingPrivacy,
 }
 
 impl Common {
@@ -40,6 +43,7 @@ impl Common {
         objective: impl Fn(&SiteName) -> O,
         words: impl FnOnce(&Answer) -> String,
     ) -> Result<(), Failure> {
+        let local = local.sites(self.privacy.settings()?);
         run_until_stopped(async |stop| {
             let mut printed = Ok(());
             let print = |answer: &Answer| printed = console::print(words(answer));
@@ -66,8 +70,11 @@ impl Run {
     pub fn execute(self) -> Result<(), Failure> {
         let study = self.common.seeded(load_study(&self.study)?);
         let space = study.brief.space.clone();
-        let local = self.state.into_iter().fold(Local::new(study), Local::state);
-        let objective = |site: &SiteName| self.objective.at_site(site.as_str());
+        let local = self.state.clone().into_iter().fold(Local::new(study), Local::state);
+        let objective = |site: &SiteName| {
+            let folder = self.state.iter().map(|state| state.join(site.as_str()));
+            folder.fold(self.objective.at_site(site.as_str()), |command, at| command.alone_in(&at))
+        };
         self.common.run(local, objective, |answer| answer.report(&space, self.common.json))
     }
 }

@@ -10,7 +10,7 @@ use cokg::problems::{FUNCTIONS, Function};
 use cokg::simulation::{Arm, Comparison, Conditions, Problem};
 use cokg::{Command, Study, scaffold};
 use cokg_agent::{NoiseFlags, parse_timeout};
-use cokg_common::study::{CandidateRule, Goal, Named, Strategy};
+use cokg_common::study::{CandidateRule, Goal, Named, NamedOutcome, Strategy};
 use cokg_common::table::{self, Guess};
 use cokg_host::console::{self, Progress};
 use cokg_host::input::{TableFlags, read_input};
@@ -31,7 +31,7 @@ pub struct Simulate {
     #[arg(long, group = "problem", conflicts_with = "study", value_name = "NAME",
           value_parser = PossibleValuesParser::new(FUNCTIONS.iter().map(|function| function.name)))]
     function: Option<String>,
-    /// Optimise over the designs in a table of measured results; needs --goal or --study
+    /// Optimise over the designs in a table of measured results; needs --goal, --outcome or --study
     #[arg(long, group = "problem", value_name = "FILE")]
     table: Option<PathBuf>,
     /// Optimise a program, as in `cokg run`; needs --study
@@ -43,6 +43,10 @@ pub struct Simulate {
     /// minimize or maximize, for a table
     #[arg(long, conflicts_with_all = ["study", "function"], value_parser = super::study::goal)]
     goal: Option<Goal>,
+    /// In place of --goal, a column of the table as a named outcome, as in yield:maximize or
+    /// purity:at_least=95; can be repeated
+    #[arg(long = "outcome", value_name = "NAME:WANTED", conflicts_with_all = ["study", "function", "goal", "result_column"], value_parser = super::outcomes::outcome)]
+    outcomes: Vec<NamedOutcome>,
     /// What to compare; shared-data is the baseline that pools raw records
     #[arg(long, value_delimiter = ',', default_value = "independent,co-kg,fused,shared-data", value_name = "NAMES",
           value_parser = PossibleValuesParser::new(Strategy::NAMES.iter().map(|(name, _)| *name).chain([SHARED_DATA])))]
@@ -92,7 +96,7 @@ fn size(text: &str) -> Result<f64, &'static str> {
 
 fn setting(text: &str) -> Result<Setting, &'static str> {
     let (key, value) = text.split_once('=').ok_or("write it as KEY=VALUE")?;
-    if ["strategy", "seed", "goal", "parameter", "constraint"].contains(&key.trim()) {
+    if ["strategy", "seed", "goal", "outcome", "parameter", "constraint"].contains(&key.trim()) {
         return Err("this key is fixed by --strategies, --first-seed or the problem");
     }
     if ["quorum", "grace", "deadline"].contains(&key.trim()) {
@@ -132,6 +136,7 @@ impl Simulate {
             )?,
         };
         let problem = self.noise.into_iter().fold(problem, Problem::with_noise);
+        let problem = problem.expecting(self.privacy.ranges()?);
         std::fs::create_dir_all(&self.out).map_err(|error| Failure::in_file(&self.out, error))?;
         // The runs block, so they get a thread while this one listens for Ctrl-C.
         run_until_stopped(async |signal| {
@@ -153,7 +158,7 @@ impl Simulate {
         else {
             return Ok(None);
         };
-        let guess = table::guess(table, &self.reading.options());
+        let guess = table::guess(table, &self.reading.options(&self.outcomes));
         let guess = guess.map_err(|error| Failure::in_file(path, error))?;
         guess.notes.iter().for_each(|note| tracing::info!("{note}"));
         Ok(Some(guess))
@@ -171,12 +176,14 @@ impl Simulate {
             }
             (_, Some(function), _) => function.study_file(),
             (.., table) => {
+                let goal = self.goal.or(self.outcomes.first().map(NamedOutcome::direction));
                 let missing =
                     || Failure::bad_input("say which way is better, with --goal or --study");
-                let ((path, guess), goal) = table.zip(self.goal).ok_or_else(missing)?;
+                let ((path, guess), goal) = table.zip(goal).ok_or_else(missing)?;
                 scaffold::study_file(
                     &path.file_stem().unwrap_or_default().to_string_lossy(),
                     goal,
+                    &self.outcomes,
                     Some(&guess.sections),
                 )
             }
@@ -214,15 +221,16 @@ impl Simulate {
     ) -> Result<Problem, Box<dyn std::error::Error>> {
         let brief = &arms[0].study.brief;
         let (mut options, told) =
-            (self.reading.options(), guess.as_ref().map(|guess| &guess.notes));
-        options.result_column =
-            guess.as_ref().map(|guess| guess.result.clone()).or(options.result_column);
-        let (rows, _) = table::results(table, &brief.space, &options)?;
+            (self.reading.options(&brief.outcomes), guess.as_ref().map(|guess| &guess.notes));
+        if let Some(guess) = guess.as_ref().filter(|_| brief.outcomes.is_empty()) {
+            options.result_column = guess.results.first().cloned();
+        }
+        let (rows, _) = table::measurements(table, &brief.space, &options)?;
         for note in rows.notes.iter().filter(|note| told.is_none_or(|told| !told.contains(note))) {
             tracing::info!("{note}");
         }
         let rows = rows.all()?;
-        let problem = Problem::measured(&rows, brief.goal);
+        let problem = Problem::measured(&rows);
         let space =
             brief.space.clone().with_designs(rows.into_iter().map(|(point, _)| point).collect())?;
         for arm in arms {
@@ -258,7 +266,7 @@ impl Simulate {
         };
         let results = arms.par_iter().map(runs_of).collect::<Result<_, cokg::Error>>()?;
         let brief = &arms[0].study.brief;
-        Ok(Comparison::new(&brief.name, brief.goal, problem.optimum(), first_seed, results))
+        Ok(Comparison::new(brief, problem, first_seed, results))
     }
 
     fn write(&self, comparison: &Comparison) -> Result<(), Failure> {

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 
 use clap::Args;
 use cokg::{Study, scaffold};
-use cokg_common::study::{Goal, Named};
+use cokg_common::study::{Goal, Named, NamedOutcome};
 use cokg_common::table;
 use cokg_common::text::rounded;
-use cokg_common::wire::report_bytes;
+use cokg_common::wire::{check_size, report_bytes};
 use cokg_host::console;
 use cokg_host::input::{TableFlags, load_study, read_input};
 use cokg_host::program::Failure;
@@ -29,6 +29,10 @@ pub struct Init {
     /// minimize or maximize
     #[arg(long, default_value = "minimize", value_parser = goal)]
     goal: Goal,
+    /// A named outcome in place of --goal, as in yield:maximize, purity:at_least=95 or ph:target=7.4;
+    /// can be repeated
+    #[arg(long = "outcome", value_name = "NAME:WANTED", conflicts_with_all = ["goal", "result_column"], value_parser = super::outcomes::outcome)]
+    outcomes: Vec<NamedOutcome>,
     #[command(flatten)]
     table: TableFlags,
 }
@@ -42,16 +46,20 @@ impl Init {
             .file_stem()
             .unwrap_or_default()
             .to_string_lossy();
-        let mut text = scaffold::study_file(&name, self.goal, None);
-        let mut words =
-            format!("Wrote {}, with the goal \"{}\".", self.file.display(), self.goal.name());
+        let mut text = scaffold::study_file(&name, self.goal, &self.outcomes, None);
+        let mut words = match self.outcomes.len() {
+            0 => format!("Wrote {}, with the goal \"{}\".", self.file.display(), self.goal.name()),
+            count => format!("Wrote {}, with {count} outcome(s).", self.file.display()),
+        };
         if let Some(path) = &self.from {
-            let guess = table::guess(&read_input(path)?, &self.table.options())
+            let guess = table::guess(&read_input(path)?, &self.table.options(&self.outcomes))
                 .map_err(|error| Failure::in_file(path, error))?;
-            text = scaffold::study_file(&name, self.goal, Some(&guess.sections));
-            words += &format!(" The column `{}` was taken for the results.", guess.result);
+            text = scaffold::study_file(&name, self.goal, &self.outcomes, Some(&guess.sections));
+            if let [result] = &guess.results[..] {
+                words += &format!(" The column `{result}` was taken for the results.");
+            }
             words.extend(guess.notes.iter().map(|note| format!("\n  {note}")));
-            words += "\nIf that is wrong, edit the file, or use --result-column and --ignore.";
+            words += "\nIf that is wrong, edit the file, or use --result-column and --ignore. For several results, use --outcome.";
             words +=
                 "\nIts bounds and choices come from your records, and every site will see them.";
         }
@@ -85,12 +93,14 @@ pub struct Check {
 impl Check {
     pub fn execute(self) -> Result<(), Failure> {
         let study = load_study(&self.study)?;
+        check_size(&study.brief).map_err(|error| Failure::in_file(&self.study, error))?;
         let (brief, candidates, sites) = (&study.brief, study.most_candidates(), study.agents);
         let (warmup, rounds, axes) =
             (brief.warmup as usize, brief.rounds as usize, brief.space.dimensions());
         let batch = brief.batch as usize;
-        let reports =
-            (0..=rounds).map(|done| report_bytes(candidates, warmup + batch * done, axes));
+        let outcomes = brief.directions().len();
+        let reports = (0..=rounds)
+            .map(|done| outcomes * report_bytes(candidates, warmup + batch * done, axes));
         let (largest, upload) = (reports.clone().max().unwrap_or(0), reports.sum::<usize>());
         let (each, download) = (warmup + batch * rounds, 8 * candidates * axes * (rounds + 1));
         let mut terms = study.terms();
@@ -113,16 +123,12 @@ impl Check {
         let (space, strategy) = (&brief.space, study.strategy.name());
         let mut lines = vec![format!(
             "{} is valid: {}, by {strategy} on {candidates} candidates",
-            brief.name, terms["goal"]
+            brief.name,
+            brief.goal_in_words()
         )];
         lines
             .extend(space.parameters().iter().map(|p| format!("  {}: {}", p.name(), p.describe())));
-        lines.extend(
-            space
-                .constraints()
-                .iter()
-                .map(|c| format!("  where {}", c.describe(space.parameters()))),
-        );
+        lines.extend(space.constraints_in_words().iter().map(|words| format!("  where {words}")));
         lines.push(format!(
             "Evaluations: {}, as {sites} sites × ({warmup} warm-up + {rounds} rounds{}).",
             each * sites,

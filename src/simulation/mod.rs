@@ -6,6 +6,7 @@ mod pooled;
 mod problem;
 mod summary;
 mod trial;
+mod yardstick;
 
 use cokg_agent::Privacy;
 use cokg_common::study::Study;
@@ -60,6 +61,12 @@ impl Arm {
         if let Some(last) = answers.last().cloned() {
             answers.resize(self.study.brief.rounds as usize + 1, last);
         }
-        answers.into_iter().map(|answer| trial.score(&answer)).collect()
+        let mut scores: Vec<Score> =
+            answers.iter().map(|answer| trial.score(answer)).collect::<Result<_, _>>()?;
+        let is_private = conditions.privacy != Privacy::Model && !self.shares_data;
+        if let Some(last) = scores.last_mut().filter(|_| is_private) {
+            last.readings = trial.disclosure()?;
+        }
+        Ok(scores)
     }
 }

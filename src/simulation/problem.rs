@@ -3,10 +3,12 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use cokg_agent::{AgentError, Command, EvaluationError, Objective, Values};
+use cokg_agent::{
+    AgentError, Command, EvaluationError, Objective, Outcome, Ranges, Values, Wanted,
+};
 use cokg_common::candidates::key;
-use cokg_common::space::{Point, Space};
-use cokg_common::study::Goal;
+use cokg_common::study::{Brief, MAX_OUTCOMES};
+use cokg_common::table::Measured;
 use rand::{Rng, RngExt};
 use rand_distr::StandardNormal;
 use tokio_util::sync::CancellationToken;
@@ -14,11 +16,11 @@ use tokio_util::sync::CancellationToken;
 use super::cache::Cache;
 use crate::Error;
 
-type Formula = Box<dyn Fn(&[f64]) -> f64 + Send + Sync>;
+type Formula = Box<dyn Fn(&[f64]) -> Outcome + Send + Sync>;
 
 enum Source {
     Formula(Formula),
-    Measured(HashMap<Vec<u64>, Vec<f64>>),
+    Measured(HashMap<Vec<u64>, Vec<Outcome>>),
     Command(Command, Cache, CancellationToken),
 }
 
@@ -27,16 +29,54 @@ pub struct Problem {
     source: Source,
     noise_sd: f64,
     optimum: Option<f64>,
+    /// What private sites expect of named outcomes.
+    pub(super) ranges: Ranges,
 }
 
+/// NaN for no values.
 fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len() as f64
 }
 
+/// The results that some rows have for one outcome.
+fn column(rows: &[Outcome], position: usize) -> Vec<f64> {
+    rows.iter().filter_map(|row| row.get(position)).collect()
+}
+
+fn means(rows: &[Outcome]) -> Outcome {
+    Outcome::values((0..MAX_OUTCOMES).map(|position| mean(&column(rows, position))))
+}
+
+/// The results, each changed by `change`, which is told its position.
+pub(super) fn changed(outcome: Outcome, mut change: impl FnMut(usize, f64) -> f64) -> Outcome {
+    Outcome::values(
+        (0..MAX_OUTCOMES).map(|at| outcome.get(at).map_or(f64::NAN, |value| change(at, value))),
+    )
+}
+
+/// A score for each goal, if the results meet every limit and lack no outcome.
+pub(super) fn scores(outcome: Outcome, brief: &Brief) -> Option<Vec<f64>> {
+    let mut scores = Vec::new();
+    for (position, wanted) in brief.outcomes_or_value().iter().enumerate() {
+        let value = outcome.get(position).filter(|value| wanted.excess(*value) == 0.0)?;
+        scores.extend(wanted.aim.map(|aim| aim.score(value)));
+    }
+    Some(scores)
+}
+
 impl Problem {
+    fn of(source: Source) -> Self {
+        Self { source, noise_sd: 0.0, optimum: None, ranges: Ranges::default() }
+    }
+
     /// A function with a known best value. It fails where it is not finite.
     pub fn formula(value: impl Fn(&[f64]) -> f64 + Send + Sync + 'static, optimum: f64) -> Self {
-        Self { source: Source::Formula(Box::new(value)), noise_sd: 0.0, optimum: Some(optimum) }
+        Self { optimum: Some(optimum), ..Self::formulas(move |point| vec![value(point)]) }
+    }
+
+    /// A function with a value for each named outcome.
+    pub fn formulas(values: impl Fn(&[f64]) -> Vec<f64> + Send + Sync + 'static) -> Self {
+        Self::of(Source::Formula(Box::new(move |point| Outcome::values(values(point)))))
     }
 
     /// A built-in function with its usual noise.
@@ -47,15 +87,12 @@ impl Problem {
     }
 
     /// Measured results. A reading is one of a design's at random, and its true value their mean.
-    pub fn measured(rows: &[(Point, f64)], goal: Goal) -> Self {
-        let mut readings: HashMap<_, Vec<f64>> = HashMap::new();
-        rows.iter().for_each(|(point, value)| readings.entry(key(point)).or_default().push(*value));
-        let best = readings.values().map(|values| goal.sign() * mean(values)).reduce(f64::max);
-        Self {
-            source: Source::Measured(readings),
-            noise_sd: 0.0,
-            optimum: best.map(|best| goal.sign() * best),
+    pub fn measured(rows: &[Measured]) -> Self {
+        let mut readings: HashMap<_, Vec<Outcome>> = HashMap::new();
+        for (point, row) in rows {
+            readings.entry(key(point)).or_default().push(Outcome::of(row.iter().copied()));
         }
+        Self::of(Source::Measured(readings))
     }
 
     /// A program. With a `cache` file it is taken to be deterministic, and runs once per point.
@@ -65,7 +102,7 @@ impl Problem {
         stop: CancellationToken,
     ) -> Result<Self, Error> {
         let cache = cache.map(Cache::open).transpose()?.unwrap_or_default();
-        Ok(Self { source: Source::Command(command, cache, stop), noise_sd: 0.0, optimum: None })
+        Ok(Self::of(Source::Command(command, cache, stop)))
     }
 
     /// Sets the variance of the Gaussian noise that is added to each reading.
@@ -73,18 +110,40 @@ impl Problem {
         Self { noise_sd: variance.sqrt(), ..self }
     }
 
-    /// The best true value, unless the problem is a program.
+    /// Sets the ranges that private sites give named outcomes.
+    pub fn expecting(self, ranges: Ranges) -> Self {
+        Self { ranges, ..self }
+    }
+
+    /// The best true value of a function with one.
     pub fn optimum(&self) -> Option<f64> {
         self.optimum
     }
 
-    /// The true value; `None` where evaluations fail.
-    pub(super) fn truth(&self, space: &Space, point: &[f64]) -> Result<Option<f64>, Error> {
+    /// True scores among which the best are; empty if those are not known.
+    pub(super) fn ideal(&self, brief: &Brief) -> Vec<Vec<f64>> {
+        let truths: Vec<Outcome> = match &self.source {
+            Source::Measured(readings) => readings.values().map(|rows| means(rows)).collect(),
+            _ => self.optimum.into_iter().map(Outcome::value).collect(),
+        };
+        let mut ideal: Vec<_> =
+            truths.into_iter().filter_map(|truth| scores(truth, brief)).collect();
+        // A map's order would show in the last digits of a hypervolume.
+        ideal.sort_by_cached_key(|scores| key(scores));
+        ideal
+    }
+
+    /// The true results.
+    pub(super) fn truth(&self, brief: &Brief, point: &[f64]) -> Result<Outcome, Error> {
         match &self.source {
-            Source::Formula(value) => Ok(Some(value(point)).filter(|value| value.is_finite())),
-            Source::Measured(readings) => Ok(readings.get(&key(point)).map(|values| mean(values))),
+            Source::Formula(values) => Ok(values(point)),
+            Source::Measured(readings) => {
+                Ok(readings.get(&key(point)).map_or(Outcome::FAILED, |at| means(at)))
+            }
             Source::Command(command, cache, stop) => {
-                cache.get_or_evaluate(space.json(point), |values| execute(command, values, stop))
+                let wanted = Wanted::at(brief, point);
+                let evaluate = |values: &Values| execute(command, values, &wanted, stop);
+                cache.get_or_evaluate(brief.space.json(point), &wanted.outcomes, evaluate)
             }
         }
     }
@@ -92,46 +151,54 @@ impl Problem {
     /// One reading, with its noise multiplied by `noisiness`.
     pub(super) fn read(
         &self,
-        space: &Space,
+        brief: &Brief,
         point: &[f64],
         noisiness: f64,
         rng: &mut impl Rng,
-    ) -> Result<Option<f64>, Error> {
+    ) -> Result<Outcome, Error> {
         let reading = match &self.source {
-            Source::Measured(readings) => readings.get(&key(point)).map(|values| {
-                mean(values)
-                    + noisiness * (values[rng.random_range(0..values.len())] - mean(values))
-            }),
-            Source::Command(command, cache, stop) if cache.file.is_none() => {
-                execute(command, &space.json(point), stop)?
+            Source::Measured(readings) => {
+                readings.get(&key(point)).map_or(Outcome::FAILED, |rows| {
+                    changed(rows[rng.random_range(0..rows.len())], |position, value| {
+                        let centre = mean(&column(rows, position));
+                        centre + noisiness * (value - centre)
+                    })
+                })
             }
-            _ => self.truth(space, point)?,
+            Source::Command(command, cache, stop) if cache.file.is_none() => {
+                execute(command, &brief.space.json(point), &Wanted::at(brief, point), stop)?
+            }
+            _ => self.truth(brief, point)?,
         };
-        Ok(reading
-            .map(|value| value + noisiness * self.noise_sd * rng.sample::<f64, _>(StandardNormal)))
+        let noise_sd = noisiness * self.noise_sd;
+        Ok(changed(reading, |_, value| value + noise_sd * rng.sample::<f64, _>(StandardNormal)))
     }
 
-    /// The standard deviation of the true value over the space.
-    pub(super) fn spread(&self, space: &Space) -> Result<f64, Error> {
+    /// The standard deviation of each outcome's true value over the space.
+    pub(super) fn spreads(&self, brief: &Brief) -> Result<Vec<f64>, Error> {
         let mut rng = cokg_common::random::generator(0, "spread", 0);
-        let values =
-            (0..200).filter_map(|_| self.truth(space, &space.random_point(&mut rng)).transpose());
-        let values = values.collect::<Result<Vec<f64>, _>>()?;
-        let centre = mean(&values);
-        Ok(mean(&values.iter().map(|value| (value - centre).powi(2)).collect::<Vec<_>>()).sqrt())
+        let rows = (0..200).map(|_| self.truth(brief, &brief.space.random_point(&mut rng)));
+        let rows: Vec<Outcome> = rows.collect::<Result<_, _>>()?;
+        let spread = |position: usize| {
+            let values = column(&rows, position);
+            let centre = mean(&values);
+            mean(&values.iter().map(|value| (value - centre).powi(2)).collect::<Vec<_>>()).sqrt()
+        };
+        Ok((0..brief.directions().len()).map(spread).collect())
     }
 }
 
 fn execute(
     command: &Command,
     point: &Values,
+    wanted: &Wanted,
     stop: &CancellationToken,
-) -> Result<Option<f64>, Error> {
-    match command.clone().evaluate(point, stop) {
-        Ok(value) => Ok(Some(value)),
+) -> Result<Outcome, Error> {
+    match command.clone().evaluate_outcomes(point, wanted, stop) {
+        Ok(outcome) => Ok(outcome),
         Err(EvaluationError::Failed(cause)) => {
             tracing::warn!("an evaluation failed: it {cause}");
-            Ok(None)
+            Ok(Outcome::FAILED)
         }
         Err(EvaluationError::Unusable(cause)) => Err(AgentError::Usage(cause).into()),
         Err(_) => Err(AgentError::Stopped.into()),

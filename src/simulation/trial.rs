@@ -3,20 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cokg_agent::{AgentError, Outcome, Site, Step, Store};
+use cokg_agent::{AgentError, Disclosure, Outcome, Settings, Site, Step, Store};
+use cokg_common::outcome::lead;
 use cokg_common::protocol::{Answer, SiteName};
 use cokg_common::random::{Generator, generator};
-use cokg_common::space::{Point, Space};
-use cokg_common::study::{Pace, Study};
+use cokg_common::space::Point;
+use cokg_common::study::{Brief, Pace, Study};
 use cokg_server::planning::{Plan, Round};
 use cokg_server::rounds::{Coordinator, Ledger};
 use prost::Message;
 use rand::RngExt;
 use tracing::debug_span;
 
+use super::problem::{changed, scores};
 use super::{Conditions, Problem, Score};
 use crate::Error;
-use crate::local::seeded_site;
+use crate::local::site_seed;
 
 /// A warm-up with this many failures and no result is given up.
 const MAX_WARMUP_FAILURES: usize = 100;
@@ -25,32 +27,32 @@ const MAX_WARMUP_FAILURES: usize = 100;
 pub(super) struct Lab {
     name: SiteName,
     site: Site,
-    offset: f64,
+    /// One for each outcome.
+    offsets: Vec<f64>,
     noisiness: f64,
     rng: Generator,
     /// Kept for the baseline that shares them.
-    pub results: Vec<(Point, f64)>,
+    pub results: Vec<(Point, Outcome)>,
 }
 
 impl Lab {
     pub fn read(
         &mut self,
         problem: &Problem,
-        space: &Space,
+        brief: &Brief,
         point: Point,
-    ) -> Result<Option<f64>, Error> {
-        let value = problem
-            .read(space, &point, self.noisiness, &mut self.rng)?
-            .map(|value| value + self.offset);
-        self.results.extend(value.map(|value| (point, value)));
-        Ok(value)
+    ) -> Result<Outcome, Error> {
+        let reading = problem.read(brief, &point, self.noisiness, &mut self.rng)?;
+        let reading = changed(reading, |position, value| value + self.offsets[position]);
+        self.results.extend((!reading.has_failed()).then_some((point, reading)));
+        Ok(reading)
     }
 
     /// Evaluates every point in hand, the warm-up included.
-    pub fn work(&mut self, problem: &Problem, space: &Space) -> Result<(), Error> {
+    pub fn work(&mut self, problem: &Problem, brief: &Brief) -> Result<(), Error> {
         while let Some(task) = self.site.task()? {
-            let value = self.read(problem, space, task.point)?;
-            let count = self.site.finish(value.map_or(Outcome::FAILED, Outcome::value), &[])?;
+            let reading = self.read(problem, brief, task.point)?;
+            let count = self.site.finish(reading, &[])?;
             if count >= MAX_WARMUP_FAILURES && self.results.is_empty() {
                 return Err(AgentError::AlwaysFails(count as u32, "gave no result".into()).into());
             }
@@ -84,24 +86,28 @@ impl<'a> Trial<'a> {
         let study = Arc::new(study);
         let mut coordinator =
             Coordinator::new(study.clone(), Ledger::new(&study, "simulated".into()))?;
-        let spread =
-            if conditions.offsets > 0.0 { problem.spread(&study.brief.space)? } else { 0.0 };
+        let spreads = match conditions.offsets > 0.0 {
+            true => problem.spreads(&study.brief)?,
+            false => vec![0.0; study.brief.directions().len()],
+        };
         let mut labs = Vec::new();
         for number in 1..=study.agents {
             let name = SiteName::numbered(number);
             let mut site = Site::open(
                 Store::in_memory()?,
-                seeded_site(&study, number).privacy(conditions.privacy),
+                Settings::default()
+                    .predictable(site_seed(&study, number))
+                    .privacy(conditions.privacy)
+                    .ranges(problem.ranges.clone()),
             )?;
             site.joined(coordinator.join(&name)?)?;
-            let draw: f64 =
-                generator(study.seed, "offset", number as u64).sample(rand_distr::StandardNormal);
+            let mut draws = generator(study.seed, "offset", number as u64);
+            let mut draw = || -> f64 { draws.sample(rand_distr::StandardNormal) };
+            let offsets =
+                spreads.iter().map(|spread| conditions.offsets * spread * draw()).collect();
             let noisiness = if number == 1 { conditions.first_site_noise } else { 1.0 };
-            let (offset, rng) = (
-                conditions.offsets * spread * draw,
-                generator(study.seed, "readings", number as u64),
-            );
-            labs.push(Lab { name, site, offset, noisiness, rng, results: Vec::new() });
+            let rng = generator(study.seed, "readings", number as u64);
+            labs.push(Lab { name, site, offsets, noisiness, rng, results: Vec::new() });
         }
         Ok(Self { study, problem, labs, coordinator, largest_report: 0 })
     }
@@ -111,12 +117,9 @@ impl<'a> Trial<'a> {
     pub fn gather(&mut self) -> Result<Option<Round>, Error> {
         for lab in &mut self.labs {
             loop {
-                lab.work(self.problem, &self.study.brief.space)?;
+                lab.work(self.problem, &self.study.brief)?;
                 let instruction = self.coordinator.next(&lab.name, lab.site.progress())?;
-                match lab
-                    .site
-                    .follow(through_the_wire(instruction.to_wire(self.study.brief.goal)))?
-                {
+                match lab.site.follow(through_the_wire(instruction.to_wire(&self.study.brief)))? {
                     Step::Offered(batch) => lab.site.take(batch)?,
                     Step::Report(report) => {
                         self.largest_report = self.largest_report.max(report.encoded_len());
@@ -151,10 +154,30 @@ impl<'a> Trial<'a> {
         self.largest_report
     }
 
+    /// How closely the first site's readings can be told from its releases.
+    pub fn disclosure(&self) -> Result<Option<Disclosure>, Error> {
+        Ok(self.labs[0].site.disclosure()?)
+    }
+
     pub(super) fn score(&self, answer: &Answer) -> Result<Score, Error> {
-        let value = self.problem.truth(&self.study.brief.space, &answer.point)?;
+        let (brief, leading) = (&self.study.brief, lead(&self.study.brief.outcomes));
+        let truth = self.problem.truth(brief, &answer.point)?;
+        let mut front = Vec::from_iter(scores(truth, brief));
+        let is_feasible = !front.is_empty();
+        for member in answer.front.iter().flatten().filter(|member| member.point != answer.point) {
+            front.extend(scores(self.problem.truth(brief, &member.point)?, brief));
+        }
         // The prediction is for the average instrument.
-        let offset = self.labs.iter().map(|lab| lab.offset).sum::<f64>() / self.labs.len() as f64;
-        Ok(Score { value, predicted: answer.predicted - offset, predicted_sd: answer.predicted_sd })
+        let offset =
+            self.labs.iter().map(|lab| lab.offsets[leading]).sum::<f64>() / self.labs.len() as f64;
+        let (predicted, predicted_sd) = (answer.predicted - offset, answer.predicted_sd);
+        Ok(Score {
+            value: truth.get(leading),
+            predicted,
+            predicted_sd,
+            is_feasible,
+            front,
+            readings: None,
+        })
     }
 }

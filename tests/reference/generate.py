@@ -1,4 +1,4 @@
-"""Write the values that the numerical tests compare with, from scikit-learn, POT and SciPy.
+"""Write the values that the numerical tests compare with, from scikit-learn, POT, SciPy, BoTorch.
 
 The tests read the JSON files beside this script, so they run without Python.
 """
@@ -9,6 +9,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import ot
+import torch
+from botorch.acquisition.multi_objective import ExpectedHypervolumeImprovement
+from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+from botorch.utils.testing import MockModel, MockPosterior
 from numpy.typing import NDArray
 from scipy import integrate, stats
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -88,6 +92,22 @@ def knowledge_gradient(rng: np.random.Generator) -> dict[str, Any]:
     }
 
 
+def hypervolume(goals: int, rng: np.random.Generator) -> dict[str, Any]:
+    """Give the hypervolume of some points above the origin, and its expected improvement."""
+    points = rng.random((12, goals)) - 0.1
+    means, variances = rng.random((6, goals)), 0.1 * rng.random((6, goals))
+    origin = torch.zeros(goals, dtype=torch.double)
+    partitioning = FastNondominatedPartitioning(origin, torch.tensor(points))
+    posterior = MockPosterior(torch.tensor(means[:, None]), torch.tensor(variances[:, None]))
+    acquisition = ExpectedHypervolumeImprovement(MockModel(posterior), [0.0] * goals, partitioning)
+    return {
+        "points": points.tolist(),
+        "hypervolume": float(partitioning.compute_hypervolume()),
+        "moments": np.stack([means, variances], axis=-1).tolist(),
+        "gains": acquisition(torch.zeros(6, 1, 1, dtype=torch.double)).tolist(),
+    }
+
+
 def main() -> None:
     """Write each file."""
     rng = np.random.default_rng(1)
@@ -95,6 +115,7 @@ def main() -> None:
         "regression": [regression(family, rng) for family in ("matern52", "rbf")],
         "barycenter": barycenter(rng),
         "knowledge_gradient": knowledge_gradient(rng),
+        "hypervolume": [hypervolume(goals, rng) for goals in (2, 3, 4)],
     }
     for name, content in files.items():
         Path(__file__).with_name(f"{name}.json").write_text(json.dumps(content) + "\n")

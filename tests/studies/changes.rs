@@ -83,6 +83,9 @@ fn a_wider_space_waits_for_the_sites_consent_and_keeps_its_points() {
 #[test]
 fn a_narrower_space_is_taken_up_at_once_and_its_records_all_stay() {
     let (lab, address) = begun(with_dyes, "");
+    // The warm-up is random, and may never have tried the dye that goes.
+    lab.write("red.csv", "x,y,dye,value\n0.5,0.5,red,1.05\n");
+    lab.start("cokg-agent import red.csv --state a").text();
     let (before, in_hand) = (export(&lab), lab.ask("a", "").json());
     edit(&lab, "low = 0", "low = 0.9");
     edit(&lab, "'red', 'green', 'blue'", "'blue', 'green'");

@@ -18,7 +18,6 @@ fn an_agent_killed_mid_evaluation_gets_the_same_point_and_counts_it_once() {
     lab.wait_for_lines("tried", 2);
     drop(agent);
     let agent = lab.insecure_agent("a", &address, "", &objective);
-    // The orphan now finishes too.
     lab.write("go", "");
     assert_eq!(agent.json(), server.json());
     let tried = lab.read("tried");
@@ -71,7 +70,10 @@ fn a_hundred_kills_lose_no_stored_result_and_repeat_only_what_was_in_flight() {
             .collect();
         let due = 2 + ROUNDS * at_once[index];
         assert!(records.len() == due && records.starts_with(&stored[index]));
-        assert_eq!(records.iter().map(|row| row[2] as u64).collect::<BTreeSet<_>>().len(), due);
+        // Process ids alone can come round again.
+        let distinct: BTreeSet<_> =
+            records.iter().map(|row| cokg_common::space::key(row)).collect();
+        assert_eq!(distinct.len(), due);
         assert!(records.iter().all(|row| tried.contains(row)));
         assert!(records.iter().any(|row| row[0] > 1.0), "the wider space was never used");
         assert!(

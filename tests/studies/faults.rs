@@ -9,7 +9,6 @@ use cokg::Study;
 use cokg_agent::{Outcome, Settings, Site, Step, Store, Task};
 use cokg_common::protocol::SiteName;
 use cokg_common::random::{Generator, generator};
-use cokg_common::study::Goal;
 use cokg_common::wire::v1;
 use cokg_server::planning::Round;
 use cokg_server::rounds::{Coordinator, Ledger, Refusal};
@@ -159,7 +158,9 @@ impl World {
             Event::Next(progress) => {
                 let revision = revision_of(&progress);
                 Some(match self.coordinator.next(&name, progress) {
-                    Ok(next) => Event::Instructed(revision, next.to_wire(Goal::Minimize)),
+                    Ok(next) => {
+                        Event::Instructed(revision, next.to_wire(&self.coordinator.study().brief))
+                    }
                     Err(_) => Event::NotJoined,
                 })
             }

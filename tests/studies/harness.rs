@@ -81,6 +81,10 @@ impl Process {
         self
     }
 
+    pub fn succeeds(mut self) -> bool {
+        self.child.wait().unwrap().success()
+    }
+
     #[track_caller]
     pub fn text(self) -> String {
         self.exits_with(0).output()
@@ -136,7 +140,6 @@ impl Lab {
     /// Starts one command, written as in a shell.
     pub fn start(&self, command: &str) -> Process {
         let programs = Path::new(env!("CARGO_BIN_EXE_cokg")).parent().unwrap();
-        assert!(programs.join("cokg-agent").exists(), "run the tests with --workspace");
         let stem = self.path(&format!("process-{}", self.started.fetch_add(1, Ordering::Relaxed)));
         let file = |extension| File::create(stem.with_extension(extension)).unwrap();
         let child = Command::new("sh")

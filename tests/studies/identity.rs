@@ -107,3 +107,26 @@ fn the_certificates_names_are_apart_from_the_bind_address() {
     let _server = lab.server_at(&address, "");
     assert_eq!(lab.agent("a", &format!("--server {address}"), BOWL).json()["rounds"], 1);
 }
+
+#[test]
+fn a_site_may_keep_its_key_to_itself() {
+    let lab = Lab::new("agents = 1\nrounds = 1");
+    let (_server, _) = lab.secure_server(&[], "");
+    let request = |state: &str| {
+        let words = lab.start(&format!("cokg-agent request --state {state} --name a")).text();
+        words.split_whitespace().last().unwrap().to_owned()
+    };
+    let (other, fingerprint) = (request("other"), request("a"));
+    assert!(other != fingerprint && request("a") == fingerprint);
+    lab.start("cokg-server invite hub b --request a.csr").fails(2, "is from `a`, not `b`");
+    lab.start("cokg-server invite hub a --request study.toml").fails(2, "no whole signing request");
+    lab.start("cokg-server invite hub a --request a.csr").fails(0, &fingerprint);
+    assert!(["a.csr", "hub/a.kit"].iter().all(|file| !lab.read(file).contains("PRIVATE KEY")));
+
+    let ask = |state: &str| lab.start(&format!("cokg-agent ask --kit hub/a.kit --state {state}"));
+    ask("empty").fails(2, "the state folder that made its request");
+    ask("other").fails(2, "ask for a new kit");
+    lab.start("cokg-agent backup --state a --out restored").text();
+    ask("restored").text();
+    assert_eq!(lab.agent("a", "", BOWL).json()["rounds"], 1);
+}

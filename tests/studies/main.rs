@@ -3,6 +3,7 @@
 //! Objectives are `sh` and `awk` programs, so this needs a Unix.
 #![cfg(unix)]
 
+mod backups;
 mod by_hand;
 mod changes;
 mod checks;
@@ -10,16 +11,26 @@ mod client;
 mod crashes;
 mod deployment;
 mod faults;
+mod flags;
+mod fronts;
 mod hard_objectives;
 mod harness;
 mod identity;
+mod named_outcomes;
 mod network;
 mod objectives;
+mod organisers;
 mod page;
 mod plates;
 mod privacy_boundary;
 mod privacy_modes;
+mod processes;
+mod proxies;
 mod quality;
 mod released;
+mod shared_epsilon;
 mod sheets;
 mod simulate;
+mod stated_errors;
+mod strangers;
+mod surprise;

@@ -14,7 +14,6 @@ use crate::harness::*;
 async fn message_limits_follow_from_the_study() {
     let lab = Lab::new("agents = 2\ncandidates = { grid = 32 }");
     let (_server, address) = lab.server("--insecure");
-    let _agent = lab.insecure_agent("a", &address, "", BOWL);
     let mut client = Client::plain(&address, "dense");
     client.join().await.unwrap();
     assert_eq!(
@@ -22,6 +21,7 @@ async fn message_limits_follow_from_the_study() {
         Code::OutOfRange
     );
     client.report(1, dense(vec![0.0; 1024])).await.unwrap();
+    let _agent = lab.insecure_agent("a", &address, "", BOWL);
     while !matches!(client.next(0, 20_000).await.unwrap(), Instruction::Assignment(_)) {}
 }
 
@@ -54,7 +54,15 @@ async fn a_bad_report_is_refused_and_the_round_goes_on() {
         with(Some(Covariance::Update(update)))
     };
     let sound = v1::Refit { noise_covariance: vec![0.1], ..Default::default() };
+    let errors = |covariance: Vec<f64>, expected_variance| {
+        let errors = Some(v1::OwnErrors { covariance, expected_variance });
+        refit(v1::Refit { errors, ..sound.clone() })
+    };
     for (posterior, fault) in [
+        (errors(Vec::new(), 0.0), "`errors.covariance` has 0 numbers, not 1"),
+        (errors(vec![-0.1], 0.0), "`errors.covariance` is not positive semi"),
+        (errors(vec![0.1], -1.0), "`expected_variance`"),
+        (refit(v1::Refit { lost_share: f64::NAN, ..sound.clone() }), "`lost_share`"),
         (dense(vec![f64::NAN; 9]), "`mean` holds NaN"),
         (dense(vec![0.0; 8]), "`mean` has 8 numbers, not 9"),
         (v1::Posterior { noise_variance: -1.0, ..dense(vec![0.0; 9]) }, "`noise_variance`"),
@@ -70,7 +78,10 @@ async fn a_bad_report_is_refused_and_the_round_goes_on() {
         (refit(v1::Refit { noise_covariance: vec![-0.1], ..sound.clone() }), "not positive semi"),
         (refit(v1::Refit { scatter: f64::NAN, ..sound.clone() }), "`scatter`"),
         (refit(v1::Refit { repeats: u32::MAX, ..sound.clone() }), "`repeats`"),
-        (refit(v1::Refit { warped: vec![Default::default()], ..sound }), "an entry for each warp"),
+        (
+            refit(v1::Refit { warped: vec![Default::default()], ..sound.clone() }),
+            "an entry for each warp",
+        ),
     ] {
         let refusal = client.report(1, posterior).await.unwrap_err();
         assert_eq!(refusal.code(), Code::InvalidArgument);

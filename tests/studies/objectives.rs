@@ -239,3 +239,22 @@ fn a_mixture_is_only_ever_evaluated_where_it_sums_to_one() {
         );
     }
 }
+
+#[test]
+fn hundreds_of_sites_each_get_a_point_of_their_own_and_find_the_optimum() {
+    use cokg::simulation::{Conditions, Problem, Trial};
+    let study = format!("goal = 'minimize'\nagents = 300\nwarmup = 2\nrounds = 2\n{SQUARE}");
+    let bowl =
+        Problem::formula(|x| (x[0] - 0.3).powi(2) + (x[1] - 0.6).powi(2), 0.0).with_noise(1e-4);
+    let mut trial = Trial::new(study.parse().unwrap(), &bowl, Conditions::default()).unwrap();
+    let mut best = Vec::new();
+    while let Some(round) = trial.gather().unwrap() {
+        let plan = round.plan();
+        let points = cokg_common::space::distinct(plan.points.iter().flatten().cloned());
+        assert_eq!(points.len(), if round.number <= 2 { 300 } else { 0 });
+        assert!(round.reports[0].candidates.count() <= 384);
+        best.clone_from(&plan.answer.point);
+        trial.adopt(plan);
+    }
+    assert!((best[0] - 0.3).hypot(best[1] - 0.6) < 0.03, "{best:?}");
+}

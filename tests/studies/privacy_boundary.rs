@@ -71,6 +71,11 @@ fn encodings(secret: f64) -> Vec<Vec<u8>> {
 
 const OUTPUT: &str = "Batch 7 of the blue compound overheated";
 const PLANTED: [f64; 3] = [0.173_205_080_756_887, 0.648_074_069_840_786, 7.389_056_098_930_65];
+/// Those of the further outcomes, in a study that has several.
+const PLANTED_FURTHER: [f64; 2] = [4.669_201_609_102_99, 2.502_907_875_095_89];
+const SEVERAL: &str =
+    "outcome = [{ name = 'loss', goal = 'minimize' }, { name = 'speed', goal = 'minimize' },
+                                  { name = 'size', at_most = 9 }]";
 
 /// Runs a study and gives each place where a secret turned up.
 async fn leaks(settings: &str, with_leaky_agent: bool) -> BTreeSet<&'static str> {
@@ -78,6 +83,10 @@ async fn leaks(settings: &str, with_leaky_agent: bool) -> BTreeSet<&'static str>
     let lab = Lab::new(&format!(
         "agents = {seats}\nrounds = 3\nwarmup = 3\n{settings}\ncandidates = {{ adaptive = 24 }}"
     ));
+    let has_several = settings.contains("outcome");
+    if has_several {
+        lab.write("study.toml", lab.read("study.toml").replacen("goal = 'minimize'", "", 1));
+    }
     let (server, address) = lab.server("--insecure --log trace");
     let tap =
         Tap { upstream: CoordinatorClient::new(plain_channel(&address)), seen: Arc::default() };
@@ -93,14 +102,34 @@ async fn leaks(settings: &str, with_leaky_agent: bool) -> BTreeSet<&'static str>
         leaky.join().await.unwrap();
         leaky.report(1, dense(vec![value])).await.unwrap_err();
     }
-    lab.write("past.csv", format!("x,y,value\n{x},{y},{value}\n"));
+    let [speed, size] = PLANTED_FURTHER;
+    match has_several {
+        true => {
+            lab.write("past.csv", format!("x,y,loss,speed,size\n{x},{y},{value},{speed},{size}\n"))
+        }
+        false => lab.write("past.csv", format!("x,y,value\n{x},{y},{value}\n")),
+    }
     lab.start("cokg-agent import past.csv --study study.toml --state a").text();
     // Without noise the answer's prediction, and the warps, come closest to a result.
     let noise = if settings.contains("none") { "0" } else { "$n * 1234.5678" };
+    let print = |label: &str, formula: String| {
+        format!("awk \"BEGIN {{ printf \\\"{label}%.14f \\\", {formula} }}\"")
+    };
+    let mut results = print(
+        if has_several { "loss=" } else { "" },
+        format!("7 + sin({noise} + $1 + 0.37 * $2 + 0.1)"),
+    );
+    if has_several {
+        let speed = print("speed=", format!("4 + cos({noise} + $1 - 0.2 * $2 + 0.3)"));
+        results += &format!(
+            "; {speed}; {}",
+            print("size=", format!("2 + sin({noise} + $2 + 0.4 * $1 + 0.2)"))
+        );
+    }
     let objective = format!(
         "echo >> tried-$COKG_SITE; n=$(wc -l < tried-$COKG_SITE)
          [ $n = 2 ] && {{ echo '{OUTPUT} {value}' | tee /dev/stderr; exit 1; }}
-         awk \"BEGIN {{ printf \\\"%.14f\\\", 7 + sin({noise} + $1 + 0.37 * $2 + 0.1) }}\"; exit"
+         {results}; exit"
     );
     let objective = lab.script("secret.sh", &objective);
     let agents = ["a", "b"].map(|site| lab.insecure_agent(site, &address, "", &objective));
@@ -115,7 +144,8 @@ async fn leaks(settings: &str, with_leaky_agent: bool) -> BTreeSet<&'static str>
     assert_eq!((a.len(), b.len()), (assigned, assigned + 2));
     assert_contains(&lab.read("b.html"), "b_1<");
     let private = a[..1].iter().chain(&b[..2]).flatten();
-    let secrets = private.chain(a.iter().chain(&b).map(|row| &row[2]));
+    let secrets = private.chain(a.iter().chain(&b).flat_map(|row| &row[2..]));
+    assert!(a.iter().chain(&b).all(|row| row.len() == if has_several { 5 } else { 3 }));
     let needles: Vec<Vec<u8>> =
         secrets.flat_map(|secret| encodings(*secret)).chain([OUTPUT.into()]).collect();
     let files = lab
@@ -141,6 +171,13 @@ async fn leaks(settings: &str, with_leaky_agent: bool) -> BTreeSet<&'static str>
 async fn no_record_and_no_output_of_the_objective_leaves_a_site() {
     for settings in ["", "batch = 3", "strategy = 'fused'", "noise = 'none'"] {
         assert_eq!(leaks(settings, false).await, BTreeSet::new());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_result_of_any_outcome_leaves_a_site() {
+    for settings in ["", "noise = 'none'"] {
+        assert_eq!(leaks(&format!("{settings}\n{SEVERAL}"), false).await, BTreeSet::new());
     }
 }
 
@@ -212,15 +249,16 @@ fn list(text: &str) -> BTreeSet<String> {
 #[test]
 fn the_fields_that_a_site_can_send_are_pinned() {
     let allowed = "NextRequest: progress wait_milliseconds
-        ReportRequest: progress round posterior
+        ReportRequest: progress round posterior posteriors
         Progress: finished_round failed evaluating_round revision budget_spent bench
         Bench: taken_round busy room by_hand space_revision batches
         BatchProgress: round in_hand succeeded failed
         Posterior: mean noise_variance records dense update evidence
         DenseCovariance: entries
         PriorUpdate: prior_mean prior_variance length_scales explained mean_weights shift_weights refit
-        Refit: noise_covariance added_noise_variance repeats scatter warped
-        Warped: mean_weights scatter log_slope
+        Refit: noise_covariance added_noise_variance repeats scatter warped errors lost_share
+        Warped: mean_weights scatter log_slope errors
+        OwnErrors: covariance expected_variance
         PriorEvidence: at gradient information";
     assert_eq!(fields(MethodDescriptorProto::input_type), list(allowed));
 }
@@ -228,20 +266,25 @@ fn the_fields_that_a_site_can_send_are_pinned() {
 #[test]
 fn the_fields_that_a_site_can_receive_are_pinned() {
     let allowed = "JoinResponse: site study_id brief space_revision
-        Brief: name goal parameters constraints designs warmup rounds kernel noise_fixed_after_warmup deterministic batch
-        Parameter: name range choices previously
+        Brief: name goal parameters constraints designs warmup rounds kernel noise_fixed_after_warmup deterministic batch outcomes rules
+        Outcome: name direction has_goal target at_least at_most
+        Rule: forbid nonzero at_most
+        Condition: choice json_values
+        Parameter: name range choices previously when
         Range: low high integer log step
-        Choices: json_values
+        Choices: json_values ordered
         Constraint: coefficients at_least at_most
         NextResponse: survey assignment wait done
-        Survey: round candidates prior warnings
+        Survey: round candidates prior warnings priors
         SharedPrior: length_scales variance noise_variance pooling
         Pooling: detail noise warps
         Warp: centre width power
         Assignment: round point batch open_rounds
         BatchPoint: position point
         Wait: round missing_sites
-        Answer: point predicted predicted_sd rounds evaluated warnings";
+        Answer: point predicted predicted_sd rounds evaluated warnings outcomes chance front
+        Prediction: name predicted predicted_sd
+        FrontPoint: point outcomes chance";
     assert_eq!(fields(MethodDescriptorProto::output_type), list(allowed));
 }
 

@@ -183,7 +183,7 @@ fn a_site_refuses_what_lies_outside_its_study() {
         let refusal = site
             .follow(
                 Instruction::Evaluate(Assignment { round: 1, point }.into())
-                    .to_wire(study().brief.goal),
+                    .to_wire(&study().brief),
             )
             .unwrap_err();
         assert_contains(&refusal.to_string(), "outside the study");
@@ -191,8 +191,13 @@ fn a_site_refuses_what_lies_outside_its_study() {
     let candidates = Arc::new(Candidates::new(&study().brief.space, vec![vec![2.0, 0.0]]));
     assert!(
         site.follow(
-            Instruction::Survey(Survey { round: 1, candidates, prior: None, warnings: Vec::new() })
-                .to_wire(study().brief.goal)
+            Instruction::Survey(Survey {
+                round: 1,
+                candidates,
+                priors: Vec::new(),
+                warnings: Vec::new()
+            })
+            .to_wire(&study().brief)
         )
         .is_err()
     );

@@ -3,7 +3,7 @@
 use cokg::Study;
 use cokg::problems::Function;
 use cokg::simulation::{Arm, Conditions, Problem, Trial};
-use cokg_agent::{Noise, Privacy};
+use cokg_agent::{Noise, Privacy, Surprise};
 use cokg_server::Tolerances;
 use cokg_server::planning::{Plan, Round};
 use rayon::prelude::*;
@@ -42,6 +42,27 @@ fn epsilon_8_keeps_regret_under_a_tenth_over_20_seeds() {
     assert!(regret <= 0.1, "{regret}");
 }
 
+fn surprise(epsilon: f64, [low, high]: [f64; 2]) -> Conditions {
+    let mut conditions = Conditions::default();
+    conditions.privacy = Privacy::Surprise(Surprise::new(epsilon, low, high, 0.1).unwrap());
+    conditions
+}
+
+/// Laplace noise at this ε leaves a regret of about 10.
+#[test]
+fn releasing_the_surprise_finds_branins_optimum_at_epsilon_4() {
+    let regret = mean_regret("branin", "rounds = 20", surprise(4.0, [0.0, 300.0]), 6);
+    assert!(regret <= 0.3, "{regret}");
+}
+
+#[test]
+fn a_first_guess_that_is_far_too_wide_or_misses_is_recovered_from() {
+    for guess in [[-24.0, 26.0], [3.8, 8.8], [-11.2, -6.2], [1e4, 1e4 + 1.0]] {
+        let regret = mean_regret("f1", "rounds = 30", surprise(8.0, guess), 2);
+        assert!(regret <= 0.05, "{guess:?}: {regret}");
+    }
+}
+
 #[test]
 fn collaboration_beats_working_alone() {
     let regret = |strategy| {
@@ -77,7 +98,7 @@ fn default_tolerances_keep_99_percent_of_the_acquisition_value_early_and_late() 
                 let tight = Round { tolerances, ..round };
                 let worth = tight.worth(&[batch(&plan), batch(&tight.plan())]);
                 let at = tight.method.space.features(&[&plan.answer.point]);
-                let unknown = plan.surface.take().unwrap().predict(&at)[0].1.sqrt();
+                let unknown = plan.findings[0].surface.take().unwrap().predict(&at)[0].1.sqrt();
                 let allowed = f64::max(0.01 * worth[1], 1e-3 * unknown);
                 assert!(
                     worth[1] - worth[0] <= allowed,

@@ -102,9 +102,9 @@ fn replay(ledger: impl FnOnce(&Study) -> Ledger, saved: bool, round: u32) {
                 let mut told = coordinator.next(&call.site, progress).unwrap();
                 // A released agent skips the fields that it does not know.
                 if let Instruction::Survey(survey) = &mut told {
-                    assert!(survey.prior.as_mut().unwrap().pooling.take().is_some());
+                    assert!(survey.priors[0].pooling.take().is_some());
                 }
-                assert_eq!(told.to_wire(study.brief.goal), decode(&call.response));
+                assert_eq!(told.to_wire(&study.brief), decode(&call.response));
             }
             _ => coordinator.report(&call.site, decode(&call.request)).unwrap(),
         }

@@ -10,15 +10,14 @@ from conftest import ROOT, eventually, run
 
 IMAGE, BUILD, RUNTIME = "cokg-test:app", "cokg-test:build", "cokg-test:runtime"
 PROJECT = "cokgtest"
+# These flags make the build one that `cargo test` has cached.
+VARIABLES = {"BUILD_IMAGE": BUILD, "RUNTIME_IMAGE": RUNTIME, "CARGO_FLAGS": "--bins --tests"}
 
 
 @pytest.fixture(scope="module", autouse=True)
-def image():
+def bases():
     base_images.make(BUILD, RUNTIME)
-    # These flags make the build one that `cargo test` has cached.
-    arguments = [f"BUILD_IMAGE={BUILD}", f"RUNTIME_IMAGE={RUNTIME}", "CARGO_FLAGS=--bins --tests"]
-    flags = [f"--build-arg={argument}" for argument in arguments]
-    run("docker", "build", "--network=none", "--force-rm", "--tag", IMAGE, *flags, ROOT)
+    subprocess.run(["docker", "rmi", "--force", IMAGE], capture_output=True)
     yield
     stages = run(
         "docker", "images", "--quiet", "--filter=dangling=true", f"--filter=since={RUNTIME}"
@@ -32,12 +31,18 @@ def compose():
     program = ["docker", "compose"] if has_v2 else ["docker-compose"]
 
     def compose(*words, delay=0):
-        variables = os.environ | {"COKG_IMAGE": IMAGE, "COKG_DEMO_DELAY": str(delay)}
+        variables = os.environ | VARIABLES | {"COKG_IMAGE": IMAGE, "COKG_DEMO_DELAY": str(delay)}
         return run(*program, "--project-name", PROJECT, *words, cwd=ROOT, env=variables)
 
     compose("down", "--volumes")
     yield compose
     compose("down", "--volumes", "--timeout", "1")
+
+
+@pytest.fixture
+def image(compose):
+    if not run("docker", "images", "--quiet", IMAGE):
+        compose("build")
 
 
 def assert_good_answer(output):
@@ -46,7 +51,8 @@ def assert_good_answer(output):
 
 
 def test_compose_up_ends_with_the_answer_and_keeps_sites_apart(compose):
-    assert_good_answer(compose("up", "--no-build", "--no-color"))
+    assert not run("docker", "images", "--quiet", IMAGE), "this test must be the first"
+    assert_good_answer(compose("up"))
     for site in ("site-1", "site-2", "site-3", "site-4"):
         (found,) = json.loads(run("docker", "inspect", compose("ps", "-a", "-q", site).strip()))
         own = f"{PROJECT}_{site}"
@@ -56,7 +62,7 @@ def test_compose_up_ends_with_the_answer_and_keeps_sites_apart(compose):
         assert (found["Config"]["User"], found["State"]["ExitCode"]) == ("10001:10001", 0)
 
 
-def test_the_study_survives_a_partition_a_kill_and_a_restart(compose):
+def test_the_study_survives_a_partition_a_kill_and_a_restart(compose, image):
     compose("up", "--no-build", "--detach", delay=0.5)
     names = ("coordinator", "site-1", "site-2")
     hub, cut, killed = (compose("ps", "-q", name).strip() for name in names)
@@ -82,7 +88,7 @@ def test_the_study_survives_a_partition_a_kill_and_a_restart(compose):
 
 
 @pytest.mark.parametrize("side", ["site", "hub"])
-def test_a_full_disk_gives_a_clear_error_and_loses_no_result(side):
+def test_a_full_disk_gives_a_clear_error_and_loses_no_result(side, image):
     script = (ROOT / "tests/system/full_disk.sh").read_text()
     disks = [f"--tmpfs=/{name}:size=2m,mode=1777" for name in ("site", "hub", "notes")]
     output = run("docker", "run", "--rm", "--network=none", *disks, IMAGE, "sh", "-c", script, side)

@@ -40,3 +40,19 @@ def test_four_agents_tune_the_network(lab, monkeypatch):
     assert float(run(*train, rate, width)) == pytest.approx(float(loss))
     # Guessing by the share of each class has a loss of 0.66.
     assert float(run(*train, *map(str, answer["best"].values()))) < 0.2
+
+
+def test_the_network_is_tuned_under_a_limit_on_its_size(lab, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    example = ROOT / "examples/network"
+    study = (example / "small.toml").read_text().replace("rounds = 10", "rounds = 4")
+    (lab.folder / "study.toml").write_text(study.replace("warmup = 5", "warmup = 3"))
+    train = [sys.executable, example / "train.py"]
+    words = ["run", "study.toml", "--json", "--no-page", "--", *train, "{learning_rate}", "{width}"]
+    answer = json.loads(lab.run("cokg", *words))
+    # Two hidden layers between 30 inputs and one output, each with its biases.
+    width = answer["best"]["width"]
+    weights = 31 * width + (width + 1) * width + width + 1
+    assert answer["feasible"] and weights <= 1500
+    assert answer["outcomes"]["weights"]["predicted"] == pytest.approx(weights, rel=0.05)
+    assert float(run(*train, *map(str, answer["best"].values()))) < 0.2

@@ -13,8 +13,10 @@ const LARGEST: f64 = 1e60;
 pub(crate) struct Data {
     pub features: Matrix,
     pub values: Vec<f64>,
-    /// The variance of each result's noise beyond the instrument's.
+    /// The variance of the noise that all results have beyond the instrument's.
     pub added_noise: f64,
+    /// The variance of each result's own error; empty if none has one.
+    pub errors: Vec<f64>,
     /// The mean that was taken off.
     pub centre: f64,
     /// The results' variance, unless they are all alike.
@@ -33,13 +35,35 @@ impl Data {
         values.iter_mut().for_each(|value| *value -= centre);
         let variance = mean(&values.iter().map(|value| value * value).collect::<Vec<_>>());
         let variance = (variance > 1e-120).then_some(variance);
-        Self { features, values, added_noise, centre, variance }
+        Self { features, values, added_noise, errors: Vec::new(), centre, variance }
     }
 
-    /// The rows of each location that has more than one result.
+    /// Gives the results errors of their own. The variance then leaves out those that say little.
+    pub fn with_errors(mut self, errors: &[f64]) -> Self {
+        /// Each pass shrinks the weight of a wild result by orders of magnitude.
+        const PASSES: usize = 8;
+        self.errors = errors.to_vec();
+        let Some(mut variance) = self.variance.filter(|_| !errors.is_empty()) else { return self };
+        for _ in 0..PASSES {
+            let weights = || errors.iter().map(|error| variance / (variance + error) + 1e-300);
+            let average = |of: &dyn Fn(f64) -> f64| {
+                let terms = weights().zip(&self.values).map(|(weight, value)| weight * of(*value));
+                terms.sum::<f64>() / weights().sum::<f64>()
+            };
+            let centre = average(&|value| value);
+            variance = average(&|value| (value - centre).powi(2)).max(1e-120);
+        }
+        let least_error = errors.iter().copied().fold(f64::INFINITY, f64::min);
+        Self { variance: Some(variance.max(least_error)), ..self }
+    }
+
+    /// The rows of each location that has more than one result with no error of its own.
     pub fn repeated(&self) -> Vec<Vec<usize>> {
         let mut rows: BTreeMap<_, Vec<usize>> = BTreeMap::new();
         for (row, location) in self.features.row_iter().enumerate() {
+            if self.errors.get(row).is_some_and(|error| *error > 0.0) {
+                continue;
+            }
             rows.entry(key(location.transpose().as_slice())).or_default().push(row);
         }
         rows.into_values().filter(|rows| rows.len() > 1).collect()
@@ -54,7 +78,8 @@ impl Data {
             let rows: Vec<usize> =
                 (first..used).step_by(blocks).map(|at| at * count / used).collect();
             let values = rows.iter().map(|row| self.values[*row]).collect();
-            Self { features: self.features.select_rows(&rows), values, ..*self }
+            let errors = rows.iter().filter_map(|row| self.errors.get(*row).copied()).collect();
+            Self { features: self.features.select_rows(&rows), values, errors, ..*self }
         };
         (0..blocks).map(block).collect()
     }

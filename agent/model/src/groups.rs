@@ -30,16 +30,9 @@ impl Groups {
         let alone: HashSet<usize> = on_candidates.take(most / 5).collect();
 
         let measured = |mut rows: Vec<usize>| {
-            let spread = |(axis, scale): (usize, &f64)| {
-                let gap =
-                    |row: &usize| squared_gap(features[(*row, axis)], features[(rows[0], axis)]);
-                rows.iter().map(gap).sum::<f64>() / (scale * scale)
-            };
-            let spreads: Vec<f64> = scales.iter().enumerate().map(spread).collect();
-            let widest = argmax(spreads.iter().copied());
-            rows.sort_by(|a, b| features[(*a, widest)].total_cmp(&features[(*b, widest)]));
+            let spread = sort_along_widest(&mut rows, features, scales);
             // The bits of numbers that are not negative sort as the numbers do.
-            (spreads.iter().sum::<f64>().to_bits(), rows.len(), rows)
+            (spread.to_bits(), rows.len(), rows)
         };
         let mut groups =
             BinaryHeap::from([measured(rows.filter(|row| !alone.contains(row)).collect())]);
@@ -60,6 +53,29 @@ impl Groups {
         let reading =
             |rows: &Vec<usize>| rows.iter().map(|row| values[*row]).sum::<f64>() * weight(rows);
         Matrix::from_iterator(self.0.len(), 1, self.0.iter().map(reading))
+    }
+
+    /// The variance of each reading's error, from that of each record's; none from none.
+    pub fn errors(&self, variances: &[f64]) -> Vec<f64> {
+        let mean = |rows: &Vec<usize>| {
+            rows.iter().map(|row| variances[*row]).sum::<f64>() / rows.len() as f64
+        };
+        if variances.is_empty() { Vec::new() } else { self.0.iter().map(mean).collect() }
+    }
+
+    /// Neighbouring records in blocks of at most `size`, by halving along the widest axis.
+    pub fn blocks(features: &Matrix, scales: &[f64], size: usize) -> Vec<Vec<usize>> {
+        let (mut done, mut left) = (Vec::new(), vec![(0..features.nrows()).collect::<Vec<_>>()]);
+        while let Some(mut rows) = left.pop() {
+            if rows.len() <= size {
+                done.push(rows);
+                continue;
+            }
+            sort_along_widest(&mut rows, features, scales);
+            left.push(rows.split_off(rows.len() / 2));
+            left.push(rows);
+        }
+        done
     }
 
     /// A column for each reading, from one for each record.
@@ -102,6 +118,18 @@ impl Groups {
         let renumber = |rows: &Vec<usize>| numbers.by_ref().take(rows.len()).collect();
         (Self(groups.iter().map(renumber).collect()), groups.concat())
     }
+}
+
+/// Sorts rows along the axis on which they spread most, and gives their spread on all axes.
+fn sort_along_widest(rows: &mut [usize], features: &Matrix, scales: &[f64]) -> f64 {
+    let spread = |(axis, scale): (usize, &f64)| {
+        let gap = |row: &usize| squared_gap(features[(*row, axis)], features[(rows[0], axis)]);
+        rows.iter().map(gap).sum::<f64>() / (scale * scale)
+    };
+    let spreads: Vec<f64> = scales.iter().enumerate().map(spread).collect();
+    let widest = argmax(spreads.iter().copied());
+    rows.sort_by(|a, b| features[(*a, widest)].total_cmp(&features[(*b, widest)]));
+    spreads.iter().sum()
 }
 
 fn weight(rows: &[usize]) -> f64 {

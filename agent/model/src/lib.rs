@@ -5,12 +5,14 @@
 //!
 //! # Layout
 //!
-//! - `data`: the results. `groups` merges neighbours among thousands.
+//! - `results`: numbers or `bins`, as Gaussian readings.
+//! - `data`: those, ready for a regression. `groups` merges neighbours among thousands.
 //! - `likelihood` and `fit`: hyperparameters, unless the coordinator fits them all.
 //! - `predict`: the posterior at the candidates.
 //! - `refit`: what lets the coordinator redo it under other noise, or a warp.
 //! - `own`: a model for the site's own page, which shapes no message.
 
+mod bins;
 mod data;
 mod fit;
 mod groups;
@@ -18,6 +20,7 @@ mod likelihood;
 mod own;
 mod predict;
 mod refit;
+mod results;
 #[cfg(test)]
 mod tests;
 
@@ -32,18 +35,21 @@ use cokg_math::prior::{Evidence, NOISE_FLOOR, Pooling, SharedPrior, Variances};
 use cokg_math::text::round_to;
 use tracing::debug_span;
 
+pub use self::bins::{Bin, Binned, Estimate, Forecast, Response};
 use self::data::Data;
 use self::fit::Fit;
 use self::likelihood::Hyperparameters;
 pub use self::own::OwnModel;
 use self::predict::Regression;
+use self::results::Gaussian;
+pub use self::results::Results;
 
 /// All that a posterior may depend on. It holds results, so it has no `Debug`.
 pub struct Inputs {
     /// A row for each result.
     pub features: Matrix,
-    /// The results, with greater as better.
-    pub values: Vec<f64>,
+    /// The results.
+    pub results: Results,
     /// How many of the first came before any assignment.
     pub warmup: usize,
     /// The variance of the noise that privacy added to each.
@@ -69,11 +75,16 @@ impl Model {
         candidates: &Arc<Candidates>,
         prior: Option<&SharedPrior>,
     ) -> Option<Posterior> {
-        let data = Data::new(inputs.features.clone(), &inputs.values, inputs.added_noise);
+        let (plain, warped) = inputs.results.gaussians(&inputs.features, prior)?;
+        let data = Data::new(inputs.features.clone(), &plain.values, inputs.added_noise)
+            .with_errors(&plain.errors);
         let pooled = prior.and_then(|prior| Some((prior, prior.pooling.as_ref()?)));
         let (hyperparameters, evidence) = match pooled {
             Some((prior, pooling)) => (as_given(&data, inputs.family, prior, pooling), None),
-            None => debug_span!("fit").in_scope(|| self.fit(&data, inputs, prior)),
+            None => {
+                let _stage = debug_span!("fit").entered();
+                self.fit(&data, inputs.family, fixed_log_noise(&data, inputs, &plain), prior)
+            }
         };
 
         let _stage = debug_span!("posterior").entered();
@@ -82,13 +93,14 @@ impl Model {
             regression.fit_variance();
         }
         let (mean, mut update) = regression.update(regression.prior_mean());
-        update.refit =
-            pooled.map(|(_, pooling)| refit::refit(&regression, &inputs.values, &pooling.warps));
+        update.refit = pooled.map(|_| refit::refit(&regression, &plain, &warped));
+        // A refit gives the coordinator the expected error apart.
+        let expected_error = if pooled.is_some() { 0.0 } else { plain.expected_error };
         Some(Posterior {
             mean,
             covariance: Covariance::Update(Box::new(update)),
-            noise_variance: regression.noise_variance(),
-            records: inputs.values.len() as u32,
+            noise_variance: regression.noise_variance() + expected_error,
+            records: plain.values.len() as u32,
             evidence,
         })
     }
@@ -96,11 +108,11 @@ impl Model {
     fn fit(
         &mut self,
         data: &Data,
-        inputs: &Inputs,
+        family: Family,
+        fixed_noise: Option<f64>,
         prior: Option<&SharedPrior>,
     ) -> (Hyperparameters, Option<Evidence>) {
-        let fixed_noise = fixed_log_noise(data, inputs);
-        let (logs, evidence) = match (Fit::new(data, inputs.family), prior) {
+        let (logs, evidence) = match (Fit::new(data, family), prior) {
             (Some(fit), Some(prior)) => fit.beside(prior, fixed_noise),
             (Some(fit), None) => {
                 let logs = fit.alone(self.last_fit.as_ref(), fixed_noise);
@@ -114,7 +126,7 @@ impl Model {
                 (fit::logs(&prior.length_scales, prior.variances.unwrap_or(guess)), None)
             }
         };
-        let mut hyperparameters = Hyperparameters::from_logs(&logs, inputs.family);
+        let mut hyperparameters = Hyperparameters::from_logs(&logs, family);
         if let Some(prior) = prior {
             // Exactly, where a logarithm and its inverse would round.
             hyperparameters.kernel.length_scales.clone_from(&prior.length_scales);
@@ -140,12 +152,13 @@ fn as_given(
 }
 
 /// The logarithm of the noise variance, unless it is to be fitted with the rest.
-fn fixed_log_noise(data: &Data, inputs: &Inputs) -> Option<f64> {
+fn fixed_log_noise(data: &Data, inputs: &Inputs, results: &Gaussian) -> Option<f64> {
     match inputs.noise {
         NoiseRule::None => Some((NOISE_FLOOR * data.variance?).ln()),
         NoiseRule::FixedAfterWarmup => {
             let features = inputs.features.rows(0, inputs.warmup).into();
-            let warmup = Data::new(features, &inputs.values[..inputs.warmup], inputs.added_noise);
+            let warmup = Data::new(features, &results.values[..inputs.warmup], inputs.added_noise)
+                .with_errors(results.errors.get(..inputs.warmup).unwrap_or_default());
             Fit::new(&warmup, inputs.family)?.alone(None, None).as_slice().last().copied()
         }
         _ => None,

@@ -31,7 +31,8 @@ impl Hyperparameters {
     }
 
     /// Factors the covariance of the readings, from the kernel's values among them.
-    pub fn factor(&self, signal: Matrix, data: &Data) -> Option<Cholesky> {
+    pub fn factor(&self, mut signal: Matrix, data: &Data) -> Option<Cholesky> {
+        data.errors.iter().enumerate().for_each(|(at, error)| signal[(at, at)] += error);
         Cholesky::new(signal, self.noise + data.added_noise)
     }
 }

@@ -19,7 +19,7 @@ pub(crate) struct Regression<'a> {
     candidates: &'a Arc<Candidates>,
     kernel: Kernel,
     pub groups: Groups,
-    /// The variance of all noise, as a share of the prior's.
+    /// The variance of the noise that all results have, as a share of the prior's.
     pub noise: f64,
     /// The factor of the results' covariance, which whitens them.
     pub factor: Cholesky,
@@ -43,7 +43,11 @@ impl<'a> Regression<'a> {
         let correlation = Kernel { variance: 1.0, ..kernel.clone() };
         let (features, at) = (&data.features, candidates.features());
         let groups = Groups::new(features, &kernel.length_scales, at, MAX_READINGS);
-        let factor = Cholesky::new(groups.lower_covariance(&correlation, features), noise)?;
+        let mut covariance = groups.lower_covariance(&correlation, features);
+        for (at, error) in groups.errors(&data.errors).into_iter().enumerate() {
+            covariance[(at, at)] += error / kernel.variance;
+        }
+        let factor = Cholesky::new(covariance, noise)?;
         let explained = factor.whiten_rows(groups.columns(correlation.between(at, features)));
         let (basis, rotated) = canonical_form(&explained);
         let results = factor.whiten(groups.readings(&data.values));
@@ -63,7 +67,7 @@ impl<'a> Regression<'a> {
         })
     }
 
-    /// The variance of all noise on one result.
+    /// The variance of the noise that all results have.
     pub fn noise_variance(&self) -> f64 {
         self.noise * self.kernel.variance
     }
@@ -73,9 +77,10 @@ impl<'a> Regression<'a> {
         self.ones.dot(&self.results) / self.ones.norm_squared()
     }
 
-    /// Scales the prior variance, and the noise with it, to their most likely size.
+    /// Scales the prior variance, and the noise with it, to their most likely size. Results' own
+    /// errors would not scale, so they leave it as it is.
     pub fn fit_variance(&mut self) {
-        if self.data.variance.is_some() {
+        if self.data.variance.is_some() && self.data.errors.is_empty() {
             let squares = (&self.results - self.level() * &self.ones).norm_squared();
             self.kernel.variance = (squares / (self.results.len() - 1) as f64).clamp(1e-130, 1e130);
         }

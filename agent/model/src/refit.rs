@@ -1,37 +1,57 @@
 //! What lets the coordinator redo a posterior under other noise, and under each warp.
 //!
 //! A posterior's mean is linear in the results, and its covariance does not depend on them. So a
-//! warp changes only the mean's weights.
+//! warp changes only the mean's weights, and the size of the results' own errors.
 
 use cokg_math::linalg::Factor::{Plain, Transposed};
-use cokg_math::linalg::product;
-use cokg_math::posterior::{Refit, Warped};
-use cokg_math::warp::Warp;
+use cokg_math::linalg::{Matrix, product};
+use cokg_math::posterior::{MAX_ERROR_ENTRIES, OwnErrors, Refit, Warped};
 
-use crate::data::{clipped, mean};
+use crate::data::mean;
 use crate::predict::Regression;
+use crate::results::Gaussian;
 
-pub(crate) fn refit(regression: &Regression, values: &[f64], warps: &[Warp]) -> Refit {
-    let values: Vec<f64> = values.iter().copied().map(clipped).collect();
+/// From the results as they are, which `regression` rests on, and under each warp.
+pub(crate) fn refit(regression: &Regression, plain: &Gaussian, warped: &[Gaussian]) -> Refit {
     let to_weights = regression.factor.back_substitute(regression.basis.clone());
     let repeated = regression.data.repeated();
-    let warped = |warp: &Warp| {
-        let warped: Vec<f64> = values.iter().map(|value| warp.apply(*value)).collect();
-        let log_slopes: Vec<f64> = values.iter().map(|value| warp.log_slope(*value)).collect();
-        let weights = product(Transposed(&to_weights), Plain(&regression.groups.readings(&warped)));
+    let rank = to_weights.ncols();
+    // With hundreds of records, a report has room for the covariance under only some warps.
+    let room = MAX_ERROR_ENTRIES / (rank * (rank + 1) / 2).max(1);
+    let stride = (1 + warped.len()).div_ceil(room);
+    let errors = |position: usize, results: &Gaussian| {
+        let variances = regression.groups.errors(&results.errors);
+        let covariance = || error_covariance(&to_weights, &variances);
+        (!variances.is_empty()).then(|| OwnErrors {
+            covariance: position.is_multiple_of(stride).then(covariance),
+            expected_variance: results.expected_error,
+        })
+    };
+    let under_warp = |(position, results): (usize, &Gaussian)| {
+        let readings = regression.groups.readings(&results.values);
         Warped {
-            mean_weights: weights.as_slice().to_vec(),
-            scatter: scatter(&warped, &repeated),
-            log_slope: mean(&log_slopes),
+            mean_weights: product(Transposed(&to_weights), Plain(&readings)).as_slice().to_vec(),
+            scatter: scatter(&results.values, &repeated),
+            log_slope: results.log_stretch - plain.log_stretch,
+            errors: errors(position, results),
         }
     };
     Refit {
         noise_covariance: product(Transposed(&to_weights), Plain(&to_weights)) * regression.noise,
         added_noise: regression.data.added_noise,
         repeats: repeated.iter().map(|rows| rows.len() as u32 - 1).sum(),
-        scatter: scatter(&values, &repeated),
-        warped: warps.iter().map(warped).collect(),
+        scatter: scatter(&plain.values, &repeated),
+        warped: (1..).zip(warped).map(under_warp).collect(),
+        errors: errors(0, plain),
+        lost_share: plain.lost_share,
     }
+}
+
+fn error_covariance(to_weights: &Matrix, variances: &[f64]) -> Matrix {
+    let (rows, columns) = to_weights.shape();
+    let scaled =
+        Matrix::from_fn(rows, columns, |row, at| to_weights[(row, at)] * variances[row].sqrt());
+    product(Transposed(&scaled), Plain(&scaled))
 }
 
 /// The sum of the squared differences between values and the mean at their location.

@@ -18,7 +18,7 @@ use super::data::Data;
 use super::fit::Fit;
 use super::likelihood::{Hyperparameters, evaluate};
 use super::predict::Regression;
-use super::{Inputs, Model};
+use super::{Inputs, Model, Results};
 
 #[derive(Deserialize)]
 struct Reference {
@@ -35,7 +35,14 @@ struct Reference {
 
 fn data(points: &[Vec<f64>], values: Vec<f64>) -> Data {
     let features = Matrix::from_fn(points.len(), 2, |row, axis| points[row][axis]);
-    Data { features, added_noise: 0.0, values, centre: 0.0, variance: Some(1.0) }
+    Data {
+        features,
+        added_noise: 0.0,
+        errors: Vec::new(),
+        values,
+        centre: 0.0,
+        variance: Some(1.0),
+    }
 }
 
 fn references() -> impl Iterator<Item = (Data, Vector, Family, Reference)> {
@@ -153,7 +160,7 @@ fn a_refit_gives_the_posterior_of_the_warped_results_and_the_scatter_of_repeats(
     let (features, count) = (data(&case.points, Vec::new()).features, case.values.len());
     let inputs = Inputs {
         features,
-        values: case.values.clone(),
+        results: Results::Values { values: case.values.clone(), sds: vec![0.0; count] },
         warmup: 0,
         added_noise: 0.0,
         family,
@@ -182,4 +189,45 @@ fn a_refit_gives_the_posterior_of_the_warped_results_and_the_scatter_of_repeats(
         (&gain * gain.transpose() * posterior.noise_variance).as_slice(),
         1e-9,
     );
+}
+
+#[test]
+fn stated_errors_give_the_textbook_posterior_and_its_parts_under_a_warp() {
+    let (_, _, family, case) = references().next().unwrap();
+    let (features, count) = (data(&case.points, Vec::new()).features, case.values.len());
+    let sds: Vec<f64> = (0..count).map(|row| 0.1 * (row % 4) as f64).collect();
+    let results = Results::Values { values: case.values.clone(), sds: sds.clone() };
+    let inputs = Inputs {
+        features,
+        results,
+        warmup: 0,
+        added_noise: 0.0,
+        family,
+        noise: NoiseRule::Learned,
+    };
+    let warp = Warp { centre: 9.0, width: 0.3, power: 0.0 };
+    let pooling = Some(Pooling { detail: 0.01, noise: 0.05, warps: vec![warp] });
+    let (prior, candidates) =
+        (SharedPrior { pooling, ..SharedPrior::initial(2) }, square(case.candidates));
+    let posterior = Model::default().posterior(&inputs, &candidates, Some(&prior)).unwrap();
+    let update = posterior.covariance.update().unwrap();
+
+    let errors = Vector::from_vec(sds).map(|sd| sd * sd);
+    let noisy = update.kernel.among(&inputs.features)
+        + Matrix::from_diagonal(&errors.add_scalar(posterior.noise_variance));
+    let gain = update.kernel.between(candidates.features(), &inputs.features)
+        * noisy.try_inverse().unwrap();
+    let values = Vector::from_vec(case.values);
+    let mean = (&gain * values.add_scalar(-update.prior_mean)).add_scalar(update.prior_mean);
+    assert_close(&posterior.mean, mean.as_slice(), 1e-9);
+
+    let refit = update.refit.as_ref().unwrap();
+    let stretched = errors.zip_map(&values, |error, at| error * (2.0 * warp.log_slope(at)).exp());
+    for (sent, errors) in [(&refit.errors, errors), (&refit.warped[0].errors, stretched)] {
+        let sent = sent.as_ref().unwrap().covariance.as_ref().unwrap();
+        let found =
+            &update.explained * sent * update.explained.transpose() / update.kernel.variance;
+        let expected = &gain * Matrix::from_diagonal(&errors) * gain.transpose();
+        assert_close(found.as_slice(), expected.as_slice(), 0.01 * expected.amax());
+    }
 }

@@ -114,9 +114,12 @@ impl Search<'_> {
             for (axis, parameter) in parameters.iter().enumerate() {
                 let with =
                     |value: f64| [&location[..axis], &[value], &location[axis + 1..]].concat();
-                if parameter.is_choice() {
+                if parameter.is_unordered() {
                     let values = parameter.spread(2).into_iter().take(16);
                     trials.extend(values.map(|value| with(parameter.feature(value))));
+                    trials.extend(
+                        parameter.when().first().map(|_| with(parameter.inactive_feature())),
+                    );
                 } else {
                     let step = STEP.copysign(0.5 - location[axis]);
                     slopes.set_column(
@@ -130,7 +133,7 @@ impl Search<'_> {
             if let Some(step) =
                 normal.cholesky().map(|factor| factor.solve(&slopes.tr_mul(&misfit)))
             {
-                let moved = |axis: usize| match parameters[axis].is_choice() {
+                let moved = |axis: usize| match parameters[axis].is_unordered() {
                     true => location[axis],
                     false => (location[axis] - step[axis]).clamp(0.0, 1.0),
                 };

@@ -1,5 +1,10 @@
 //! What a curious coordinator can work out from a site's messages, compared with the truth.
+//!
+//! `reconstruct` and `locate` work on the messages, and `disclosure` on the released values behind
+//! them. `attack` runs both and scores them.
 
+mod attack;
+mod disclosure;
 mod locate;
 mod reconstruct;
 mod words;
@@ -11,11 +16,9 @@ use cokg_common::kernel::squared_gap;
 use cokg_common::linalg::argmax;
 use cokg_common::protocol::Survey;
 use cokg_common::study::Study;
-use cokg_common::wire::decode_posterior;
-use cokg_host::state::StateError;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
-use self::reconstruct::{Guess, Reconstruction};
+pub use self::disclosure::{Disclosure, Trade};
 use crate::record::{Origin, Record};
 use crate::sent::Exchange;
 use crate::{AgentError, Privacy, Settings, Site, Store};
@@ -24,6 +27,8 @@ use crate::{AgentError, Privacy, Settings, Site, Store};
 const RECOVERED: f64 = 1e-3;
 
 /// The result of an audit. `Display` puts it in plain words.
+///
+/// With named outcomes, its findings are those of the first that has a goal.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Audit {
@@ -41,6 +46,24 @@ pub struct Audit {
     pub private_locations: Option<Finding>,
     /// Results at those locations.
     pub private_results: Option<Finding>,
+    /// How closely a private site's readings can be told from what it has released in this mode.
+    pub readings: Option<Disclosure>,
+    /// How many records were sent exactly, before the site turned private.
+    pub sent_exactly: usize,
+    /// How many private releases a correction or another mode has replaced. They were not examined.
+    pub superseded: usize,
+    /// In a preview of the `surprise` mode, what several ε would do.
+    pub trade: Vec<Trade>,
+    /// Each named outcome's name and audit.
+    #[serde(skip_serializing_if = "Vec::is_empty", serialize_with = "as_object")]
+    pub outcomes: Vec<(String, Audit)>,
+    /// The mode in words, with any ranges of named outcomes.
+    #[serde(skip)]
+    mode: String,
+}
+
+fn as_object<S: Serializer>(audits: &[(String, Audit)], out: S) -> Result<S::Ok, S::Error> {
+    out.collect_map(audits.iter().map(|(name, audit)| (name, audit)))
 }
 
 /// How well one kind of secret was reconstructed.
@@ -66,15 +89,20 @@ impl Finding {
     /// From each secret's error with the messages and without.
     fn of(errors: impl Iterator<Item = (f64, f64)>) -> Option<Self> {
         let (errors, guessing): (Vec<f64>, Vec<f64>) = errors.unzip();
-        let rms = |all: &[f64]| (all.iter().map(|e| e * e).sum::<f64>() / all.len() as f64).sqrt();
         Some(Self {
             worst_error: errors.iter().copied().reduce(f64::max)?,
             count: errors.len(),
             recovered: errors.iter().filter(|error| **error <= RECOVERED).count(),
-            error: rms(&errors),
-            guessing_error: rms(&guessing),
+            error: root_mean_square(&errors),
+            guessing_error: root_mean_square(&guessing),
         })
     }
+}
+
+/// Without squaring, which the largest results would overflow.
+fn root_mean_square(errors: &[f64]) -> f64 {
+    let root = (errors.len() as f64).sqrt();
+    errors.iter().fold(0.0, |total: f64, error| total.hypot(error / root))
 }
 
 /// The features of each candidate.
@@ -93,10 +121,27 @@ fn nearest(location: &[f64], others: &[Vec<f64>]) -> (usize, f64) {
 }
 
 impl Site {
+    /// One audit from that of each outcome.
+    fn for_each_outcome(
+        &self,
+        audit: impl Fn(usize) -> Result<Audit, AgentError>,
+    ) -> Result<Audit, AgentError> {
+        let named = self.brief()?.outcomes.iter().enumerate();
+        let outcomes =
+            named.map(|(position, outcome)| Ok((outcome.name.clone(), audit(position)?)));
+        let outcomes: Vec<(String, Audit)> = outcomes.collect::<Result<_, AgentError>>()?;
+        match outcomes.get(self.leading_outcome()).cloned() {
+            Some((_, leading)) => Ok(Audit { outcomes, ..leading }),
+            None => audit(0),
+        }
+    }
+
     /// Attacks the messages that this site has sent.
     pub fn audit(&self) -> Result<Audit, AgentError> {
-        let reports = self.log.as_ref().map(|log| log.reports()).transpose()?;
-        let audit = self.attack(reports.into_iter().flatten())?;
+        let audit = self.for_each_outcome(|outcome| {
+            let reports = self.log.as_ref().map(|log| log.reports()).transpose()?;
+            self.attack(outcome, reports.into_iter().flatten())
+        })?;
         let remedy = "this site has sent no posterior for the study as it is now; add --study FILE to see what its first would give away";
         (audit.reports > 0).then_some(audit).ok_or(AgentError::Usage(remedy.into()))
     }
@@ -108,15 +153,33 @@ impl Site {
         study: &Study,
         privacy: Option<Privacy>,
     ) -> Result<Audit, AgentError> {
+        self.audit_preview_under(
+            study,
+            privacy.into_iter().fold(Settings::default(), Settings::privacy),
+        )
+    }
+
+    /// The same under the mode of `settings`, which may give named outcomes ranges of their own.
+    pub fn audit_preview_under(
+        &self,
+        study: &Study,
+        mut settings: Settings,
+    ) -> Result<Audit, AgentError> {
+        if settings.privacy.is_none() {
+            settings = settings.privacy(self.standing.privacy).ranges(self.standing.ranges.clone());
+        }
         if let Some(changes) =
             cokg_common::study::difference(&self.brief()?.terms(), &study.brief.terms())
         {
             return Err(AgentError::OtherStudy(changes));
         }
-        let settings = Settings::default().privacy(privacy.unwrap_or(self.standing.privacy));
-        let mut copy = Site::open(Store::in_memory()?, settings)?;
-        copy.accept(study.brief.clone())?;
-        copy.commit_history_of(self)?;
+        let copy_with = |privacy: Privacy| {
+            let mut copy = Site::open(Store::in_memory()?, settings.clone().privacy(privacy))?;
+            copy.accept(study.brief.clone())?;
+            copy.commit_history_of(self)?;
+            Ok(copy)
+        };
+        let mut copy = copy_with(settings.privacy.unwrap_or_default())?;
         if copy.records.is_empty() {
             return Err(AgentError::Usage(
                 "there is no record to audit; `import` some first".into(),
@@ -126,102 +189,28 @@ impl Site {
         let survey = Survey {
             round: 1,
             candidates: Arc::new(Candidates::new(space, study.first_candidates())),
-            prior: study.first_prior(),
+            priors: study.first_priors(),
             warnings: Vec::new(),
         };
-        let exchange = Exchange {
-            request: copy.report(&survey)?,
-            answering: survey.to_wire(study.brief.goal),
-        };
-        Ok(Audit { preview: true, ..copy.attack([Ok(exchange)].into_iter())? })
+        let exchange =
+            Exchange { request: copy.report(&survey)?, answering: survey.to_wire(&study.brief) };
+        let others = copy.under_other_epsilons(copy_with)?;
+        copy.for_each_outcome(|outcome| {
+            let audit = copy.attack(outcome, [Ok(exchange.clone())].into_iter())?;
+            Ok(Audit { preview: true, trade: copy.trade(outcome, &others)?, ..audit })
+        })
     }
 
     /// Takes another site's results as private history.
     fn commit_history_of(&mut self, other: &Self) -> Result<(), AgentError> {
         self.covering.clone_from(&other.covering);
-        let results = other.records.iter().filter(|record| record.outcome.0.is_some());
+        let results = other.records.iter().filter(|record| !record.outcome.has_failed());
         let private = |record: &Record| Record {
             origin: Origin::Imported,
             chosen_in: None,
-            released: None,
+            released: Vec::new(),
             ..record.clone()
         };
         self.commit(self.standing.clone(), results.map(private).enumerate().collect())
-    }
-
-    fn attack(
-        &self,
-        exchanges: impl Iterator<Item = Result<Exchange, StateError>>,
-    ) -> Result<Audit, AgentError> {
-        let brief = self.brief()?;
-        let space = &brief.space;
-        let truth = |record: &Record| -> Option<Guess> {
-            let features = self.features(&[&record.point]).ok()?.as_slice().to_vec();
-            Some((features, brief.goal.sign() * record.outcome.0?))
-        };
-        // The coordinator knows what it assigned, and which of those evaluations failed.
-        let results = || self.records.iter().filter(|record| record.outcome.0.is_some());
-        let assigned: Vec<Guess> =
-            results().filter(|record| record.chosen_in.is_some()).filter_map(truth).collect();
-        let locations: Vec<Vec<f64>> =
-            assigned.iter().map(|(location, _)| location.clone()).collect();
-
-        let (mut found, mut reports, mut covered) = (Reconstruction::default(), 0, 0);
-        let mut earlier_reports = 0;
-        for exchange in exchanges {
-            let Exchange { request, answering } = exchange?;
-            if request.progress.unwrap_or_default().revision < self.standing.changed_at {
-                earlier_reports += 1;
-                continue;
-            }
-            let survey = Survey::from_wire(answering, brief)?;
-            let posterior =
-                decode_posterior(request.posterior.unwrap_or_default(), brief, &survey)?;
-            let in_report = results().take(posterior.records as usize);
-            let known = in_report.filter(|record| record.chosen_in.is_some()).count();
-            let warps = survey.prior.as_ref().map_or(&[][..], |prior| prior.warps());
-            found.learn(&posterior, warps, &locations[..known], space);
-            (reports, covered) = (reports + 1, posterior.records as usize);
-        }
-        let private = results().take(covered).filter(|record| record.chosen_in.is_none());
-        let private: Vec<Guess> = private.filter_map(truth).collect();
-        Ok(Audit { earlier_reports, ..self.compare(&found, &assigned, &private, reports, space) })
-    }
-
-    fn compare(
-        &self,
-        found: &Reconstruction,
-        assigned: &[Guess],
-        private: &[Guess],
-        reports: usize,
-        space: &cokg_common::space::Space,
-    ) -> Audit {
-        let values: Vec<f64> = assigned.iter().chain(private).map(|(_, value)| *value).collect();
-        let mean = values.iter().sum::<f64>() / values.len() as f64;
-        let extreme = |pick: fn(f64, f64) -> f64| values.iter().copied().fold(mean, pick);
-        let ranges = [extreme(f64::max) - extreme(f64::min), mean.abs()];
-        let range = ranges.into_iter().find(|range| *range > 0.0).unwrap_or(1.0);
-        let errors =
-            |truth: f64, guess: f64| ((truth - guess).abs() / range, (truth - mean).abs() / range);
-
-        let located: Vec<Vec<f64>> = found.private.iter().map(|(at, _)| at.clone()).collect();
-        let spread = cokg_common::candidates::spread(space, private.len(), 0);
-        let spread = locations(&Candidates::new(space, spread));
-        let places =
-            private.iter().map(|(at, _)| (nearest(at, &located).1, nearest(at, &spread).1));
-        let results = private.iter().map(|(at, value)| {
-            errors(*value, found.private.get(nearest(at, &located).0).map_or(mean, |guess| guess.1))
-        });
-        Audit {
-            privacy: self.standing.privacy,
-            reports,
-            earlier_reports: 0,
-            preview: false,
-            assigned_results: Finding::of(
-                assigned.iter().zip(&found.assigned).map(|(t, g)| errors(t.1, g.1)),
-            ),
-            private_locations: if found.gave_up { None } else { Finding::of(places) },
-            private_results: Finding::of(results),
-        }
     }
 }

@@ -15,6 +15,12 @@ const MAX_RECORDS: usize = 500;
 /// A location's features, and the result believed to belong to it, with greater as better.
 pub(super) type Guess = (Vec<f64>, f64);
 
+/// A record's features, and the variance of its own error.
+pub(super) struct Known {
+    pub location: Vec<f64>,
+    pub error: f64,
+}
+
 #[derive(Default)]
 pub(super) struct Reconstruction {
     /// In the order of the assignments.
@@ -26,16 +32,27 @@ pub(super) struct Reconstruction {
 }
 
 impl Reconstruction {
-    /// Learns from the next report. `assigned` has the features of every point assigned and
-    /// successfully evaluated by then.
+    /// Has the next report solved for every assigned result again.
+    pub fn unsettle(&mut self) {
+        self.assigned.clear();
+    }
+
+    /// Learns from the next report. `assigned` has every point assigned and successfully evaluated
+    /// by then. `private` only lends its errors to the locations that the search finds.
     pub fn learn(
         &mut self,
         posterior: &Posterior,
         warps: &[Warp],
-        assigned: &[Vec<f64>],
+        assigned: &[Known],
+        private: &[Known],
         space: &Space,
     ) {
         let Some(update) = posterior.covariance.update() else { return };
+        let split = |all: &[Known]| -> (Vec<Vec<f64>>, Vec<f64>) {
+            all.iter().map(|known| (known.location.clone(), known.error)).unzip()
+        };
+        let ((assigned, assigned_errors), (places, private_errors)) =
+            (split(assigned), split(private));
         let private_count = (posterior.records as usize).saturating_sub(assigned.len());
         let candidates = super::locations(&update.candidates);
         let from_mean = |at: &Vec<f64>| (at.clone(), posterior.mean[nearest(at, &candidates).0]);
@@ -57,12 +74,15 @@ impl Reconstruction {
         }
         if has_new_private {
             self.private =
-                locate(update, space, assigned, private_count).iter().map(from_mean).collect();
+                locate(update, space, &assigned, private_count).iter().map(from_mean).collect();
         }
+        let error_near = |(at, _): &Guess| private_errors.get(nearest(at, &places).0).copied();
+        let errors = self.private.iter().map(|guess| error_near(guess).unwrap_or_default());
+        let errors: Vec<f64> = errors.chain(assigned_errors).collect();
         let private = self.private.iter_mut().map(|guess| (guess, has_new_private));
         let assigned =
             self.assigned.iter_mut().enumerate().map(|(at, guess)| (guess, at >= settled));
-        solve(posterior, update, warps, private.chain(assigned).collect());
+        solve(posterior, update, warps, &errors, private.chain(assigned).collect());
     }
 }
 
@@ -73,6 +93,7 @@ fn solve(
     posterior: &Posterior,
     update: &PriorUpdate,
     warps: &[Warp],
+    errors: &[f64],
     mut guesses: Vec<(&mut Guess, bool)>,
 ) -> Option<()> {
     let unknown: Vec<usize> = (0..guesses.len()).filter(|at| guesses[*at].1).collect();
@@ -80,7 +101,9 @@ fn solve(
     let candidates = update.candidates.features();
     let locations =
         Matrix::from_fn(guesses.len(), candidates.ncols(), |row, axis| guesses[row].0.0[axis]);
-    let factor = Cholesky::new(update.kernel.among(&locations), posterior.noise_variance)?;
+    let mut covariance = update.kernel.among(&locations);
+    errors.iter().enumerate().for_each(|(at, error)| covariance[(at, at)] += error);
+    let factor = Cholesky::new(covariance, posterior.noise_variance)?;
     let influence = factor.solve(update.kernel.between(&locations, candidates)).transpose();
     let parts = influence.select_columns(&unknown).try_svd(true, true, f64::EPSILON, 10_000)?;
     let corrections = |mean: Vector, believed: &Vector| {
@@ -91,7 +114,9 @@ fn solve(
     let mean = Vector::from_column_slice(&posterior.mean).add_scalar(-update.prior_mean);
     let unwarped = corrections(mean, &results.add_scalar(-update.prior_mean))?;
     // A wrong location can make the solution absurd, and then the mean is the better guess.
-    let plausible = 10.0 * (update.kernel.variance + posterior.noise_variance).sqrt();
+    let greatest_error = errors.iter().copied().fold(0.0, f64::max);
+    let plausible =
+        10.0 * (update.kernel.variance + posterior.noise_variance + greatest_error).sqrt();
     if unwarped.amax() >= plausible {
         return None;
     }

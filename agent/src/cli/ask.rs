@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use crate::{AgentError, Contact, Effect, Settings, SheetFormat, Site, Task, contact};
 use clap::Args;
-use cokg_agent::{AgentError, Contact, Effect, Settings, SheetFormat, Site, Task, contact};
 use cokg_common::study::{MAX_BATCH, Named};
 use cokg_common::table::{self, Decimal, Options};
 use cokg_host::input::read_input;
@@ -100,9 +100,10 @@ impl Ask {
         let (mut site, connection) = self.membership.open()?;
         site.work_by_hand(count)?;
         let has_joined = site.status().site.is_some();
+        let is_familiar = site.knows_organiser(&connection)?;
         if !has_joined {
             announce_privacy(&site);
-        } else {
+        } else if is_familiar {
             site.remember(&connection)?;
         }
         let found = visit(contact(site, connection))?;
@@ -115,6 +116,7 @@ impl Ask {
                 return Ok((site, Some((round, missing_sites))));
             }
             Ok(_) => return Ok((site, None)),
+            Err(error @ AgentError::Unreachable(_)) if !is_familiar => return Err(error.into()),
             Err(AgentError::Unreachable(_)) if held == 0 && site.status().answer.is_some() => {}
             Err(AgentError::Unreachable(cause))
                 if has_joined && (self.wait || !site.tasks()?.is_empty()) =>
@@ -169,8 +171,9 @@ fn why_fewer(site: &Site, tasks: &[Task], waiting: Waiting) -> String {
 /// Whether a file is a sheet whose results are all stored.
 fn is_told(site: &Site, bytes: &[u8]) -> Result<bool, Failure> {
     let space = site.record_space()?;
+    let outcomes: Vec<String> = site.brief()?.outcomes.iter().map(|at| at.name.clone()).collect();
     let is_told_with = |decimal: Option<Decimal>| {
-        let options = Options { decimal, ..Options::default() };
+        let options = Options { decimal, outcomes: outcomes.clone(), ..Options::default() };
         let rows = table::plate(bytes, space, &options, |id| site.look_up(id)).ok()?.all().ok()?;
         let review = site.review(rows).ok()?;
         Some(review.rows.iter().all(|(_, effect)| matches!(effect, Effect::Nothing(_))))
@@ -203,8 +206,9 @@ fn write_sheet(
     }
     write_private(path, &sheet).map_err(Failure::bad_input)?;
     let (stage, count) = (stage(tasks), tasks.len());
+    let columns = site.brief()?.outcome_names().join("`, `");
     Ok(format!(
-        "{stage}. Wrote {count} point(s) to {name}. Fill in `value`, then `tell --from` it.{aside}"
+        "{stage}. Wrote {count} point(s) to {name}. Fill in `{columns}`, then `tell --from` it.{aside}"
     ))
 }
 

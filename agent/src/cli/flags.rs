@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, ValueEnum};
-use cokg_agent::{AgentError, Connection, NoiseFlags, Privacy, Settings, Site, Store};
+use crate::{AgentError, Connection, LastingPrivacy, Privacy, Settings, Site, Store};
+use clap::Args;
 use cokg_common::protocol::SiteName;
 use cokg_host::program::{Failure, run_until_stopped};
 
@@ -51,55 +51,6 @@ impl Output {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Mode {
-    /// Exact posteriors: the coordinator is trusted
-    Model,
-    /// Posteriors of records that were sanitised once
-    Noised,
-}
-
-#[derive(Args)]
-pub struct PrivacyFlags {
-    #[command(flatten)]
-    noise: NoiseFlags,
-    /// The mode, which the state folder keeps once set [default: model, or noised with --epsilon]
-    #[arg(long, value_enum, value_name = "MODE")]
-    privacy: Option<Mode>,
-}
-
-impl PrivacyFlags {
-    pub fn chosen(&self) -> Result<Option<Privacy>, Failure> {
-        match (self.privacy, self.noise.privacy()?) {
-            (Some(Mode::Model), Some(_)) => {
-                Err(Failure::bad_input("--privacy model takes no --epsilon; remove one"))
-            }
-            (Some(Mode::Model), None) => Ok(Some(Privacy::Model)),
-            (Some(Mode::Noised), None) => {
-                Err(Failure::bad_input("--privacy noised needs --epsilon and --range"))
-            }
-            (_, noised) => Ok(noised),
-        }
-    }
-}
-
-/// The privacy flags of a command that stores the mode.
-#[derive(Args)]
-pub struct LastingPrivacy {
-    #[command(flatten)]
-    mode: PrivacyFlags,
-    /// Change the mode of a noised site, although that gives away more
-    #[arg(long)]
-    allow_privacy_change: bool,
-}
-
-impl LastingPrivacy {
-    pub fn settings(&self) -> Result<Settings, Failure> {
-        let settings = self.mode.chosen()?.into_iter().fold(Settings::default(), Settings::privacy);
-        Ok(if self.allow_privacy_change { settings.allow_privacy_change() } else { settings })
-    }
-}
-
 /// Who this site is, and where its coordinator is.
 #[derive(Args)]
 pub struct Identity {
@@ -123,7 +74,7 @@ impl Identity {
     pub fn open(&self, settings: Settings) -> Result<(Site, Connection), Failure> {
         let server = self.server.as_deref();
         let connection = match (&self.kit, server.zip(self.name.clone())) {
-            (Some(kit), _) => Connection::from_kit_file(kit, server)?,
+            (Some(kit), _) => Connection::with_own_key(kit, &self.state.folder, server)?,
             (None, Some((server, name))) => Connection::insecure(server, name)?,
             (None, None) => {
                 let stored =
@@ -149,6 +100,9 @@ pub struct Membership {
     /// Agree to a study whose space has changed
     #[arg(long)]
     accept_changes: bool,
+    /// Bring this folder's records into another organiser's study
+    #[arg(long)]
+    carry_over: bool,
     #[command(flatten)]
     privacy: LastingPrivacy,
 }
@@ -156,15 +110,17 @@ pub struct Membership {
 impl Membership {
     pub fn open(&self) -> Result<(Site, Connection), Failure> {
         let settings = self.budget.into_iter().fold(self.privacy.settings()?, Settings::budget);
+        let settings = if self.carry_over { settings.carry_over() } else { settings };
         self.identity.open(if self.accept_changes { settings.accept_changes() } else { settings })
     }
 }
 
 pub fn announce_privacy(site: &Site) {
-    match site.status().privacy {
+    let status = site.status();
+    match status.privacy {
         Privacy::Model => tracing::warn!(
             "privacy mode `model`: the coordinator is trusted, as it can reconstruct your records; see `cokg-agent audit`"
         ),
-        noised => tracing::info!("privacy mode: {noised}"),
+        _ => tracing::info!("privacy mode: {}", status.privacy_in_words()),
     }
 }

@@ -1,25 +1,31 @@
 //! The command line.
 
 mod ask;
+mod echo;
 mod flags;
 mod records;
 mod status;
 mod tell;
+mod typed;
 mod words;
 
 use std::path::PathBuf;
+use std::process::ExitCode;
 
+use crate::network::signing_request;
+use crate::{Command, MAX_PARALLEL, Settings, Store};
 use clap::{Parser, Subcommand};
-use cokg_agent::{Command, MAX_PARALLEL, Settings};
+use cokg_common::protocol::SiteName;
 use cokg_host::console::{self, Logging, Shell};
-use cokg_host::program::{Failure, run_until_stopped};
+use cokg_host::program::{Failure, Service, exit, run_until_stopped};
+use cokg_host::state::write_private;
 
 use self::flags::{Identity, Membership, Output, State};
 
 /// One site of a cokg study: it keeps its records and sends a Gaussian-process posterior
 #[derive(Parser)]
 #[command(name = "cokg-agent", version)]
-pub struct Cli {
+struct Cli {
     #[command(subcommand)]
     action: Action,
     #[command(flatten)]
@@ -29,18 +35,7 @@ pub struct Cli {
 #[derive(Subcommand)]
 enum Action {
     /// Take part in a study, with a program as the objective
-    Run {
-        /// Take this many points in a round, and evaluate them at once [default: the study's
-        /// `batch`, one after another]
-        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=MAX_PARALLEL as i64))]
-        parallel: Option<u32>,
-        #[command(flatten)]
-        output: Output,
-        #[command(flatten)]
-        objective: Command,
-        #[command(flatten)]
-        membership: Membership,
-    },
+    Run(Run),
     /// Print this site's points, or write them to a sheet; the same ones until they are answered
     Ask(ask::Ask),
     /// Give a result, or a sheet of them, or correct an earlier one
@@ -66,30 +61,89 @@ enum Action {
     Import(records::Import),
     /// Print this site's results as CSV
     Export(records::Export),
+    /// Make this site's own key, and a request that the organiser turns into a kit without one
+    Request {
+        #[command(flatten)]
+        state: State,
+        /// This site's name in the study
+        #[arg(long, value_name = "SITE")]
+        name: SiteName,
+        /// Where to write the request [default: SITE.csr]
+        #[arg(long, value_name = "FILE")]
+        out: Option<PathBuf>,
+    },
+    /// Copy the state to a new folder, also while the agent runs
+    Backup {
+        #[command(flatten)]
+        state: State,
+        /// The folder to make; to restore, use it as --state
+        #[arg(long, value_name = "PATH")]
+        out: PathBuf,
+    },
     /// Tell the coordinator to stop waiting for this site, until it next takes part
     Leave(Identity),
     /// Print a completion script for a shell
     Completions { shell: Shell },
 }
 
+/// Runs the program.
+pub fn main() -> ExitCode {
+    exit(Cli::parse().execute())
+}
+
+#[derive(clap::Args)]
+struct Run {
+    /// Take this many points in a round, and evaluate them at once [default: the study's `batch`,
+    /// one after another]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=MAX_PARALLEL as i64))]
+    parallel: Option<u32>,
+    #[command(flatten)]
+    service: Service,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    objective: Command,
+    #[command(flatten)]
+    membership: Membership,
+}
+
+impl Run {
+    fn execute(self) -> Result<(), Failure> {
+        let (site, connection) = self.membership.open()?;
+        flags::announce_privacy(&site);
+        let objective = self.objective.at_site(connection.site().as_str());
+        let objective = objective.alone_in(&self.membership.identity.state.folder);
+        let run = async |stop| {
+            Ok(match self.parallel.map(|count| vec![objective.clone(); count as usize]) {
+                Some(copies) => crate::run_parallel(site, connection, copies, stop).await?,
+                None => crate::run(site, connection, objective, stop).await?,
+            })
+        };
+        let (answer, space) = run_until_stopped(run)?;
+        Ok(console::print(answer.report(&space, self.output.json))?)
+    }
+}
+
 impl Cli {
-    pub fn execute(self) -> Result<(), Failure> {
+    fn execute(self) -> Result<(), Failure> {
         self.logging.start("info");
         match self.action {
-            Action::Run { parallel, output, objective, membership } => {
-                let (site, connection) = membership.open()?;
-                flags::announce_privacy(&site);
-                let objective = objective.at_site(connection.site().as_str());
-                let run = async |stop| {
-                    Ok(match parallel.map(|count| vec![objective.clone(); count as usize]) {
-                        Some(copies) => {
-                            cokg_agent::run_parallel(site, connection, copies, stop).await?
-                        }
-                        None => cokg_agent::run(site, connection, objective, stop).await?,
-                    })
-                };
-                let (answer, space) = run_until_stopped(run)?;
-                Ok(console::print(answer.report(&space, output.json))?)
+            Action::Run(run) => run.service.outcome(run.execute()),
+            Action::Request { state, name, out } => {
+                let (request, key) = signing_request(&state.folder, &name)?;
+                let out = out.unwrap_or_else(|| format!("{name}.csr").into());
+                write_private(&out, request.as_bytes()).map_err(Failure::bad_input)?;
+                Ok(console::print(format!(
+                    "Wrote {}, which holds no secret. Send it to the organiser, for `cokg-server \
+                     invite --request`.\nThe key stays in {}. Its fingerprint is {key}",
+                    out.display(),
+                    state.folder.display()
+                ))?)
+            }
+            Action::Backup { state, out } => {
+                Store::back_up(&state.folder, &out)?;
+                let holds = "it holds this site's records and key";
+                Ok(console::print(format!("Wrote {}. Keep it private: {holds}.", out.display()))?)
             }
             Action::Ask(ask) => ask.execute(),
             Action::Tell(tell) => tell.execute(),
@@ -100,7 +154,7 @@ impl Cli {
             Action::Export(export) => export.execute(),
             Action::Leave(identity) => {
                 let (site, connection) = identity.open(Settings::default())?;
-                flags::visit(cokg_agent::leave(site, connection))??;
+                flags::visit(crate::leave(site, connection))??;
                 Ok(console::print("The study no longer waits for this site.")?)
             }
             Action::Completions { shell } => Ok(console::print_completions::<Self>(shell)?),

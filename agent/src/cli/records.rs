@@ -2,16 +2,18 @@
 
 use std::path::{Path, PathBuf};
 
+use crate::{AgentError, LastingPrivacy, Outcome, PrivacyFlags, Settings, Site, Store};
 use clap::Args;
-use cokg_agent::{AgentError, Settings, Site, Store};
 use cokg_common::space::{Point, Space};
-use cokg_common::table;
+use cokg_common::study::Brief;
+use cokg_common::table::{self, Rows};
 use cokg_host::console;
 use cokg_host::input::{TableFlags, load_study, read_input};
 use cokg_host::program::Failure;
 use serde_json::json;
 
-use super::flags::{LastingPrivacy, Output, PrivacyFlags, State};
+use super::flags::{Output, State};
+use super::words::unused_errors;
 
 #[derive(Args)]
 struct Reading {
@@ -23,15 +25,17 @@ struct Reading {
 }
 
 struct History {
-    rows: Vec<(Point, f64)>,
-    column: String,
+    rows: Vec<(Point, Outcome)>,
+    has_errors: bool,
+    columns: Vec<String>,
     skipped: Vec<String>,
     notes: Vec<String>,
 }
 
 impl Reading {
-    fn read(&self, path: &Path, space: &Space) -> Result<History, Failure> {
-        let (rows, column) = table::results(&read_input(path)?, space, &self.table.options())
+    fn read(&self, path: &Path, space: &Space, brief: &Brief) -> Result<History, Failure> {
+        let options = self.table.options(&brief.outcomes);
+        let (rows, columns) = table::measurements(&read_input(path)?, space, &options)
             .map_err(|error| Failure::in_file(path, error))?;
         if !self.skip_bad_rows && !rows.faults.is_empty() {
             let remedy = "Nothing was imported. Mend those rows, or add --skip-bad-rows";
@@ -44,7 +48,12 @@ impl Reading {
         if rows.good.is_empty() {
             return Err(Failure::in_file(path, "there is no usable row below the header"));
         }
-        Ok(History { rows: rows.good, column, skipped: rows.faults, notes: rows.notes })
+        let Rows { good, faults: skipped, notes } = rows;
+        let has_errors =
+            good.iter().flat_map(|(_, readings)| readings).flatten().any(|at| at.sd.is_some());
+        let rows =
+            good.into_iter().map(|(point, readings)| (point, Outcome::of(readings))).collect();
+        Ok(History { rows, has_errors, columns, skipped, notes })
     }
 }
 
@@ -70,7 +79,8 @@ impl Import {
     fn refuse_own_sheet(&self, site: &Site) -> Result<(), Failure> {
         let (bytes, has_own_id) = (read_input(&self.file)?, std::cell::Cell::new(false));
         let look_up = |id: &str| site.look_up(id).inspect(|_| has_own_id.set(id.contains('_')));
-        let _ = table::plate(&bytes, site.record_space()?, &self.reading.table.options(), look_up);
+        let options = self.reading.table.options(&site.brief()?.outcomes);
+        let _ = table::plate(&bytes, site.record_space()?, &options, look_up);
         match has_own_id.get() {
             true => Err(Failure::in_file(
                 &self.file,
@@ -94,7 +104,8 @@ impl Import {
         if let Some(site) = &same {
             self.refuse_own_sheet(site)?;
         }
-        let History { rows, column, skipped, notes } = self.reading.read(&self.file, space)?;
+        let History { rows, has_errors, columns, skipped, mut notes } =
+            self.reading.read(&self.file, space, &brief)?;
         let mut site = self.state.open(self.privacy.settings()?)?;
         site.accept(brief).map_err(|error| match error {
             AgentError::OtherStudy(_) => Failure::bad_input(format!(
@@ -102,21 +113,28 @@ impl Import {
             )),
             other => other.into(),
         })?;
-        let imported = site.import(rows)?;
+        let imported = site.import_outcomes(rows)?;
+        notes.extend(unused_errors(&site).filter(|_| has_errors));
         let (added, known, answered) = (imported.added, imported.known, imported.answered);
-        let json = json!({
+        let mut json = json!({
             "imported": added,
             "already_known": known,
             "answered": answered,
             "skipped": skipped,
-            "result_column": column,
+            "result_column": columns[0],
             "notes": notes,
         });
+        if !site.brief()?.outcomes.is_empty() {
+            (json["result_columns"], json["completed"]) =
+                (json!(columns), imported.completed.into());
+        }
+        let (plural, columns) = (if columns.len() > 1 { "s" } else { "" }, columns.join("`, `"));
         let mut text =
-            format!("Imported {added} records, with results from the column `{column}`.");
+            format!("Imported {added} records, with results from the column{plural} `{columns}`.");
         for (count, what) in [
             (answered, "answered points in hand"),
             (known, "were already here"),
+            (imported.completed, "of those gave their records further outcomes"),
             (skipped.len(), "were skipped"),
         ] {
             if count > 0 {
@@ -174,15 +192,17 @@ impl Audit {
             Some((history, study)) => {
                 let mut site = Site::open(Store::in_memory()?, Settings::default())?;
                 site.accept(study.brief.clone())?;
-                let History { rows, notes, .. } = self.reading.read(history, &study.brief.space)?;
+                let History { rows, notes, .. } =
+                    self.reading.read(history, &study.brief.space, &study.brief)?;
                 notes.iter().for_each(|note| tracing::info!("{note}"));
-                site.import(rows)?;
+                site.import_outcomes(rows)?;
                 site
             }
             None => State { folder: self.state.unwrap_or_default() }.inspect()?,
         };
-        let audit = match (study, self.privacy.chosen()?) {
-            (Some(study), privacy) => site.audit_preview(&study, privacy)?,
+        let flags = self.privacy.for_a_trial();
+        let audit = match (study, flags.chosen()?) {
+            (Some(study), _) => site.audit_preview_under(&study, flags.settings()?)?,
             (None, None) => site.audit()?,
             (None, Some(_)) => {
                 return Err(Failure::bad_input("add --study FILE to try out privacy flags"));

@@ -2,24 +2,33 @@
 
 use std::path::{Path, PathBuf};
 
+use crate::{Outcome, Settings, Site, Store, contact};
 use clap::{ArgGroup, Args};
-use cokg_agent::{Effect, Outcome, Review, Settings, Site, Store, contact};
 use cokg_common::space::{Parameter, Space};
-use cokg_common::table::{self, Cell, Ending, Numbers, PlateRow};
-use cokg_common::text::{exact, fold, nearest};
+use cokg_common::table::{self, Ending, PlateRow};
+use cokg_common::text::{fold, nearest};
 use cokg_host::input::{TableFlags, read_input};
 use cokg_host::program::Failure;
-use serde_json::{Value, json};
+use serde_json::json;
 
+use super::echo::{Echo, differences, echo};
 use super::flags::{Output, State, visit};
-use super::words::{result_at, settings};
+use super::typed;
+use super::words::{result_at, unused_errors};
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("ending").required(true)))]
 pub struct Tell {
-    /// The result
+    /// The result; with several outcomes, NAME=VALUE
     #[arg(group = "ending", allow_hyphen_values = true)]
     value: Option<String>,
+    /// Further outcomes. Any that is left out can be told later, with --id
+    #[arg(value_name = "NAME=VALUE", requires = "value")]
+    further: Vec<String>,
+    /// The standard deviation of this result's own error, beside the noise that all results have;
+    /// with several outcomes NAME=SD, which can be repeated
+    #[arg(long, conflicts_with_all = ["failed", "drop", "from"], allow_hyphen_values = true)]
+    sd: Vec<String>,
     /// The evaluation gave no result
     #[arg(long, group = "ending")]
     failed: bool,
@@ -49,21 +58,18 @@ pub struct Tell {
     table: TableFlags,
 }
 
-/// What was stored, for scripts and for people.
-struct Echo {
-    json: Value,
-    lines: Vec<String>,
-}
-
 impl Tell {
     pub fn execute(self) -> Result<(), Failure> {
         let connection = Store::inspect(&self.state.folder)?.connection()?;
         let mut site = self.state.open(Settings::default())?;
         site.work_by_hand(None)?;
-        let mut notes = Vec::new();
+        let (mut notes, mut has_errors) = (Vec::new(), !self.sd.is_empty());
         let Echo { mut json, mut lines } = match &self.from {
             Some(path) => {
                 let rows = self.read_sheet(&site, path, &mut notes)?;
+                let mut readings =
+                    rows.iter().flat_map(|row| &row.endings).filter_map(|at| at.reading());
+                has_errors = readings.any(|reading| reading.sd.is_some());
                 self.store(&mut site, rows, &notes)?
             }
             None if self.correct && self.id.is_none() => {
@@ -74,6 +80,7 @@ impl Tell {
                 self.store(&mut site, vec![row], &notes)?
             }
         };
+        notes.extend(unused_errors(&site).filter(|_| has_errors));
         // The results are safe, so nothing from here on is a failure of the command.
         let in_hand = site.status().tasks.len();
         if in_hand > 0 {
@@ -106,7 +113,10 @@ impl Tell {
     ) -> Result<Vec<PlateRow>, Failure> {
         let (bytes, space) = (read_input(path)?, site.record_space()?);
         let refusal = |error| Failure::in_file(path, format!("{error}\nNothing was stored"));
-        let mut rows = table::plate(&bytes, space, &self.table.options(), |id| site.look_up(id))
+        let mut rows =
+            table::plate(&bytes, space, &self.table.options(&site.brief()?.outcomes), |id| {
+                site.look_up(id)
+            })
             .map_err(refusal)?;
         notes.append(&mut rows.notes);
         let rows = rows.all().map_err(refusal)?;
@@ -116,17 +126,15 @@ impl Tell {
         Ok(rows)
     }
 
-    fn ending(&self, notes: &mut Vec<String>) -> Result<Ending, Failure> {
-        let Some(text) = self.value.as_deref().map(str::trim) else {
-            return Ok(if self.drop { Ending::Dropped } else { Ending::Failed });
-        };
-        let value = Numbers::typed().read(&Cell::Text(text.into()));
-        let value = value
-            .map_err(|why| Failure::bad_input(format!("{why}; give the result, or --failed")))?;
-        if text.ends_with('%') {
-            notes.push(format!("{text} was read as {}.", exact(value)));
+    fn endings(&self, site: &Site, notes: &mut Vec<String>) -> Result<Vec<Ending>, Failure> {
+        let brief = site.brief()?;
+        if self.value.is_none() {
+            let ending = if self.drop { Ending::Dropped } else { Ending::Failed };
+            return Ok(vec![ending; brief.directions().len()]);
         }
-        Ok(Ending::Value(value))
+        let results: Vec<&str> =
+            self.value.iter().chain(&self.further).map(String::as_str).collect();
+        typed::endings(&results, &Vec::from_iter(self.sd.iter().map(String::as_str)), brief, notes)
     }
 
     fn changes(&self, site: &Site) -> Result<Vec<(usize, f64)>, Failure> {
@@ -135,10 +143,13 @@ impl Tell {
     }
 
     fn typed_row(&self, site: &Site, notes: &mut Vec<String>) -> Result<PlateRow, Failure> {
-        let (ending, changes) = (self.ending(notes)?, self.changes(site)?);
+        let (endings, changes) = (self.endings(site, notes)?, self.changes(site)?);
         let (id, asked) = match (&self.id, &site.status().tasks[..]) {
             (Some(text), _) => site.look_up(text).map_err(Failure::bad_input)?,
-            (None, [only]) => (only.id, only.point.clone()),
+            (None, [only]) => {
+                refuse_if_it_may_be_late(site, only.id, &endings)?;
+                (only.id, only.point.clone())
+            }
             (None, []) => {
                 let remedy = "get one with `ask`, or add --correct to replace the last result";
                 return Err(Failure::bad_input(format!(
@@ -151,20 +162,23 @@ impl Tell {
                 return Err(Failure::bad_input(format!("{count} points are in hand; {remedy}")));
             }
         };
-        Ok(PlateRow { number: 1, id: Some(id), point: site.with_changes(asked, &changes)?, ending })
+        let point = site.with_changes(asked, &changes)?;
+        Ok(PlateRow { number: 1, id: Some(id), point, endings })
     }
 
     fn correct_record(&self, site: &mut Site, notes: &mut Vec<String>) -> Result<Echo, Failure> {
-        let outcome = value_of(self.ending(notes)?).map_or(Outcome::FAILED, Outcome::value);
-        let (number, changes) = (self.record.or(site.last_evaluation()), self.changes(site)?);
-        let space = site.record_space()?.clone();
-        let words = |site: &Site| {
-            let record = number.and_then(|number| site.record(number));
-            record.map(|(point, value)| result_at(&space, point, value)).unwrap_or_default()
+        let (endings, changes) = (self.endings(site, notes)?, self.changes(site)?);
+        let number = self.record.or(site.last_evaluation());
+        let stored = |site: &Site| {
+            let number = number?;
+            Some((site.record(number)?.0.clone(), site.record_outcome(number)?))
         };
-        let before = words(site);
-        let number = site.correct(number, outcome, &changes)?;
-        let line = format!("Stored as record {number}: {}\n  in place of {before}", words(site));
+        let words = |site: &Site| {
+            stored(site).map_or(Ok(String::new()), |(at, old)| result_at(site, &at, old))
+        };
+        let (before, old) = (words(site)?, stored(site).map_or(Outcome::FAILED, |(_, old)| old));
+        let number = site.correct(number, old.told(&endings), &changes)?;
+        let line = format!("Stored as record {number}: {}\n  in place of {before}", words(site)?);
         Ok(Echo { json: json!({ "record": number }), lines: vec![line] })
     }
 
@@ -193,75 +207,20 @@ impl Tell {
     }
 }
 
-fn value_of(ending: Ending) -> Option<f64> {
-    if let Ending::Value(value) = ending { Some(value) } else { None }
-}
-
-/// The rows that would replace a record, each beside that record.
-fn differences(site: &Site, review: &Review) -> Result<Echo, Failure> {
-    let (space, mut entries, mut lines) = (site.record_space()?, Vec::new(), Vec::new());
-    for (row, effect) in &review.rows {
-        let (Effect::Replaces { point, value, .. }, Some(id)) = (effect, row.id) else { continue };
-        let (id, new_value) = (site.id_text(id), value_of(row.ending));
-        let (was, now) = (result_at(space, point, *value), result_at(space, &row.point, new_value));
-        lines.push(format!("{id} is stored as {was}\n  and would become {now}"));
-        entries.push(json!({
-            "id": id,
-            "stored": { "point": space.json(point), "value": value },
-            "told": { "point": space.json(&row.point), "value": new_value },
-        }));
-    }
-    Ok(Echo { json: json!({ "differing": entries }), lines })
-}
-
-/// What a review is about to store.
-fn echo(site: &Site, review: &Review) -> Result<Echo, Failure> {
-    let (space, mut stored, mut dropped) = (site.record_space()?, Vec::new(), Vec::new());
-    let (mut lines, mut known, mut last_record) = (Vec::new(), 0, None);
-    for (row, effect) in &review.rows {
-        let (id, value) = (row.id.map(|id| site.id_text(id)), value_of(row.ending));
-        let name = id.clone().unwrap_or(format!("row {}, which has no id,", row.number));
-        let (number, aside) = match effect {
-            Effect::Nothing(number) => {
-                (known, last_record) = (known + 1, number.or(last_record));
-                continue;
-            }
-            Effect::Drops => {
-                lines.push(format!("Dropped {name}: {}", settings(space, &row.point)));
-                dropped.push(id);
-                continue;
-            }
-            Effect::Replaces { number, point, value } => {
-                (*number, format!("\n  in place of {}", result_at(space, point, *value)))
-            }
-            Effect::Adds(number) => {
-                let is_twin =
-                    |other: &usize| site.record(*other).is_some_and(|at| *at.0 == row.point);
-                let aside = (1..*number).rfind(is_twin).map(|twin| format!("\n  as a replicate of record {twin}; `tell --failed --correct --record {twin}` strikes that out"));
-                (*number, aside.unwrap_or_default())
-            }
-            Effect::Answers(number) => {
-                let asked = id.as_ref().and_then(|id| site.look_up(id).ok());
-                let asked = asked.filter(|(_, asked)| *asked != row.point);
-                let aside =
-                    asked.map(|(_, at)| format!("\n  which was asked as {}", settings(space, &at)));
-                (*number, aside.unwrap_or_default())
-            }
-        };
-        lines.push(format!(
-            "Stored {name} as record {number}: {}{aside}",
-            result_at(space, &row.point, value)
-        ));
-        stored.push(
-            json!({ "id": id, "record": number, "point": space.json(&row.point), "value": value }),
-        );
-        last_record = Some(number);
-    }
-    if known > 0 {
-        lines.push(format!("{known} result(s) were known already, and changed nothing."));
-    }
-    let json = json!({ "record": last_record, "stored": stored, "dropped": dropped, "already_known": known });
-    Ok(Echo { json, lines })
+/// Results without an id go to the point in hand, unless they are just what an earlier one lacks.
+fn refuse_if_it_may_be_late(site: &Site, in_hand: u32, endings: &[Ending]) -> Result<(), Failure> {
+    let told = Outcome::FAILED.told(endings);
+    let lacks_them = |earlier: &Outcome| {
+        !earlier.has_failed()
+            && (0..endings.len()).all(|at| told.get(at).is_none() || earlier.get(at).is_none())
+    };
+    let mut earlier =
+        site.records.iter().filter(|record| !told.has_failed() && lacks_them(&record.outcome));
+    let Some(id) = earlier.find_map(|record| record.id) else { return Ok(()) };
+    let (in_hand, lacking) = (site.id_text(in_hand), site.id_text(id));
+    Err(Failure::bad_input(format!(
+        "{in_hand} is in hand, and {lacking} still lacks these outcomes; say which with --id"
+    )))
 }
 
 fn change(text: &str, space: &Space) -> Result<(usize, f64), Failure> {

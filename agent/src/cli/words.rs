@@ -1,9 +1,9 @@
 //! Points and results, as the commands print them. Settings are printed with every digit.
 
-use cokg_agent::{Site, Task};
+use crate::{Outcome, Site, Task};
 use cokg_common::space::Space;
+use cokg_common::study::NamedOutcome;
 use cokg_common::table::id_column;
-use cokg_common::text::exact;
 use cokg_host::program::Failure;
 use serde_json::{Value, json};
 
@@ -12,17 +12,56 @@ pub fn in_lines(warnings: &[String]) -> String {
 }
 
 fn pairs(space: &Space, point: &[f64]) -> Vec<String> {
-    let settings = space.parameters().iter().zip(point);
-    settings.map(|(p, value)| format!("{} = {}", p.name(), p.setting(*value))).collect()
+    let settings = space.active_settings(point).into_iter();
+    settings.map(|(p, value)| format!("{} = {}", p.name(), p.setting(value))).collect()
 }
 
 pub fn settings(space: &Space, point: &[f64]) -> String {
     pairs(space, point).join(", ")
 }
 
-/// A result, or a failure, and its settings.
-pub fn result_at(space: &Space, point: &[f64], value: Option<f64>) -> String {
-    format!("{} at {}", value.map_or("failed".into(), exact), settings(space, point))
+/// An evaluation's results, or its failure, and its settings.
+pub fn result_at(site: &Site, point: &[f64], outcome: Outcome) -> Result<String, Failure> {
+    let named = &site.brief()?.outcomes;
+    let result = |position: usize| {
+        let name = named.get(position).map(|at| format!("{} = ", at.name)).unwrap_or_default();
+        Some(format!("{name}{}", outcome.in_words(position)?))
+    };
+    let results: Vec<String> = (0..named.len().max(1)).filter_map(result).collect();
+    let results = if results.is_empty() { "failed".into() } else { results.join(", ") };
+    Ok(format!("{results} at {}", settings(site.record_space()?, point)))
+}
+
+/// The same for scripts: `point` and `value`, any `sd`, and any named `outcomes`.
+pub fn result_json(site: &Site, point: &[f64], outcome: Outcome) -> Result<Value, Failure> {
+    let (named, leading) = (&site.brief()?.outcomes, site.leading_outcome());
+    let with_results = |mut json: Value, position: usize| {
+        json["value"] = outcome.get(position).into();
+        if let Some(sd) = outcome.sd(position) {
+            json["sd"] = sd.into();
+        }
+        json
+    };
+    let mut json = with_results(json!({ "point": site.record_space()?.json(point) }), leading);
+    for (position, NamedOutcome { name, .. }) in named.iter().enumerate() {
+        json["outcomes"][name] = with_results(json!({}), position);
+    }
+    Ok(json)
+}
+
+/// `first`, followed by the keys of `rest`.
+pub fn joined(mut first: Value, rest: Value) -> Value {
+    if let (Some(first), Value::Object(rest)) = (first.as_object_mut(), rest) {
+        first.extend(rest);
+    }
+    first
+}
+
+/// What a private site says of errors that it was given.
+pub fn unused_errors(site: &Site) -> Option<String> {
+    let note = "Standard deviations are kept, but a private site's model does not use them: they \
+                could give the results away.";
+    site.status().privacy.epsilon().map(|_| note.into())
 }
 
 /// The rounds that some points come from.
@@ -50,9 +89,12 @@ pub fn tasks_text(site: &Site, tasks: &[Task]) -> Result<String, Failure> {
         return Ok(format!("{stage}. Evaluate this, then `tell` the result:\n  {lines}"));
     }
     let names = space.parameters().iter().map(|parameter| parameter.name().to_owned());
-    let mut rows: Vec<Vec<String>> = vec![[id_column(space)].into_iter().chain(names).collect()];
+    let mut rows: Vec<Vec<String>> =
+        vec![[id_column(space, &site.brief()?.outcome_names())].into_iter().chain(names).collect()];
     for task in tasks {
-        let settings = space.parameters().iter().zip(&task.point).map(|(p, at)| p.setting(*at));
+        let settings = space.settings(&task.point).into_iter();
+        let settings =
+            settings.map(|(p, value)| value.map(|value| p.setting(value)).unwrap_or_default());
         rows.push([site.id_text(task.id)].into_iter().chain(settings).collect());
     }
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 
 use super::diagnosis::causes;
+use super::key::read_key;
 use crate::AgentError;
 
 /// How to reach the coordinator. It can hold a private key, so it has no `Debug`.
@@ -21,19 +22,40 @@ pub struct Connection {
     kit: Option<Kit>,
 }
 
+fn read_kit(path: &Path) -> Result<Kit, AgentError> {
+    let fault = |cause: String| AgentError::Usage(format!("{}: {cause}", path.display()));
+    let bytes = cokg_common::table::read_file(path).map_err(|error| fault(error.to_string()))?;
+    Kit::parse(&bytes).map_err(|error| fault(error.to_string()))
+}
+
 impl Connection {
     /// Mutual TLS with a kit. `server` replaces the addresses in it.
     pub fn from_kit(kit: Kit, server: Option<&str>) -> Result<Self, AgentError> {
+        if kit.key.is_empty() {
+            return Err(AgentError::Usage(
+                "this kit holds no key; use it with the state folder that made its request".into(),
+            ));
+        }
         let servers = server.map_or_else(|| kit.servers.clone(), |server| vec![server.into()]);
         Self { servers, site: kit.site.clone(), kit: Some(kit) }.checked()
     }
 
     /// Mutual TLS with the kit in a file. `server` replaces the addresses in it.
     pub fn from_kit_file(path: &Path, server: Option<&str>) -> Result<Self, AgentError> {
-        let fault = |cause: String| AgentError::Usage(format!("{}: {cause}", path.display()));
-        let bytes =
-            cokg_common::table::read_file(path).map_err(|error| fault(error.to_string()))?;
-        Self::from_kit(Kit::parse(&bytes).map_err(|error| fault(error.to_string()))?, server)
+        Self::from_kit(read_kit(path)?, server)
+    }
+
+    /// The same, where a kit without a key takes the one that `cokg-agent request` left in `state`.
+    pub fn with_own_key(
+        kit: &Path,
+        state: &Path,
+        server: Option<&str>,
+    ) -> Result<Self, AgentError> {
+        let mut kit = read_kit(kit)?;
+        if kit.key.is_empty() {
+            kit.key = read_key(state)?.unwrap_or_default();
+        }
+        Self::from_kit(kit, server)
     }
 
     /// Plaintext, with nothing to prove either end's name.
@@ -54,6 +76,22 @@ impl Connection {
     fn checked(self) -> Result<Self, AgentError> {
         self.endpoints()?;
         Ok(self)
+    }
+
+    /// Whether both trust one authority. In plaintext, an address is all there is to go by.
+    pub(crate) fn has_organiser_of(&self, other: &Self) -> bool {
+        match (&self.kit, &other.kit) {
+            (Some(own), Some(other)) => {
+                own.authority.split_whitespace().eq(other.authority.split_whitespace())
+            }
+            (None, None) => self.servers == other.servers,
+            _ => false,
+        }
+    }
+
+    /// Its addresses, and its certificate if it has one.
+    pub(super) fn identity(&self) -> Vec<String> {
+        self.servers.iter().chain(self.kit.as_ref().map(|kit| &kit.certificate)).cloned().collect()
     }
 
     pub(super) fn is_secure(&self) -> bool {

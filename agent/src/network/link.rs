@@ -3,13 +3,18 @@
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use cokg_common::protocol::Answer;
 use cokg_common::wire::v1::coordinator_client::CoordinatorClient;
-use cokg_common::wire::{LONGEST_WAIT, MAX_REPLY_BYTES, SITE_METADATA, v1};
-use tonic::transport::{Channel, Endpoint};
+use cokg_common::wire::{
+    ABILITIES, ABILITIES_METADATA, LONGEST_WAIT, MAX_REPLY_BYTES, SITE_METADATA, v1,
+};
+use tonic::metadata::MetadataValue;
+use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
 use super::Connection;
-use super::diagnosis::{Fault, diagnose};
+use super::diagnosis::{Call, Fault};
+use super::route::Route;
 use crate::sent::Message;
 use crate::{AgentError, Site, Step};
 
@@ -53,18 +58,31 @@ pub(super) struct Link {
     site: SharedSite,
     connection: Connection,
     /// The first is in use; a failure moves it to the back.
-    endpoints: Vec<Endpoint>,
+    routes: Vec<Route>,
     client: CoordinatorClient<Channel>,
+    has_worked: bool,
 }
 
-fn dial(endpoint: &Endpoint) -> CoordinatorClient<Channel> {
-    CoordinatorClient::new(endpoint.connect_lazy()).max_decoding_message_size(MAX_REPLY_BYTES)
+fn dial(route: &Route) -> CoordinatorClient<Channel> {
+    CoordinatorClient::new(route.dial()).max_decoding_message_size(MAX_REPLY_BYTES)
 }
 
 impl Link {
-    pub fn new(site: SharedSite, connection: Connection) -> Result<Self, AgentError> {
-        let endpoints = connection.endpoints()?;
-        Ok(Self { site, connection, client: dial(&endpoints[0]), endpoints })
+    pub async fn new(site: SharedSite, connection: Connection) -> Result<Self, AgentError> {
+        let routes = Route::all(connection.endpoints()?);
+        let last = site.with(|site| Ok(site.store.last_joined()?)).await?;
+        let has_worked = last == Some(connection.identity());
+        Ok(Self { site, connection, client: dial(&routes[0]), routes, has_worked })
+    }
+
+    /// The stored answer, if it can be from the organiser that this link leads to.
+    pub async fn stored_answer(&self) -> Result<Option<Answer>, AgentError> {
+        let connection = self.connection.clone();
+        let stored = move |site: &mut Site| {
+            let is_familiar = site.knows_organiser(&connection)?;
+            Ok(site.standing.answer.clone().filter(|_| is_familiar))
+        };
+        self.site.with(stored).await
     }
 
     fn request<T>(&self, message: T, limit: Duration) -> Request<T> {
@@ -78,31 +96,47 @@ impl Link {
 
     fn settle<T>(&mut self, reply: Result<Response<T>, Status>) -> Result<T, Fault> {
         reply.map(Response::into_inner).map_err(|status| {
-            let server = self.endpoints[0].uri().to_string();
-            let fault = diagnose(&status, &self.connection, server.trim_end_matches('/'));
-            if matches!(fault, Fault::Passing(_)) {
-                self.endpoints.rotate_left(1);
-                self.client = dial(&self.endpoints[0]);
+            let (connection, server) = (&self.connection, self.routes[0].to_string());
+            let (has_worked, has_proxy) = (self.has_worked, self.routes[0].has_proxy());
+            let fault = Call { connection, server, has_worked, has_proxy }.diagnose(&status);
+            if !matches!(fault, Fault::NotJoined) {
+                self.routes.rotate_left(1);
+                self.client = dial(&self.routes[0]);
             }
             fault
         })
     }
 
-    /// Joins at the first address that answers, and remembers the connection for later commands.
+    /// The reply to `Join` on the first route that gives one.
+    async fn first_reply(&mut self) -> Result<v1::JoinResponse, Fault> {
+        let (mut causes, mut refusal) = (Vec::new(), None);
+        for _ in 0..self.routes.len() {
+            let has_proxy = self.routes[0].has_proxy();
+            let mut request = self.request(v1::JoinRequest {}, 3 * LONGEST_WAIT);
+            request
+                .metadata_mut()
+                .insert(ABILITIES_METADATA, MetadataValue::from_static(ABILITIES));
+            let reply = self.client.join(request).await;
+            match self.settle(reply) {
+                Err(Fault::Passing(cause)) => causes.push(cause),
+                // A proxy may have answered in the coordinator's place.
+                Err(fault @ Fault::Final(_)) if has_proxy => refusal = Some(fault),
+                other => return other,
+            }
+        }
+        causes.sort_unstable();
+        Err(refusal.unwrap_or_else(|| Fault::Passing(causes.join("; "))))
+    }
+
+    /// Joins, and remembers the connection for later commands.
     pub async fn join(&mut self) -> Result<(), Fault> {
         self.site.with(|site| site.note(&Message::Join {})).await?;
-        let mut untried = self.endpoints.len();
-        let response = loop {
-            let reply = self.client.join(self.request(v1::JoinRequest {}, 3 * LONGEST_WAIT)).await;
-            untried -= 1;
-            match self.settle(reply) {
-                Err(Fault::Passing(_)) if untried > 0 => {}
-                other => break other?,
-            }
-        };
-        let connection = self.connection.clone();
+        let (response, connection) = (self.first_reply().await?, self.connection.clone());
+        self.has_worked = true;
         let accept = move |site: &mut Site| {
+            site.check_organiser(&connection, &response.study_id)?;
             site.joined(response)?;
+            site.store.set_last_joined(&connection.identity())?;
             site.remember(&connection)
         };
         Ok(self.site.with(accept).await?)

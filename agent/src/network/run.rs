@@ -63,7 +63,7 @@ async fn take_part(
     let (site, stop) = (SharedSite::new(site), stop.child_token());
     let _stops_the_objectives = stop.drop_guard_ref();
     site.with(move |site| site.work_unattended(capacity)).await?;
-    let mut link = Link::new(site.clone(), connection)?;
+    let mut link = Link::new(site.clone(), connection).await?;
     let workers = Arc::new(Workers::new(site.clone(), stop.clone()));
     let run = Run { site: site.clone(), workers: &workers };
     let work = workers.run(objectives);
@@ -123,7 +123,7 @@ impl Run<'_> {
                 }
                 Fault::Passing(_) | Fault::NotJoined => {}
             }
-            let stored = self.site.with(|site| Ok(site.standing.answer.clone())).await?;
+            let stored = link.stored_answer().await?;
             if let Some(answer) = stored.filter(|_| started.elapsed() > PATIENCE_WHEN_DONE) {
                 return Ok(answer);
             }
@@ -142,7 +142,8 @@ impl Run<'_> {
             {
                 return Ok(answer);
             }
-            has_result.notified().await;
+            // The coordinator takes a long silence for a site that is gone.
+            let _ = tokio::time::timeout(LONGEST_WAIT, has_result.notified()).await;
         }
         let mut last_wait = None;
         loop {

@@ -46,7 +46,7 @@ impl From<Fault> for AgentError {
 pub async fn contact(mut site: Site, connection: Connection) -> Result<Contact, AgentError> {
     site.take_batches_only_if_asked();
     let site = SharedSite::new(site);
-    let mut link = Link::new(site.clone(), connection)?;
+    let mut link = Link::new(site.clone(), connection).await?;
     link.join().await?;
     if site.with(|site| Ok(site.is_warming_up())).await? {
         return Ok(Contact::WarmingUp);
@@ -76,7 +76,7 @@ pub async fn contact(mut site: Site, connection: Connection) -> Result<Contact, 
 
 /// Tells the coordinator to stop waiting for this site. Its next contact brings it back.
 pub async fn leave(site: Site, connection: Connection) -> Result<(), AgentError> {
-    let mut link = Link::new(SharedSite::new(site), connection)?;
+    let mut link = Link::new(SharedSite::new(site), connection).await?;
     match link.join().await {
         Ok(()) | Err(Fault::Final(AgentError::Changed(_))) => {}
         Err(fault) => return Err(fault.into()),

@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, info, warn};
 
 use super::link::{SharedSite, blocking};
-use crate::{AgentError, EvaluationError, Objective, Outcome, Site, Task, Values};
+use crate::{AgentError, EvaluationError, Objective, Outcome, Site, Task, Values, Wanted};
 
 /// This many failures in a row mean that the objective is broken, not that its points are bad.
 const MAX_FAILURES: usize = 12;
@@ -20,6 +20,15 @@ struct Tally {
     claimed: HashSet<u32>,
     /// The causes of the failures since the last result.
     failures: Vec<String>,
+    /// The outcomes that a result has lacked.
+    lacking: HashSet<String>,
+}
+
+/// A point that one worker is to evaluate.
+struct Claim {
+    task: Task,
+    values: Values,
+    wanted: Wanted,
 }
 
 pub(super) struct Workers {
@@ -78,7 +87,10 @@ impl Workers {
                 ended = ended.and(own.inspect_err(|_| self.stop.cancel()));
             }
             ended?;
-            let has_results = self.site.with(|site| Ok(site.status().best.is_some())).await?;
+            let has_results = self
+                .site
+                .with(|site| Ok(site.records.iter().any(|at| !at.outcome.has_failed())))
+                .await?;
             let failures = &self.tally().failures;
             match failures.last() {
                 Some(cause) if !has_results && !self.stop.is_cancelled() => {
@@ -98,10 +110,8 @@ impl Workers {
         while self.closing.run_until_cancelled(has_task.changed()).await.is_some() {
             let workers = self.clone();
             let all_in_hand = move || {
-                while let Some((task, values)) =
-                    workers.site.with_blocking(|site| workers.claim(site))?
-                {
-                    workers.evaluate(&mut objective, &task, &values, most_failures)?;
+                while let Some(claim) = workers.site.with_blocking(|site| workers.claim(site))? {
+                    workers.evaluate(&mut objective, &claim, most_failures)?;
                 }
                 Ok(objective)
             };
@@ -111,7 +121,7 @@ impl Workers {
     }
 
     /// A point in hand that no other worker has.
-    fn claim(&self, site: &mut Site) -> Result<Option<(Task, Values)>, AgentError> {
+    fn claim(&self, site: &mut Site) -> Result<Option<Claim>, AgentError> {
         if self.closing.is_cancelled() {
             return Ok(None);
         }
@@ -119,19 +129,22 @@ impl Workers {
         let Some(task) = tasks.into_iter().find(|task| claimed.insert(task.id)) else {
             return Ok(None);
         };
-        let values = site.brief()?.space.json(&task.point);
-        Ok(Some((task, values)))
+        let brief = site.brief()?;
+        Ok(Some(Claim {
+            values: brief.space.json(&task.point),
+            wanted: Wanted::at(brief, &task.point),
+            task,
+        }))
     }
 
     fn evaluate(
         &self,
         objective: &mut impl Objective,
-        task: &Task,
-        values: &Values,
+        Claim { task, values, wanted }: &Claim,
         most_failures: usize,
     ) -> Result<(), AgentError> {
-        let result = match objective.evaluate(values, &self.stop) {
-            Ok(value) if value.is_finite() => Ok(Outcome::value(value)),
+        let result = match objective.evaluate_outcomes(values, wanted, &self.stop) {
+            Ok(outcome) if !outcome.has_failed() => Ok(outcome),
             Ok(_) => Err("gave no finite number".to_owned()),
             Err(EvaluationError::Failed(cause)) => Err(cause),
             Err(EvaluationError::Unusable(cause)) => return Err(AgentError::Usage(cause)),
@@ -147,6 +160,14 @@ impl Workers {
             Ok(_) => {
                 info!("{stage}: stored a result");
                 tally.failures.clear();
+                for (position, name) in wanted.outcomes.iter().enumerate() {
+                    if outcome.get(position).is_none() && tally.lacking.insert(name.clone()) {
+                        warn!(
+                            "it has no number for `{name}` that is finite and has one reading. If this site \
+                         measures that, print it as in `{name}: 1234.5`"
+                        );
+                    }
+                }
             }
             Err(cause) => {
                 warn!("{stage}: the evaluation failed: it {cause}");

@@ -1,33 +1,50 @@
 //! A program as the objective.
 
-use std::io::Write;
-use std::process::{self, Child, ExitStatus, Stdio};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::path::Path;
+use std::process::{self, ExitStatus};
+use std::time::Duration;
 
+use backon::{BackoffBuilder, ExponentialBuilder};
 use cokg_common::text::nearest;
 use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 
-use super::output::Tail;
-use super::{EvaluationError, Objective, Values};
+use super::output::last_line;
+use super::process::{End, EvaluationLock, Limits, Run, run, wait_until};
+use super::{EvaluationError, Objective, Values, Wanted};
+use crate::Outcome;
+
+/// `EX_TEMPFAIL` of sysexits.h: the evaluation was interrupted, through no fault of its point.
+const TRY_AGAIN: i32 = 75;
+const DEFAULT_GRACE_SECONDS: u64 = 10;
 
 /// A program that is run once per point, without a shell.
 ///
 /// `{name}` in an argument becomes that parameter's value, and the point also arrives as JSON on
-/// standard input. The last non-empty line of standard output is the result.
+/// standard input. The last non-empty line of standard output is the result. Named outcomes are
+/// printed as `name: value` or `name=value` anywhere, or as one JSON object on the last line.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Command {
     /// Count an evaluation as failed after this long, such as 90s or 2h [default: no limit]
     #[arg(long, value_name = "TIME", value_parser = parse_timeout)]
     timeout: Option<Duration>,
-    /// The objective: {name} becomes a parameter's value, and its last line is the result
+    /// How long an evaluation has to clean up after SIGTERM, before SIGKILL [default: 10s]
+    #[arg(long, value_name = "TIME", value_parser = parse_timeout)]
+    kill_after: Option<Duration>,
+    /// Try the point again, and count no failure, after this exit status as well as after 75; can
+    /// be repeated
+    #[arg(long, value_name = "STATUS", value_delimiter = ',', value_parser = clap::value_parser!(i32).range(1..))]
+    retry_on: Vec<i32>,
+    /// The objective: {name} becomes a parameter's value, and its last line is the result. Named
+    /// outcomes are printed as `name: value`, `name=value` or JSON
     #[arg(last = true, required = true, value_name = "COMMAND")]
     words: Vec<String>,
     #[arg(skip)]
     site: Option<String>,
     #[arg(skip)]
     printing: Printing,
+    #[arg(skip)]
+    lock: Option<EvaluationLock>,
 }
 
 /// Whether the command has shown that it prints its result in the right form.
@@ -51,7 +68,15 @@ pub fn parse_timeout(text: &str) -> Result<Duration, String> {
 impl Command {
     /// The program and its arguments, and how long one evaluation may take.
     pub fn new(words: Vec<String>, timeout: Option<Duration>) -> Self {
-        Self { timeout, words, site: None, printing: Printing::Unknown }
+        Self {
+            timeout,
+            kill_after: None,
+            retry_on: Vec::new(),
+            words,
+            site: None,
+            printing: Printing::Unknown,
+            lock: None,
+        }
     }
 
     /// The same command, told its site's name in the variable `COKG_SITE`.
@@ -59,15 +84,29 @@ impl Command {
         Self { site: Some(site.into()), ..self.clone() }
     }
 
+    /// The same command, which first waits for any evaluation that a killed agent left running for
+    /// this state folder. Those are told to end when their agent does.
+    pub fn alone_in(self, state: &Path) -> Self {
+        Self { lock: Some(EvaluationLock::new(state)), ..self }
+    }
+
     /// Stops the agent at the second misprinted result, unless one has been right. Every further
     /// evaluation would be wasted too.
     fn check_printing(
         &mut self,
-        ended: Result<f64, EvaluationError>,
+        ended: Result<Outcome, EvaluationError>,
         misprinted: bool,
-    ) -> Result<f64, EvaluationError> {
-        const REMEDY: &str = "Make it print the result alone on its last line, as in `0.3`; for a \
-                              failed evaluation, make it print `nan` or exit with an error";
+        wanted: &Wanted,
+    ) -> Result<Outcome, EvaluationError> {
+        let (form, failure) = match wanted.outcomes.first() {
+            None => ("the result alone on its last line, as in `0.3`".into(), "nan".into()),
+            Some(name) => {
+                (format!("each result after its name, as in `{name}: 0.3`"), format!("{name}: nan"))
+            }
+        };
+        let remedy = format!(
+            "Make it print {form}; for a failed evaluation, make it print `{failure}` or exit with an error"
+        );
         match (ended, self.printing) {
             (Ok(value), _) => {
                 self.printing = Printing::Right;
@@ -75,11 +114,11 @@ impl Command {
             }
             (Err(EvaluationError::Failed(cause)), Printing::Unknown) if misprinted => {
                 self.printing = Printing::Doubtful;
-                Err(EvaluationError::Failed(format!("{cause}. {REMEDY}")))
+                Err(EvaluationError::Failed(format!("{cause}. {remedy}")))
             }
             (Err(EvaluationError::Failed(cause)), Printing::Doubtful) if misprinted => {
                 Err(EvaluationError::Unusable(format!(
-                    "the objective {cause}, for the second time. {REMEDY}"
+                    "the objective {cause}, for the second time. {remedy}"
                 )))
             }
             (Err(error), _) => Err(error),
@@ -108,42 +147,67 @@ impl Command {
         ))
     }
 
-    fn start(&self, point: &Values) -> Result<Child, EvaluationError> {
-        let mut words = self.words.iter().map(|word| substitute(word, point));
+    fn run_once(
+        &self,
+        point: &Values,
+        wanted: &Wanted,
+        stop: &CancellationToken,
+    ) -> Result<Run, EvaluationError> {
+        let lock = self.lock.as_ref().and_then(|lock| lock.file(stop));
+        if stop.is_cancelled() {
+            return Err(EvaluationError::Stopped);
+        }
+        let arguments = with_inactive(point, wanted);
+        let mut words = self.words.iter().map(|word| substitute(word, &arguments));
         let program = words.next().unwrap_or_default();
         let mut command = process::Command::new(&program);
         command.args(words).envs(self.site.iter().map(|site| ("COKG_SITE", site)));
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        #[cfg(unix)]
-        std::os::unix::process::CommandExt::process_group(&mut command, 0);
-        command.spawn().map_err(|error| {
+        let grace = self.kill_after.unwrap_or(Duration::from_secs(DEFAULT_GRACE_SECONDS));
+        let limits = Limits { timeout: self.timeout, grace, lock, stop };
+        let input = format!("{}\n", Value::from(point.clone()));
+        run(command, input, &wanted.outcomes, &limits).map_err(|error| {
             let remedy = "check the program after `--`; it is run without a shell";
             EvaluationError::Unusable(format!("cannot run `{program}`: {error}; {remedy}"))
         })
     }
 
-    fn wait(
+    /// Runs it again, ever less often, for as long as it says that it was interrupted.
+    fn run_through(
         &self,
-        child: &mut Child,
+        point: &Values,
+        wanted: &Wanted,
         stop: &CancellationToken,
-    ) -> Result<ExitStatus, EvaluationError> {
-        let mut status = Ok(None);
-        wait_until(self.timeout, || {
-            status = child.try_wait();
-            stop.is_cancelled() || !matches!(status, Ok(None))
-        });
-        if let Ok(Some(status)) = status {
-            return Ok(status);
+    ) -> Result<Run, EvaluationError> {
+        let mut pauses = ExponentialBuilder::new().without_max_times().build();
+        loop {
+            let run = self.run_once(point, wanted, stop)?;
+            let status = if let End::Exited(status) = run.end { status.code() } else { None };
+            let is_interrupted = |code: &i32| *code == TRY_AGAIN || self.retry_on.contains(code);
+            let Some(code) = status.filter(is_interrupted) else { return Ok(run) };
+            let pause = pauses.next().unwrap_or_default();
+            let (seconds, errors) = (pause.as_secs(), last_line(&run.errors));
+            tracing::warn!(
+                "the evaluation was interrupted (exit status {code}), and is tried again in {seconds} s. {errors}"
+            );
+            wait_until(Some(pause), || stop.is_cancelled());
         }
-        kill_group(child);
-        let _ = child.wait();
-        Err(match status {
-            Err(error) => EvaluationError::Failed(format!("was lost: {error}")),
-            _ if stop.is_cancelled() => EvaluationError::Stopped,
-            _ => {
+    }
+
+    fn status(&self, end: End) -> Result<ExitStatus, EvaluationError> {
+        Err(match end {
+            End::Exited(status) => return Ok(status),
+            End::Stopped => EvaluationError::Stopped,
+            End::Lost(error) => EvaluationError::Failed(format!("was lost: {error}")),
+            End::TimedOut => {
                 let limit = humantime::format_duration(self.timeout.unwrap_or_default());
                 EvaluationError::Failed(format!("passed its time-out of {limit}"))
             }
+            End::NeedsTerminal => EvaluationError::Unusable(
+                "the objective tried to use the terminal, as ssh and sudo do to ask for a password, \
+                 and an evaluation has none. Make it work unattended, such as with an ssh key and \
+                 `-o BatchMode=yes`"
+                    .into(),
+            ),
         })
     }
 }
@@ -154,41 +218,38 @@ impl Objective for Command {
         point: &Values,
         stop: &CancellationToken,
     ) -> Result<f64, EvaluationError> {
-        let mut child = self.start(point)?;
-        let pipes = (child.stdin.take(), child.stdout.take(), child.stderr.take());
-        let (Some(mut input), Some(output), Some(errors)) = pipes else {
-            return Err(EvaluationError::Unusable("cannot open the command's pipes".into()));
-        };
-        let json = format!("{}\n", Value::from(point.clone()));
-        // On its own thread and unchecked, since a command need not read it.
-        thread::spawn(move || input.write_all(json.as_bytes()));
-        let (output, errors) = (Tail::follow(output), Tail::follow(errors));
-        let status = self.wait(&mut child, stop);
+        let outcome = self.evaluate_outcomes(point, &Wanted::default(), stop)?;
+        Ok(outcome.get(0).unwrap_or(f64::NAN))
+    }
 
-        // Something that the command left running may hold the pipes open.
-        let drained = || output.has_ended() && errors.has_ended();
-        if !wait_until(Some(Duration::from_secs(1)), drained) {
-            kill_group(&mut child);
-            wait_until(Some(Duration::from_secs(1)), drained);
+    fn evaluate_outcomes(
+        &mut self,
+        point: &Values,
+        wanted: &Wanted,
+        stop: &CancellationToken,
+    ) -> Result<Outcome, EvaluationError> {
+        let Run { end, output, errors, mut named } = self.run_through(point, wanted, stop)?;
+        let status = self.status(end);
+        // A single outcome may be printed without its name.
+        if let [] | [None] = named[..] {
+            named = vec![last_line(&output).parse().ok()];
         }
-        let output = output.text();
         let misprinted = status.as_ref().is_ok_and(ExitStatus::success)
-            && last_line(&output).parse::<f64>().is_err()
+            && named.iter().all(Option::is_none)
             && output.contains(|c: char| c.is_ascii_digit());
-        let ended = status.and_then(|status| result(status, &output));
+        let ended = status.and_then(|status| result(status, &output, &named, wanted));
         // A service manager signals the command as well as the agent; the point is not at fault.
         if ended.is_err() && stop.is_cancelled() {
             return Err(EvaluationError::Stopped);
         }
-        let ended = self.check_printing(ended, misprinted);
+        let ended = self.check_printing(ended, misprinted, wanted);
         let explain = |mut cause: String| {
-            if let Some(hint) =
-                self.stray_placeholder(point).filter(|_| self.printing != Printing::Right)
-            {
+            let hint = self.stray_placeholder(&with_inactive(point, wanted));
+            if let Some(hint) = hint.filter(|_| self.printing != Printing::Right) {
                 cause += &format!(". {hint}");
             }
-            if !errors.text().is_empty() {
-                cause += &format!(". Its standard error:\n{}", errors.text());
+            if !errors.is_empty() {
+                cause += &format!(". Its standard error:\n{errors}");
             }
             cause
         };
@@ -200,21 +261,36 @@ impl Objective for Command {
     }
 }
 
-fn last_line(output: &str) -> &str {
-    let line = output.rsplit(['\n', '\r']).next().unwrap_or_default();
-    line.trim().trim_start_matches('\u{feff}')
+/// The point, with empty text for each parameter that is not active.
+fn with_inactive(point: &Values, wanted: &Wanted) -> Values {
+    point
+        .clone()
+        .into_iter()
+        .chain(wanted.inactive.iter().map(|name| (name.clone(), "".into())))
+        .collect()
 }
 
-fn result(status: ExitStatus, output: &str) -> Result<f64, EvaluationError> {
-    let line = last_line(output);
-    let cause = match line.parse::<f64>() {
-        _ if !status.success() => format!("ended with {status}"),
-        Ok(value) if value.is_finite() => return Ok(value),
-        _ if line.is_empty() => "printed nothing".into(),
-        _ => {
-            let start: String = line.escape_debug().take(80).collect();
-            format!("printed `{start}` last, which is not a finite number")
-        }
+fn result(
+    status: ExitStatus,
+    output: &str,
+    values: &[Option<f64>],
+    wanted: &Wanted,
+) -> Result<Outcome, EvaluationError> {
+    let outcome = Outcome::values(values.iter().map(|value| value.unwrap_or(f64::NAN)));
+    let start: String = last_line(output).escape_debug().take(80).collect();
+    let cause = if !status.success() {
+        format!("ended with {status}")
+    } else if !outcome.has_failed() {
+        return Ok(outcome);
+    } else if start.is_empty() {
+        "printed nothing".into()
+    } else if wanted.outcomes.is_empty() {
+        format!("printed `{start}` last, which is not a finite number")
+    } else {
+        format!(
+            "printed no finite number for `{}`, and `{start}` last",
+            wanted.outcomes.join("` or `")
+        )
     };
     Err(EvaluationError::Failed(cause))
 }
@@ -235,27 +311,4 @@ fn substitute(word: &str, point: &Values) -> String {
         rest = after;
     }
     done + rest
-}
-
-/// Whether `condition` came true in time. It is polled often at first, then ever more lazily.
-fn wait_until(limit: Option<Duration>, mut condition: impl FnMut() -> bool) -> bool {
-    let start = Instant::now();
-    while !condition() {
-        if limit.is_some_and(|limit| start.elapsed() >= limit) {
-            return false;
-        }
-        thread::sleep(
-            (start.elapsed() / 8).clamp(Duration::from_micros(200), Duration::from_millis(50)),
-        );
-    }
-    true
-}
-
-fn kill_group(child: &mut Child) {
-    #[cfg(unix)]
-    {
-        use rustix::process::{Pid, Signal, kill_process_group};
-        let _ = kill_process_group(Pid::from_child(child), Signal::KILL);
-    }
-    let _ = child.kill();
 }

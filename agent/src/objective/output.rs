@@ -14,7 +14,11 @@ pub(super) struct Tail {
 }
 
 impl Tail {
-    pub fn follow(mut stream: impl Read + Send + 'static) -> Self {
+    /// `watch` is shown all of it.
+    pub fn follow(
+        mut stream: impl Read + Send + 'static,
+        mut watch: impl FnMut(&[u8]) + Send + 'static,
+    ) -> Self {
         let bytes = Arc::new(Mutex::new(Vec::new()));
         let shared = bytes.clone();
         let reader = thread::spawn(move || {
@@ -24,6 +28,7 @@ impl Tail {
                     Err(error) if error.kind() == ErrorKind::Interrupted => {}
                     Ok(0) | Err(_) => return,
                     Ok(count) => {
+                        watch(&buffer[..count]);
                         append(
                             &mut shared.lock().unwrap_or_else(PoisonError::into_inner),
                             &buffer[..count],
@@ -41,22 +46,44 @@ impl Tail {
 
     /// What was kept, starting with `…` if something went before.
     pub fn text(&self) -> String {
-        let bytes = self.bytes.lock().unwrap_or_else(PoisonError::into_inner);
-        String::from_utf8_lossy(&bytes).trim().to_owned()
+        text(&self.bytes.lock().unwrap_or_else(PoisonError::into_inner))
     }
 }
 
-fn append(kept: &mut Vec<u8>, new: &[u8]) {
+pub(super) fn text(kept: &[u8]) -> String {
+    String::from_utf8_lossy(kept).trim().to_owned()
+}
+
+pub(super) fn last_line(output: &str) -> &str {
+    let line = output.rsplit(['\n', '\r']).next().unwrap_or_default();
+    line.trim().trim_start_matches('\u{feff}')
+}
+
+pub(super) fn append(kept: &mut Vec<u8>, new: &[u8]) {
     kept.extend_from_slice(new);
     // No number of blank lines may push the result out.
     let end = kept.trim_ascii_end().len();
     if kept.len() > end + 1 {
-        let separator = if kept[end..].contains(&b'\n') { b'\n' } else { kept[end] };
+        let ends_line = kept[end..].iter().any(|byte| b"\n\r".contains(byte));
+        let separator = if ends_line { b'\n' } else { kept[end] };
         kept.truncate(end);
         kept.push(separator);
     }
     // The mark also keeps the end of an overlong line from passing for a number.
     if kept.len() > KEPT {
         kept.splice(..kept.len() - KEPT, "…".bytes());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_result_that_follows_a_padded_progress_line_stands_alone() {
+        let mut kept = Vec::new();
+        append(&mut kept, b"epoch 9  \r");
+        append(&mut kept, b"0.5");
+        assert_eq!(last_line(&text(&kept)), "0.5");
     }
 }

@@ -1,8 +1,11 @@
 //! A site's rules, with no socket and no clock. Every change is stored before it takes effect.
 
 mod bench;
+mod known;
+mod release;
 mod results;
 mod review;
+mod settings;
 mod status;
 mod tasks;
 mod terms;
@@ -11,62 +14,23 @@ use cokg_common::protocol::{Answer, Batch, Instruction, Survey};
 use cokg_common::random::{Generator, generator};
 use cokg_common::space::{Point, Space};
 use cokg_common::study::Brief;
-use cokg_common::wire::{encode_posterior, v1};
+use cokg_common::wire::{encode_priors, encode_report, v1};
 use cokg_host::state::StateError;
-use cokg_model::{Inputs, Model};
+use cokg_model::Model;
 
 pub use self::bench::Task;
 pub(crate) use self::bench::{Bench, Taken};
 pub use self::review::{Effect, Review};
+pub use self::settings::Settings;
 pub use self::status::{Best, Status};
 use crate::privacy::Released;
-use crate::record::{Origin, Record};
+use crate::record::Record;
 use crate::sent::{Exchange, Message, SentLog};
 use crate::store::Standing;
 use crate::{AgentError, Privacy, Store};
 
 /// The most records at a site. Its model then needs about 1 GB.
 pub(crate) const MAX_RECORDS: usize = 10_000;
-
-/// A site's own choices. What is left unset stays as the state has it.
-#[derive(Clone, Debug, Default)]
-pub struct Settings {
-    privacy: Option<Privacy>,
-    change_privacy: bool,
-    budget: Option<u32>,
-    accept_changes: bool,
-    seed: Option<u64>,
-}
-
-impl Settings {
-    /// Sets the privacy mode. Once a `noised` site has a record, another mode is refused.
-    pub fn privacy(self, privacy: Privacy) -> Self {
-        Self { privacy: Some(privacy), ..self }
-    }
-
-    /// Lifts that refusal. Every record is then released again, on top of what was sent.
-    pub fn allow_privacy_change(self) -> Self {
-        Self { change_privacy: true, ..self }
-    }
-
-    /// Sets the most evaluations that the site makes, warm-up included.
-    pub fn budget(self, evaluations: u32) -> Self {
-        Self { budget: Some(evaluations), ..self }
-    }
-
-    /// Agrees to a study whose space has grown, for as long as this site stays open. One whose
-    /// space has only shrunk needs no agreement.
-    pub fn accept_changes(self) -> Self {
-        Self { accept_changes: true, ..self }
-    }
-
-    /// Draws warm-up points and privacy noise from a seed, not from the operating system.
-    ///
-    /// For simulations: whoever knows the seed knows both.
-    pub fn predictable(self, seed: u64) -> Self {
-        Self { seed: Some(seed), ..self }
-    }
-}
 
 /// What the coordinator's instruction comes to.
 #[derive(Debug)]
@@ -95,11 +59,19 @@ pub struct Site {
     brief: Option<Brief>,
     /// See [`Self::record_space`]; `None` until the space changes.
     pub(crate) covering: Option<Space>,
-    model: Model,
+    /// One for each outcome, once it has reported.
+    models: Vec<Model>,
     accepts_changes: bool,
+    carries_over: bool,
     /// Whether it passes over the study's `batch`, for a caller that may know no batches.
     takes_one_point: bool,
-    seed: Option<u64>,
+    warmup_seed: Option<u64>,
+    noise_seed: Option<u64>,
+}
+
+/// From the operating system, unless there is a seed.
+fn randomness(seed: Option<u64>, purpose: &str, index: u64) -> Generator {
+    seed.map_or_else(rand::make_rng, |seed| generator(seed, purpose, index))
 }
 
 impl Site {
@@ -110,20 +82,29 @@ impl Site {
             let brief = stored.map(Brief::try_from).transpose();
             brief.map_err(|error| StateError::Damaged(error.to_string()))
         };
+        let (brief, covering) = (checked(brief)?, checked(standing.covering.clone())?);
+        let covering =
+            covering.zip(brief.as_ref()).map(|(wide, own)| wide.space.resting_as(&own.space));
         let mut site = Self {
             log: store.folder().map(SentLog::new),
-            brief: checked(brief)?,
-            covering: checked(standing.covering.clone())?.map(|brief| brief.space),
-            model: Model::default(),
+            brief,
+            covering,
+            models: Vec::new(),
             accepts_changes: settings.accept_changes,
+            carries_over: settings.carry_over,
             takes_one_point: false,
-            seed: settings.seed,
+            warmup_seed: settings.warmup_seed,
+            noise_seed: settings.noise_seed,
             store,
             standing,
             records,
         };
         if !site.holds_only_points_of_its_study() {
             return Err(StateError::Damaged("a record lies outside the study".into()).into());
+        }
+        let suits = |released: &Released| released.suits(site.standing.privacy);
+        if !site.records.iter().flat_map(Record::releases).all(suits) {
+            return Err(StateError::Damaged("a record is of another privacy mode".into()).into());
         }
         site.apply(&settings)?;
         Ok(site)
@@ -136,32 +117,11 @@ impl Site {
                 point.len() == space.dimensions() && values.all(|(p, value)| p.can_hold(*value))
             })
         };
-        let released = self.records.iter().flat_map(|record| &record.released).map(Released::point);
+        let released = self.records.iter().flat_map(Record::releases).map(Released::point);
         let open = self.standing.bench.open().map(|task| &task.point);
-        self.records.iter().map(|record| &record.point).chain(released).chain(open).all(fits)
-    }
-
-    fn apply(&mut self, settings: &Settings) -> Result<(), AgentError> {
-        let (old, mut standing) = (self.standing.privacy, self.standing.clone());
-        standing.budget = settings.budget.or(standing.budget);
-        standing.privacy = settings.privacy.unwrap_or(old);
-        if standing.privacy == old {
-            let changed = standing.budget != self.standing.budget;
-            return if changed { self.commit(standing, Vec::new()) } else { Ok(()) };
-        }
-        let in_use = !self.records.is_empty() || standing.privacy == Privacy::Model;
-        if old != Privacy::Model && in_use && !settings.change_privacy {
-            return Err(AgentError::Usage(format!(
-                "this state folder is set to {old}, and changing to {} would give away more of \
-                 its records. Leave out the privacy flags, or add --allow-privacy-change",
-                standing.privacy
-            )));
-        }
-        if standing.has_reported {
-            tracing::warn!("what was sent as {old} stays known to the coordinator");
-        }
-        let unreleased = |record: &Record| Record { released: None, ..record.clone() };
-        self.commit(standing, self.records.iter().map(unreleased).enumerate().collect())
+        let superseded = self.standing.superseded.iter().flat_map(|old| [&old.exact, &old.point]);
+        let exact = self.records.iter().map(|record| &record.point);
+        exact.chain(released).chain(superseded).chain(open).all(fits)
     }
 
     /// Releases the given records, stores them with the standing, and only then adopts both.
@@ -170,11 +130,13 @@ impl Site {
         mut standing: Standing,
         mut records: Vec<(usize, Record)>,
     ) -> Result<(), AgentError> {
-        standing.progress.revision += u64::from(!records.is_empty());
-        let mut rng = self.randomness("noise", standing.progress.revision);
-        for (_, record) in &mut records {
-            standing.privacy.release(record, self.record_space()?, &mut rng);
+        let outcomes = self.brief.as_ref().map_or(0, |brief| brief.directions().len());
+        if records.iter().any(|(_, record)| record.outcome.listed().len() > outcomes) {
+            let fault = format!("a result has more values than the study has outcomes, {outcomes}");
+            return Err(AgentError::Usage(fault));
         }
+        standing.progress.revision += u64::from(!records.is_empty());
+        self.release(&mut standing, &mut records)?;
         self.store.save(&standing, None, &records)?;
         self.standing = standing;
         for (position, record) in records {
@@ -190,10 +152,6 @@ impl Site {
         let mut standing = self.standing.clone();
         change(&mut standing);
         self.commit(standing, Vec::new())
-    }
-
-    fn randomness(&self, purpose: &str, index: u64) -> Generator {
-        self.seed.map_or_else(rand::make_rng, |seed| generator(seed, purpose, index))
     }
 
     /// Stores how to reach the coordinator, for later commands.
@@ -213,13 +171,18 @@ impl Site {
         Ok(match Instruction::from_wire(response, self.brief()?)? {
             Instruction::Survey(survey) => {
                 let room = self.progress().bench.map_or(0, |bench| bench.room);
-                if !self.standing.has_reported || self.standing.bench.offered_room != room {
+                let answering = survey.to_wire(self.brief()?);
+                let cuts_bins = matches!(self.standing.privacy, Privacy::Surprise(_));
+                let priors =
+                    encode_priors(if cuts_bins { &survey.priors } else { &[] }, self.brief()?);
+                let old = &self.standing;
+                if !old.has_reported || old.bench.offered_room != room || old.priors != priors {
                     self.amend(|standing| {
                         (standing.has_reported, standing.bench.offered_room) = (true, room);
+                        standing.priors = priors;
                     })?;
                 }
                 self.heed(&survey.warnings)?;
-                let answering = survey.to_wire(self.brief()?.goal);
                 let exchange = Exchange { request: self.report(&survey)?, answering };
                 let request = Box::new(exchange.request.clone());
                 self.note(&Message::Report(Box::new(exchange)))?;
@@ -246,21 +209,18 @@ impl Site {
     }
 
     pub(crate) fn report(&mut self, survey: &Survey) -> Result<v1::ReportRequest, AgentError> {
-        let brief = self.brief.as_ref().ok_or(AgentError::Fit)?;
-        let usable = self.records.iter().filter(|record| record.released.is_some());
-        let released: Vec<&Released> = usable.clone().flat_map(|record| &record.released).collect();
-        let points: Vec<_> = released.iter().map(|record| record.point()).collect();
-        let inputs = Inputs {
-            features: self.features(&points)?,
-            values: released.iter().map(|record| brief.goal.sign() * record.value()).collect(),
-            warmup: usable.take_while(|record| record.origin != Origin::Assigned).count(),
-            added_noise: self.standing.privacy.added_variance(),
-            family: brief.kernel,
-            noise: brief.noise,
-        };
-        let posterior = self.model.posterior(&inputs, &survey.candidates, survey.prior.as_ref());
-        let posterior = Some(encode_posterior(&posterior.ok_or(AgentError::Fit)?, brief.goal));
-        Ok(v1::ReportRequest { progress: Some(self.progress()), round: survey.round, posterior })
+        // The last fit would carry a trace of results that have since been corrected.
+        if self.is_private() {
+            self.models.clear();
+        }
+        self.models.resize_with(self.brief()?.directions().len(), Model::default);
+        let mut posteriors = Vec::new();
+        for outcome in 0..self.models.len() {
+            let (inputs, prior) = (self.inputs(outcome)?, survey.priors.get(outcome));
+            let posterior = self.models[outcome].posterior(&inputs, &survey.candidates, prior);
+            posteriors.push(posterior.ok_or(AgentError::Fit)?);
+        }
+        Ok(encode_report(&posteriors, self.brief()?, survey.round, self.progress()))
     }
 
     pub(crate) fn note(&mut self, message: &Message) -> Result<(), AgentError> {

@@ -1,5 +1,6 @@
 //! What becomes of a point's result.
 
+use cokg_common::per_outcome::PerOutcome;
 use cokg_common::space::Point;
 
 use super::{Site, Task};
@@ -33,16 +34,35 @@ impl Draft {
         let origin = if task.round.is_some() { Origin::Assigned } else { Origin::Warmup };
         // The coordinator does not know another location, so that is private.
         let chosen_in = task.round.filter(|_| point == task.point);
-        self.add(Record { id: Some(task.id), origin, chosen_in, point, outcome, released: None })
+        self.add(Record {
+            id: Some(task.id),
+            origin,
+            chosen_in,
+            point,
+            outcome,
+            released: Vec::new(),
+        })
+    }
+
+    /// Whether it has a new form of the record at this position.
+    pub fn changes(&self, position: usize) -> bool {
+        self.records.iter().any(|(changed, _)| *changed == position)
     }
 
     pub fn replace(&mut self, position: usize, old: &Record, point: Point, outcome: Outcome) {
+        let earlier = old.outcome.listed();
+        let is_kept =
+            |(at, value): (usize, &Option<f64>)| value.is_none() || *value == outcome.get(at);
         // The file that it came from may be imported again.
-        let replaced = old.outcome.0.map(|value| (old.point.clone(), value));
-        self.standing.corrected_imports.extend(replaced);
+        if !earlier.is_empty() && (point != old.point || !earlier.iter().enumerate().all(is_kept)) {
+            self.standing.corrected_imports.push((old.point.clone(), PerOutcome(earlier)));
+        }
+        let comes_or_goes = |at: usize| old.outcome.get(at).is_some() != outcome.get(at).is_some();
+        let outcomes = old.released.len();
+        self.standing.has_late_outcomes |= outcomes > 1 && (0..outcomes).any(comes_or_goes);
         let mut record = Record { point, outcome, ..old.clone() };
         if record.point != old.point {
-            (record.chosen_in, record.released) = (None, None);
+            (record.chosen_in, record.released) = (None, Vec::new());
         }
         self.records.push((position, record));
     }
@@ -89,7 +109,7 @@ impl Site {
     }
 
     /// Replaces the outcome of the record with this number, or of the last evaluation, and gives
-    /// its number. In `noised` mode the new result is a new reading, and spends ε.
+    /// its number. At a private site the new result is a new reading, and spends ε.
     pub fn correct(
         &mut self,
         number: Option<usize>,
@@ -118,7 +138,8 @@ impl Site {
         mut point: Point,
         changes: &[(usize, f64)],
     ) -> Result<Point, AgentError> {
-        let parameters = self.record_space()?.parameters();
+        let space = self.record_space()?;
+        let (parameters, was_active) = (space.parameters(), space.active(&point));
         for &(axis, value) in changes {
             point[axis] = match parameters.get(axis) {
                 Some(parameter) if parameter.admits(value) => parameter.snap(value),
@@ -130,7 +151,15 @@ impl Site {
                 }
             };
         }
-        Ok(point)
+        for (axis, is_active) in space.active(&point).into_iter().enumerate() {
+            let fault = match (is_active, changes.iter().any(|(changed, _)| *changed == axis)) {
+                (true, false) if !was_active[axis] => "is active now; set it too",
+                (false, true) => "is not active at that point; leave it out",
+                _ => continue,
+            };
+            return Err(AgentError::Usage(format!("`{}` {fault}", parameters[axis].name())));
+        }
+        Ok(space.canonical(point))
     }
 }
 

@@ -1,18 +1,18 @@
 //! Matching the rows of a table to the points and records that a site already has.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
-use cokg_common::space::{Parameter, Point, Space, key};
-use cokg_common::table::{Ending, PlateRow, TableError};
-use cokg_common::text::round_to;
+use cokg_common::space::{Point, Space, key};
+use cokg_common::study::MAX_OUTCOMES;
+use cokg_common::table::{PlateRow, Reading, TableError};
+use rand::RngExt;
 
+use super::known::{Key, Known, Matches, forms, loose_key};
 use super::results::Draft;
-use super::{MAX_RECORDS, Site};
+use super::{MAX_RECORDS, Site, randomness};
 use crate::record::{Origin, Record};
 use crate::{AgentError, Outcome};
 
-/// Numbers that agree to this many digits are the same: a spreadsheet keeps 15.
-const SAME_DIGITS: usize = 13;
 /// A corrected setting seldom moves by this share of its range.
 const FAR: f64 = 0.1;
 /// Fewer rows may all have been changed on purpose.
@@ -20,6 +20,7 @@ const ROWS_TO_SHOW_A_FOREIGN_SHEET: usize = 3;
 
 /// What storing a row does. It holds results, so it has no `Debug`.
 #[derive(Clone, PartialEq)]
+#[expect(clippy::large_enum_variant, reason = "there is one for each row of a sheet")]
 pub enum Effect {
     /// It answers a point, and becomes the record with this number.
     Answers(usize),
@@ -31,9 +32,13 @@ pub enum Effect {
         number: usize,
         /// Its settings until now.
         point: Point,
-        /// Its result until now, unless it had failed.
-        value: Option<f64>,
+        /// Its results until now.
+        old: Outcome,
+        /// Its results from now on.
+        new: Outcome,
     },
+    /// It gives the record with this number outcomes that it lacked, and so these results.
+    Completes(usize, Outcome),
     /// It gives a point up.
     Drops,
     /// The site knows it already, as the record with this number if it has one.
@@ -47,45 +52,8 @@ pub struct Review {
     draft: Draft,
 }
 
-type Key = Vec<u64>;
-
-fn loose_key(numbers: impl IntoIterator<Item = f64>) -> Key {
-    key(&numbers.into_iter().map(|number| round_to(number, SAME_DIGITS)).collect::<Point>())
-}
-
-/// The keys of a point as it is, and as its label would be copied into a notebook.
-fn forms(space: &Space, point: &[f64], value: Option<f64>) -> [Key; 2] {
-    let labelled = |(parameter, value): (&Parameter, &f64)| match parameter.is_choice() {
-        true => *value,
-        false => parameter.label(*value).parse().unwrap_or(*value),
-    };
-    let labels = space.parameters().iter().zip(point).map(labelled);
-    [loose_key(point.iter().copied().chain(value)), loose_key(labels.chain(value))]
-}
-
-fn outcome_of(ending: Ending) -> Outcome {
-    if let Ending::Value(value) = ending { Outcome::value(value) } else { Outcome::FAILED }
-}
-
-/// Things that rows can match, each of them once.
-struct Matches<T> {
-    by_key: HashMap<Key, Vec<T>>,
-    claimed: HashSet<T>,
-}
-
-impl<T: Copy + Eq + std::hash::Hash> Matches<T> {
-    fn new(entries: impl Iterator<Item = (Key, T)>, claimed: HashSet<T>) -> Self {
-        let mut by_key: HashMap<Key, Vec<T>> = HashMap::new();
-        entries.for_each(|(key, entry)| by_key.entry(key).or_default().push(entry));
-        by_key.values_mut().for_each(|entries| entries.reverse());
-        Self { by_key, claimed }
-    }
-
-    /// The first that has this key, and that no row has claimed.
-    fn claim(&mut self, key: &Key) -> Option<T> {
-        let entries = self.by_key.get_mut(key)?;
-        std::iter::from_fn(|| entries.pop()).find(|entry| self.claimed.insert(*entry))
-    }
+fn outcome_of(row: &PlateRow) -> Outcome {
+    Outcome::FAILED.told(&row.endings)
 }
 
 impl Site {
@@ -104,23 +72,24 @@ impl Site {
             ));
         }
         let (space, ids) = (self.record_space()?, rows.iter().filter_map(|row| row.id).collect());
-        let mut known = self.known_results(space, &ids);
         let open = self.standing.bench.open();
-        let open = open.flat_map(|task| forms(space, &task.point, None).map(|key| (key, task.id)));
-        let mut open = Matches::new(open, ids);
+        let open = open.flat_map(|task| forms(space, &task.point).map(|key| (key, task.id)));
+        let mut open = Matches::new(open, HashSet::clone(&ids));
+        if self.is_private() {
+            self.shuffle_replicates(&mut rows, &open);
+        }
 
-        let (mut draft, mut effects) = (Draft::of(self), Vec::new());
-        for row in &mut rows {
-            if row.id.is_none() {
-                let (settings, value) = (row.point.iter().copied(), outcome_of(row.ending).0);
-                if let Some(position) = known.claim(&loose_key(settings.clone().chain(value))) {
-                    let number = (position < self.records.len()).then_some(position + 1);
-                    effects.push(Effect::Nothing(number));
-                    continue;
-                } else if let Some(id) = open.claim(&loose_key(settings)) {
-                    row.id = Some(id);
-                    row.point = self.point_of(id).unwrap_or(&row.point).clone();
-                }
+        let (known, mut draft, mut effects) =
+            (self.known(space, &rows, &ids), Draft::of(self), Vec::new());
+        for (row, known) in rows.iter_mut().zip(known) {
+            if let Some(known) = known {
+                effects.push(self.effect_on_known(known, row, &mut draft));
+                continue;
+            } else if row.id.is_none()
+                && let Some(id) = open.claim(&loose_key(row.point.iter().copied()), |_| true)
+            {
+                row.id = Some(id);
+                row.point = self.point_of(id).unwrap_or(&row.point).clone();
             }
             effects.push(self.effect_of(row, &mut draft));
         }
@@ -139,31 +108,87 @@ impl Site {
         self.commit(review.draft.standing.clone(), review.draft.records.clone())
     }
 
-    /// The records by position, and after them results as they were before a correction.
-    fn known_results(&self, space: &Space, claimed_ids: &HashSet<u32>) -> Matches<usize> {
-        let mut entries = Vec::new();
-        for (position, record) in self.records.iter().enumerate() {
-            let [exact, labelled] = forms(space, &record.point, record.outcome.0);
-            if record.id.is_none_or(|id| !claimed_ids.contains(&id)) {
-                entries.push((exact, position));
-                entries.extend(record.id.map(|_| (labelled, position)));
+    /// One of several replicates answers their point, and the rest become private records. A sheet
+    /// may be sorted by its results, so chance decides which.
+    fn shuffle_replicates(&self, rows: &mut [PlateRow], open: &Matches<u32>) {
+        let mut replicates: BTreeMap<Key, Vec<usize>> = BTreeMap::new();
+        for (at, row) in rows.iter().enumerate().filter(|(_, row)| row.id.is_none()) {
+            replicates.entry(loose_key(row.point.iter().copied())).or_default().push(at);
+        }
+        let mut rng = randomness(self.noise_seed, "replicates", self.standing.progress.revision);
+        for (_, group) in replicates.iter().filter(|(key, _)| open.by_key.contains_key(*key)) {
+            for last in 1..group.len() {
+                rows.swap(group[last], group[rng.random_range(0..=last)]);
             }
         }
-        for (position, (point, value)) in
-            (self.records.len()..).zip(&self.standing.corrected_imports)
-        {
-            entries.extend(forms(space, point, Some(*value)).map(|key| (key, position)));
+    }
+
+    /// A row that the site has already can still bring errors and outcomes that the record lacks.
+    fn effect_on_known(&self, known: Known, row: &PlateRow, draft: &mut Draft) -> Effect {
+        let told = outcome_of(row);
+        let is_new = |old: &Record, at: usize| {
+            told.get(at).is_some()
+                && old.outcome.get(at).is_none()
+                && !self.was_corrected(&old.point, at)
+        };
+        let position = match known {
+            Known::Record(position) => position,
+            // The record that it became is the only one with those settings, or cannot be told.
+            Known::Corrected => {
+                let mut alike =
+                    (0..self.records.len()).filter(|at| self.records[*at].point == row.point);
+                let only = alike.next().filter(|_| alike.next().is_none());
+                let gains = |at: &usize| {
+                    (0..MAX_OUTCOMES).any(|outcome| is_new(&self.records[*at], outcome))
+                };
+                match only.filter(|at| {
+                    gains(at) && !self.records[*at].outcome.has_failed() && !draft.changes(*at)
+                }) {
+                    Some(position) => position,
+                    None => return Effect::Nothing(None),
+                }
+            }
+        };
+        let old = &self.records[position];
+        let completed = |at: usize| match (old.outcome.readings[at], known) {
+            (Some(own), Known::Record(_)) => Some(Reading { sd: own.sd.or(told.sd(at)), ..own }),
+            (own, _) => own.or(told.readings[at].filter(|_| is_new(old, at))),
+        };
+        self.change(
+            draft,
+            position,
+            old.point.clone(),
+            Outcome::of((0..MAX_OUTCOMES).map(completed)),
+        )
+    }
+
+    /// Gives a record these settings and results, unless it has them.
+    fn change(&self, draft: &mut Draft, position: usize, point: Point, new: Outcome) -> Effect {
+        let (old, number) = (&self.records[position], position + 1);
+        let has_moved = point != old.point;
+        if !has_moved && new == old.outcome {
+            return Effect::Nothing(Some(number));
         }
-        Matches::new(entries.into_iter(), HashSet::new())
+        draft.replace(position, old, point, new);
+        let is_kept_or_new = |at: usize| match old.outcome.readings[at] {
+            own if own == new.readings[at] => true,
+            own => own.is_none() && !self.was_corrected(&old.point, at),
+        };
+        // Of several outcomes, one may have failed before the others were in.
+        let has_several = old.released.len() > 1;
+        match has_several && !has_moved && (0..MAX_OUTCOMES).all(is_kept_or_new) {
+            true => Effect::Completes(number, new),
+            false => Effect::Replaces { number, point: old.point.clone(), old: old.outcome, new },
+        }
     }
 
     fn effect_of(&self, row: &PlateRow, draft: &mut Draft) -> Effect {
-        let (point, outcome) = (row.point.clone(), outcome_of(row.ending));
-        let is_dropped = row.ending == Ending::Dropped;
+        let (point, outcome) = (row.point.clone(), outcome_of(row));
+        let is_dropped = row.is_dropped();
         let Some(id) = row.id else {
             let origin = Origin::Imported;
-            let record =
-                Record { id: None, origin, chosen_in: None, point, outcome, released: None };
+            let released = Vec::new();
+            let record = Record { id: None, origin, chosen_in: None, point, outcome, released };
             return if is_dropped {
                 Effect::Nothing(None)
             } else {
@@ -180,17 +205,15 @@ impl Site {
             return Effect::Answers(draft.finish(task, point, outcome));
         }
         let mut records = self.records.iter().enumerate();
-        match records.rfind(|(_, record)| record.id == Some(id)) {
-            Some((position, old)) if !is_same(old, &point, outcome) => {
-                draft.replace(position, old, point, outcome);
-                Effect::Replaces {
-                    number: position + 1,
-                    point: old.point.clone(),
-                    value: old.outcome.0,
-                }
-            }
-            found => Effect::Nothing(found.map(|(position, _)| position + 1)),
-        }
+        let Some((position, old)) = records.rfind(|(_, record)| record.id == Some(id)) else {
+            return Effect::Nothing(None);
+        };
+        // A spreadsheet's rounding is no new setting or reading.
+        let is_same_point =
+            loose_key(point.iter().copied()) == loose_key(old.point.iter().copied());
+        let told = old.outcome.readings.into_iter().zip(old.outcome.told(&row.endings).readings);
+        let outcome = Outcome::of(told.map(|(own, told)| unless_same(own, told)));
+        self.change(draft, position, if is_same_point { old.point.clone() } else { point }, outcome)
     }
 
     /// Whether every row of several, and most of all settings, lie far from what was handed out.
@@ -217,8 +240,7 @@ impl Site {
             if let Some(first) = first_rows.insert(id, number) {
                 let remedy = "for a replicate, leave the second id blank";
                 faults.push(format!("row {number}: `{name}` is also in row {first}; {remedy}"));
-            } else if row.ending == Ending::Dropped && self.records.iter().any(|r| r.id == Some(id))
-            {
+            } else if row.is_dropped() && self.records.iter().any(|r| r.id == Some(id)) {
                 let remedy = "to discard that, correct it to `failed`";
                 faults.push(format!("row {number}: `{name}` has a result already; {remedy}"));
             } else if self.point_of(id) != Some(&row.point)
@@ -240,8 +262,14 @@ impl Site {
     }
 }
 
-fn is_same(record: &Record, point: &[f64], outcome: Outcome) -> bool {
-    let numbers =
-        |point: &[f64], outcome: Outcome| loose_key(point.iter().copied().chain(outcome.0));
-    numbers(&record.point, record.outcome) == numbers(point, outcome)
+/// What is `told`, as far as it differs from the record's `own`. If that states no error for the
+/// same result, the record's stays.
+fn unless_same(own: Option<Reading>, told: Option<Reading>) -> Option<Reading> {
+    match own.zip(told) {
+        Some((own, told)) if loose_key([own.value]) == loose_key([told.value]) => {
+            let is_new = |sd: &f64| loose_key([*sd]) != loose_key(own.sd);
+            Some(Reading { sd: told.sd.filter(is_new).or(own.sd), ..own })
+        }
+        _ => told,
+    }
 }

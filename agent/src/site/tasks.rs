@@ -7,7 +7,7 @@ use cokg_common::space::{Point, key};
 use cokg_common::study::MAX_BATCH;
 
 use super::bench::Taken;
-use super::{MAX_RECORDS, Site, Task};
+use super::{MAX_RECORDS, Site, Task, randomness};
 use crate::AgentError;
 use crate::record::Origin;
 
@@ -95,7 +95,7 @@ impl Site {
     }
 
     fn has_result(&self) -> bool {
-        self.records.iter().any(|record| record.released.is_some())
+        self.records.iter().any(|record| !record.outcome.has_failed())
     }
 
     /// How many warm-up points are yet to be drawn. They go on until one has succeeded.
@@ -131,7 +131,7 @@ impl Site {
             held.chain(bench.open().map(|task| &task.point)).map(|point| key(point)).collect();
         for _ in 0..count {
             let drawn_so_far = self.records.len() + bench.open().count();
-            let mut rng = self.randomness("warm-up", drawn_so_far as u64);
+            let mut rng = randomness(self.warmup_seed, "warm-up", drawn_so_far as u64);
             let mut draw = || -> Point {
                 let point = space.random_point(&mut rng);
                 let is_rounded = bench.by_hand && space.designs().is_empty();
@@ -193,7 +193,7 @@ impl Site {
         let bench = &self.standing.bench;
         let ended = self.records.iter().filter(|record| record.origin == Origin::Assigned);
         let succeeded: HashMap<u32, bool> =
-            ended.filter_map(|record| Some((record.id?, record.outcome.0.is_some()))).collect();
+            ended.filter_map(|record| Some((record.id?, !record.outcome.has_failed()))).collect();
         let in_hand = bench.in_hand.iter().take(self.budget_left());
         let in_hand: HashSet<u32> = in_hand.map(|task| task.id).collect();
         let progress = |taken: &Taken| {
@@ -223,7 +223,7 @@ impl Site {
             finished_round: finished.map_or(own.earlier_round, |at| at.round),
             failed: finished.is_some_and(|batch| batch.succeeded.is_empty()),
             evaluating_round: if is_evaluating { own.taken_round } else { 0 },
-            revision: self.standing.progress.revision,
+            revision: self.revision(),
             budget_spent: self.budget_left() == 0,
             bench: Some(protocol::Bench {
                 taken_round: own.taken_round,

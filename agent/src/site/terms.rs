@@ -1,18 +1,13 @@
 //! The study that a site has agreed to, and what it does when that changes.
 
-use cokg_common::linalg::Matrix;
 use cokg_common::protocol::Progress;
 use cokg_common::space::{Change, Point, Space};
 use cokg_common::study::{Brief, difference, space_changes};
-use cokg_common::wire::v1;
+use cokg_common::wire::{WireError, v1};
 
 use super::Site;
-use crate::AgentError;
 use crate::store::Standing;
-
-/// How many ranges away from the space a record can count as lying. Nothing so far off informs
-/// the model, and a kernel would take a far larger gap for one between two choices.
-const FARTHEST: f64 = 100.0;
+use crate::{AgentError, Connection};
 
 impl Site {
     /// The study that this site accepted.
@@ -26,28 +21,29 @@ impl Site {
         Ok(self.covering.as_ref().unwrap_or(&self.brief()?.space))
     }
 
-    /// What a kernel sees of records' points, on the scale of the study's present space.
-    pub(crate) fn features(&self, points: &[&Point]) -> Result<Matrix, AgentError> {
-        let (present, covering) = (&self.brief()?.space, self.record_space()?);
-        Ok(Matrix::from_fn(points.len(), present.dimensions(), |row, axis| {
-            let (parameter, value) = (&present.parameters()[axis], points[row][axis]);
-            let (range, wider) = (parameter.range(), &covering.parameters()[axis]);
-            if parameter.is_choice() {
-                return parameter.feature(value);
-            }
-            let feature = match range.low < range.high {
-                true => parameter.feature(value),
-                false => wider.feature(value) - wider.feature(range.low),
-            };
-            // A logarithmic scale has no place for what was once zero or less.
-            if feature.is_nan() { -FARTHEST } else { feature.clamp(-FARTHEST, FARTHEST) }
-        }))
-    }
-
     /// Accepts a study. Once there is a record or a point in hand, its goal must stay, and so must
     /// its space unless the site [accepts changes](crate::Settings::accept_changes).
     pub fn accept(&mut self, brief: Brief) -> Result<(), AgentError> {
         self.accept_with(brief, self.standing.clone(), false)
+    }
+
+    /// Whether a connection leads to the organiser that this site last joined, as far as can be told
+    /// without making it.
+    pub(crate) fn knows_organiser(&self, connection: &Connection) -> Result<bool, AgentError> {
+        Ok(self.store.connection()?.is_none_or(|last| last.has_organiser_of(connection)))
+    }
+
+    /// Refuses to take records to another organiser unasked. One who has lost the database still
+    /// has the authority, and one who has lost the authority still has the study's id.
+    pub(crate) fn check_organiser(
+        &self,
+        connection: &Connection,
+        study_id: &str,
+    ) -> Result<(), AgentError> {
+        let is_same_study = self.standing.study_id.as_ref().is_none_or(|own| own == study_id);
+        let is_free = self.carries_over || self.records.is_empty();
+        let is_allowed = is_same_study || is_free || self.knows_organiser(connection)?;
+        is_allowed.then_some(()).ok_or(AgentError::OtherOrganiser)
     }
 
     /// Accepts the study that the coordinator described.
@@ -65,7 +61,10 @@ impl Site {
             return Err(AgentError::OtherStudy(change));
         }
         let has_new_space = standing.space_revision != response.space_revision;
-        standing.answer.take_if(|answer| answer.rounds < brief.rounds || has_new_space);
+        let has_new_aims = self.brief.as_ref().is_some_and(|old| old.outcomes != brief.outcomes);
+        standing
+            .answer
+            .take_if(|answer| answer.rounds < brief.rounds || has_new_space || has_new_aims);
         (standing.study_id, standing.name) = (Some(response.study_id), Some(response.site));
         standing.space_revision = response.space_revision;
         standing.unaccepted.clear();
@@ -81,6 +80,7 @@ impl Site {
         mut standing: Standing,
         may_have_changed: bool,
     ) -> Result<(), AgentError> {
+        standing.ranges.check(Some(&brief))?;
         let is_bound =
             may_have_changed || !self.records.is_empty() || standing.bench.open().next().is_some();
         let old = self.brief.as_ref().filter(|_| is_bound);
@@ -94,7 +94,9 @@ impl Site {
             (self.brief, self.standing) = (Some(brief), standing);
             return Ok(());
         };
-        let can_carry = old.goal == brief.goal && Change::between(&old.space, &brief.space).is_ok();
+        let has_same_outcomes =
+            (old.outcome_names(), old.directions()) == (brief.outcome_names(), brief.directions());
+        let can_carry = has_same_outcomes && Change::between(&old.space, &brief.space).is_ok();
         if !can_carry || !may_have_changed && !self.accepts_changes {
             return Err(AgentError::OtherStudy(differences));
         }
@@ -111,11 +113,21 @@ impl Site {
     /// Rewrites every point for a changed space. Nothing is released again.
     fn carry_over(&mut self, brief: Brief, mut standing: Standing) -> Result<(), AgentError> {
         let mut covering = brief.clone();
-        covering.space = brief.space.covering(self.record_space()?);
+        covering.space = brief.space.covering(self.record_space()?).map_err(WireError::from)?;
         let stored = v1::Brief::from(&covering);
-        let covering = Brief::try_from(stored.clone())?.space;
+        let covering = Brief::try_from(stored.clone())?.space.resting_as(&brief.space);
         let change =
-            Change::between(self.record_space()?, &covering).map_err(AgentError::OtherStudy)?;
+            Change::renaming(self.record_space()?, &covering).map_err(AgentError::OtherStudy)?;
+        let earlier = self.record_space()?;
+        if let Some(switched) =
+            self.records.iter().find_map(|at| change.switched(earlier, &at.point))
+        {
+            return Err(AgentError::Usage(format!(
+                "a value has come back to the study with another `when` for `{}` than this site's \
+                 records had. Ask the organiser to restore that `when`, or to give the value a new name",
+                switched.name()
+            )));
+        }
         let carry = |point: &mut Point| {
             *point = change.carry(point).expect("the covering space keeps every choice");
         };
@@ -123,9 +135,14 @@ impl Site {
         let mut records: Vec<_> = self.records.iter().cloned().enumerate().collect();
         for (_, record) in &mut records {
             carry(&mut record.point);
-            record.released.iter_mut().for_each(|released| released.carry_over(&change));
+            record.released.iter_mut().flatten().for_each(|released| released.carry_over(&change));
         }
         standing.corrected_imports.iter_mut().for_each(|(point, _)| carry(point));
+        standing
+            .superseded
+            .iter_mut()
+            .flat_map(|old| [&mut old.exact, &mut old.point])
+            .for_each(carry);
         let bench = &mut standing.bench;
         bench.dropped.iter_mut().for_each(|task| carry(&mut task.point));
         for mut task in std::mem::take(&mut bench.in_hand) {
@@ -142,12 +159,15 @@ impl Site {
         }
         let revision = standing.progress.revision + 1;
         standing.progress = Progress { revision, ..Progress::default() };
-        (standing.covering, standing.answer, standing.changed_at) = (Some(stored), None, revision);
+        (standing.covering, standing.answer, standing.priors) = (Some(stored), None, Vec::new());
+        if let Some(log) = &self.log {
+            standing.earlier_reports = log.reports()?.count();
+        }
 
         self.store.save(&standing, Some(&(&brief).into()), &records)?;
         self.records = records.into_iter().map(|(_, record)| record).collect();
         (self.brief, self.covering, self.standing) = (Some(brief), Some(covering), standing);
-        self.model = Default::default();
+        self.models.clear();
         Ok(())
     }
 }

@@ -55,18 +55,12 @@ impl Candidates {
 
 /// How many points [`grid`] would visit.
 pub fn grid_size(space: &Space, per_axis: usize) -> f64 {
-    space.parameters().iter().map(|parameter| parameter.spread(per_axis).len() as f64).product()
+    space.count(|parameter| Some(parameter.spread(per_axis).len() as f64)).unwrap_or_default()
 }
 
 /// Every feasible combination of up to `per_axis` values of each parameter.
 pub fn grid(space: &Space, per_axis: usize) -> Vec<Point> {
-    let mut points = vec![Point::new()];
-    for parameter in space.parameters() {
-        let values = parameter.spread(per_axis);
-        let extend =
-            |start: Point| values.iter().map(move |value| [&start[..], &[*value]].concat());
-        points = points.into_iter().flat_map(extend).collect();
-    }
+    let mut points = space.combinations(|_| true, |parameter| parameter.spread(per_axis));
     points.retain(|point| space.is_feasible(point));
     points
 }

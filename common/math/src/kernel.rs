@@ -1,7 +1,7 @@
 //! Stationary kernels with one length scale per parameter.
 //!
 //! A parameter adds `difference² / length_scale²` to the squared distance. A range's bounds are 1
-//! apart, and so are any two different values of a choice.
+//! apart, and so are any two different values of an unordered choice.
 
 use pulp::{Arch, Simd, WithSimd};
 
@@ -44,7 +44,7 @@ impl Family {
     }
 }
 
-/// A choice's feature is its index times this. Features of a range are never half as far apart, even
+/// An unordered choice's feature is its index times this. Features of a range are never half as far apart, even
 /// those of records beyond its bounds, so the difference alone tells which kind it is.
 pub const CHOICE_SPACING: f64 = 1024.0;
 

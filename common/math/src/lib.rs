@@ -4,10 +4,10 @@
 //!
 //! # Layout
 //!
-//! - [`space`] and [`method`]: what is optimised, and how.
+//! - [`space`], [`outcome`] and [`method`]: what is optimised, and how.
 //! - [`candidates`]: finite sets of points of a space.
 //! - [`kernel`], [`correlation`], [`warp`], [`prior`] and [`posterior`]: Gaussian beliefs on them.
-//! - [`linalg`], [`normal`], [`random`] and [`text`]: building blocks.
+//! - [`linalg`], [`normal`], [`pareto`], [`random`] and [`text`]: building blocks.
 
 pub mod candidates;
 pub mod correlation;
@@ -15,6 +15,8 @@ pub mod kernel;
 pub mod linalg;
 pub mod method;
 pub mod normal;
+pub mod outcome;
+pub mod pareto;
 pub mod posterior;
 pub mod prior;
 pub mod random;

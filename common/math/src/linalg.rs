@@ -193,6 +193,13 @@ impl Cholesky {
         self.back_substitute(self.whiten(right))
     }
 
+    /// `(L Lᵀ)⁻¹`.
+    pub fn inverse(&self) -> Matrix {
+        let size = self.0.nrows();
+        let root = self.whiten(Matrix::identity(size, size));
+        product(Factor::Transposed(&root), Factor::Plain(&root))
+    }
+
     /// The logarithm of the determinant of `L Lᵀ`.
     pub fn log_determinant(&self) -> f64 {
         2.0 * self.0.diagonal().iter().map(|entry| entry.ln()).sum::<f64>()
@@ -202,6 +209,11 @@ impl Cholesky {
 /// A matrix with one column.
 pub fn column(entries: &[f64]) -> Matrix {
     Matrix::from_column_slice(entries.len(), 1, entries)
+}
+
+/// The middle value, or the greater of the two in the middle.
+pub fn median(values: &[f64]) -> Option<f64> {
+    top(values, values.len().div_ceil(2)).last().map(|at| values[*at])
 }
 
 /// The index of the first greatest value, or 0 if there is none. NaN never wins.

@@ -1,6 +1,7 @@
 //! The settings of a study that its arithmetic depends on.
 
 use crate::kernel::Family;
+use crate::outcome::NamedOutcome;
 use crate::space::Space;
 
 /// The most assigned points that are kept among adaptive candidates, unless batches are large.
@@ -8,10 +9,15 @@ pub const MAX_KEPT_POINTS: usize = 256;
 /// The most points that a round chooses, for one site or for all together.
 pub const MAX_BATCH: usize = 1024;
 
-/// How many assigned points are kept among adaptive candidates while this many are in hand. Some of
-/// the best earlier ones stay beside those.
-pub fn kept_points(in_hand: usize) -> usize {
-    MAX_KEPT_POINTS.max(in_hand.min(MAX_BATCH) + MAX_KEPT_POINTS / 4)
+/// Every site reports on every candidate, at a cost to the coordinator of the square of their
+/// number. So points in hand are kept only while their number times that of the sites is within this.
+const KEPT_TIMES_SITES: usize = 16 * MAX_BATCH;
+
+/// How many assigned points are kept among adaptive candidates while this many are in hand at this
+/// many sites. Some of the best earlier ones stay beside those.
+pub fn kept_points(in_hand: usize, sites: usize) -> usize {
+    let affordable = MAX_BATCH.min(KEPT_TIMES_SITES / sites.max(1));
+    MAX_KEPT_POINTS.max(in_hand.min(affordable) + MAX_KEPT_POINTS / 4)
 }
 
 /// What is optimised, and how.
@@ -19,6 +25,8 @@ pub fn kept_points(in_hand: usize) -> usize {
 pub struct Method {
     /// The points that may be evaluated.
     pub space: Space,
+    /// The named outcomes; empty if there is one without a name.
+    pub outcomes: Vec<NamedOutcome>,
     /// The source of the coordinator's randomness.
     pub seed: u64,
     /// How the next points are chosen.

@@ -15,6 +15,11 @@ pub fn cdf(z: f64) -> f64 {
     0.5 * libm::erfc(-z * FRAC_1_SQRT_2)
 }
 
+/// Its logarithm, also where the probability itself would underflow.
+pub fn log_cdf(z: f64) -> f64 {
+    if z > -30.0 { cdf(z).ln() } else { -0.5 * z * z - (-z * TAU.sqrt()).ln() - 1.0 / (z * z) }
+}
+
 /// The value below which the share `probability` lies.
 pub fn quantile(probability: f64) -> f64 {
     -SQRT_2 * statrs::function::erf::erfc_inv(2.0 * probability)
@@ -28,6 +33,10 @@ pub fn student_95(degrees_of_freedom: f64) -> f64 {
 
 /// `E[max(Z + z, 0)]`, accurate far into the left tail.
 pub fn expected_excess(z: f64) -> f64 {
+    // From here on the rest is lost in rounding.
+    if z > 8.5 {
+        return z;
+    }
     if z > -20.0 {
         return density(z) + z * cdf(z);
     }

@@ -13,6 +13,8 @@ use crate::prior::Evidence;
 
 /// The most columns in [`PriorUpdate::explained`].
 pub const MAX_RANK: usize = 512;
+/// The most numbers in all of a report's [`OwnErrors::covariance`]s together, as lower triangles.
+pub const MAX_ERROR_ENTRIES: usize = MAX_RANK * (MAX_RANK + 1);
 
 /// All that a site tells the coordinator about the objective.
 #[derive(Clone, Debug)]
@@ -82,6 +84,22 @@ pub struct Refit {
     pub scatter: f64,
     /// One for each warp of the survey.
     pub warped: Vec<Warped>,
+    /// Present when some results have errors of their own. Repeats are counted among the others.
+    pub errors: Option<OwnErrors>,
+    /// What privacy adds to the variance of the next result, as a share of the variance of what
+    /// there is to learn at its point.
+    pub lost_share: f64,
+}
+
+/// The errors that results have to themselves, beside the instrument's noise. They are known, and
+/// differ from one result to the next.
+#[derive(Clone, Debug)]
+pub struct OwnErrors {
+    /// What they add to the covariance of `mean_weights`, under a prior of variance 1. Under a
+    /// warp it may be left out, and is then the last one given, stretched as the results are.
+    pub covariance: Option<Matrix>,
+    /// The error variance to expect of the next result, near the best ones.
+    pub expected_variance: f64,
 }
 
 /// The parts of an update that change when the results are warped.
@@ -93,6 +111,8 @@ pub struct Warped {
     pub scatter: f64,
     /// The mean, over the results, of the logarithm of the warp's slope.
     pub log_slope: f64,
+    /// As [`Refit::errors`].
+    pub errors: Option<OwnErrors>,
 }
 
 impl PriorUpdate {

@@ -24,3 +24,11 @@ pub fn exact(value: f64) -> String {
 pub fn round_to(value: f64, digits: usize) -> f64 {
     format!("{value:.*e}", digits.saturating_sub(1)).parse().unwrap_or(value)
 }
+
+/// The nearest multiple of the greatest power of ten that is at most `step`; `value`, if that is 0.
+pub fn round_to_place(value: f64, step: f64) -> f64 {
+    let power = step.log10().floor();
+    // Through text, since a product would not be the number that its digits spell.
+    let rounded = format!("{}e{power}", (value / 10f64.powf(power)).round()).parse();
+    rounded.map_or(value, |rounded: f64| rounded + 0.0)
+}

@@ -3,6 +3,7 @@
 use askama::Template;
 use cokg_common::normal::SPAN_95;
 use cokg_common::protocol::Answer;
+use cokg_common::study::Aim;
 
 use crate::axis::{Axis, Tick};
 
@@ -24,6 +25,8 @@ pub struct Chart {
     /// The answer, from the left and from the bottom.
     pub(crate) marker: Option<(f64, f64)>,
     pub(crate) legend: Option<Legend>,
+    /// Whether both of its axes matter alike, so that it needs more height.
+    pub(crate) is_tall: bool,
     /// What the numbers on an axis of long labels stand for.
     pub(crate) keys: Vec<(String, Vec<String>)>,
     /// In place of a plot: a labelled bar each, so that a label has the whole width.
@@ -106,22 +109,25 @@ impl Chart {
         chart.with_curve(&points, y)
     }
 
-    /// Each record's number and result, and the best so far. `sign` is 1 if greater is better.
-    pub fn results(results: &[(usize, f64)], sign: f64) -> Self {
+    /// Each record's number and result, and the best so far if there is an `aim`.
+    pub fn results(results: &[(usize, f64)], aim: Option<Aim>) -> Self {
         let x = Axis::covering(results.iter().map(|(number, _)| *number as f64), false);
         let y = Axis::covering(results.iter().map(|(_, value)| *value), false);
         let place = |(number, value): (usize, f64)| (x.percent(number as f64), y.percent(value));
         let (mut steps, mut best) = (Vec::new(), None::<(usize, f64)>);
         for &(number, value) in results {
             steps.extend(best.map(|(_, so_far)| (number, so_far)));
-            if best.is_none_or(|(_, so_far)| sign * value > sign * so_far) {
+            if aim.is_some_and(|aim| {
+                best.is_none_or(|(_, so_far)| aim.score(value) > aim.score(so_far))
+            }) {
                 steps.push(*best.insert((number, value)));
             }
         }
         let corners =
             |results: Vec<(usize, f64)>| results.into_iter().map(place).map(|(x, y)| corner(x, y));
         Self {
-            title: "Each result, and the best so far".into(),
+            title: if aim.is_some() { "Each result, and the best so far" } else { "Each result" }
+                .into(),
             x_name: "record".into(),
             x_ticks: x.ticks(true),
             y_ticks: y.ticks(false),

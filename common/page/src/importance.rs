@@ -3,6 +3,7 @@
 use cokg_common::candidates::spread;
 use cokg_common::random::generator;
 use cokg_common::space::{Point, Space};
+use rand::RngExt;
 
 use crate::Model;
 
@@ -17,7 +18,11 @@ pub(crate) fn total_effects(model: &dyn Model, space: &Space) -> Vec<f64> {
     let (bases, mut rng) = (spread(space, SAMPLES, 0), generator(0, "importance", 0));
     // A small space has fewer points than that.
     let bases: Vec<Point> = bases.iter().cycle().take(SAMPLES).cloned().collect();
-    let donors: Vec<Point> = bases.iter().map(|_| space.random_point(&mut rng)).collect();
+    let mut donor = || -> Point {
+        let settings = space.settings(&space.random_point(&mut rng)).into_iter();
+        settings.map(|(p, value)| value.unwrap_or_else(|| p.quantile(rng.random()))).collect()
+    };
+    let donors: Vec<Point> = bases.iter().map(|_| donor()).collect();
     let before = model.estimates(&bases);
     let effect = |axis: usize| {
         let redrawn = |(base, donor): (&Point, &Point)| {

@@ -4,11 +4,13 @@
 //!
 //! - `view` samples a [`Model`], with `importance` and `runners_up`. A [`View`] can be stored.
 //! - `charts`, `slices` and `map` turn samples into shapes, with `axis` and `contour`.
-//! - `sections` gives the HTML about a model.
+//! - `sections` gives the HTML about a model, and `answer` and `front` that about an answer.
 
+mod answer;
 mod axis;
 mod charts;
 mod contour;
+mod front;
 mod importance;
 mod map;
 mod runners_up;
@@ -16,8 +18,10 @@ mod sections;
 mod slices;
 mod view;
 
+pub use answer::AnswerCard;
 pub use axis::{Axis, Tick};
 pub use charts::Chart;
+pub use front::FrontSection;
 pub use sections::{ModelSections, bound_notes};
 pub use view::{Estimate, Focus, Model, View};
 

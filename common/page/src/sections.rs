@@ -17,6 +17,9 @@ const ON_BOUND: f64 = 0.005;
 #[template(path = "model.html")]
 pub struct ModelSections<'a> {
     title: &'a str,
+    /// What sets the headings and the ids of a named outcome apart.
+    of_outcome: String,
+    suffix: String,
     /// What the page calls its focus.
     focus_name: &'a str,
     importance: Option<Chart>,
@@ -36,6 +39,7 @@ impl<'a> ModelSections<'a> {
         focus_name: &'a str,
     ) -> Self {
         let (space, axes) = (&brief.space, view.map_axes.unwrap_or([0, 1]));
+        let outcome = brief.outcomes.get(focus.outcome);
         let maps = match axes.map(|axis| space.parameters().get(axis)) {
             [Some(across), Some(up)] if !view.map.is_empty() => {
                 Map::new([across, up], &view.map, axes.map(|axis| focus.point[axis]))
@@ -49,11 +53,17 @@ impl<'a> ModelSections<'a> {
         let runner_up = |sample: &Sample| (settings(&sample.at), sample.figure());
         Self {
             title,
+            of_outcome: outcome.map(|at| format!(": {}", at.name)).unwrap_or_default(),
+            suffix: if focus.outcome > 0 {
+                format!("-{}", focus.outcome + 1)
+            } else {
+                String::new()
+            },
             focus_name,
             importance: (view.importance.len() > 1).then(|| importance(space, &view.importance)),
             runners_up: view.runners_up.iter().map(runner_up).collect(),
             maps,
-            slices: slices(&view.slices, space, brief.goal, focus),
+            slices: slices(&view.slices, space, brief.directions()[focus.outcome], focus),
         }
     }
 }
@@ -79,11 +89,11 @@ fn importance(space: &Space, shares: &[f64]) -> Chart {
 
 /// A sentence for each number of `point` that lies on a bound.
 pub fn bound_notes(space: &Space, point: &[f64]) -> Vec<String> {
-    let note = |(parameter, value): (&Parameter, &f64)| {
+    let note = |(parameter, value): (&Parameter, f64)| {
         if parameter.is_choice() || parameter.levels().is_some_and(|levels| levels <= 2.0) {
             return None;
         }
-        let (range, place) = (parameter.range(), parameter.feature(*value));
+        let (range, place) = (parameter.range(), parameter.feature(value));
         let (side, bound) = match parameter.snap(range.high) {
             highest if place >= parameter.feature(highest) - ON_BOUND => ("upper", highest),
             _ if place <= ON_BOUND => ("lower", range.low),
@@ -94,5 +104,5 @@ pub fn bound_notes(space: &Space, point: &[f64]) -> Vec<String> {
             "{name} is at its {side} bound, {bound}. Better may lie beyond, if the bound can move."
         ))
     };
-    space.parameters().iter().zip(point).filter_map(note).collect()
+    space.active_settings(point).into_iter().filter_map(note).collect()
 }

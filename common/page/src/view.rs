@@ -4,7 +4,7 @@ use cokg_common::candidates::{grid, grid_size};
 use cokg_common::normal::SPAN_95;
 use cokg_common::space::{Point, Space};
 use cokg_common::study::{Brief, Goal};
-use cokg_common::text::round_to;
+use cokg_common::text::{round_to, round_to_place};
 use serde::{Deserialize, Serialize};
 
 use crate::importance::total_effects;
@@ -42,8 +42,20 @@ pub trait Model {
 pub struct Focus<'a> {
     /// Its settings.
     pub point: &'a [f64],
+    /// The position of the outcome that the pictures show.
+    pub outcome: usize,
     /// Its predicted value, in the user's units and sign.
     pub predicted: f64,
+    /// The standard deviation that was stated for that, or 0. No sample has finer digits than it.
+    pub predicted_sd: f64,
+}
+
+impl Focus<'_> {
+    /// A distance from its value, without the digits that were dropped from that value. A sample on
+    /// the point itself would otherwise bring them back, and without noise they are a site's result.
+    fn coarsened(&self, distance: f64) -> f64 {
+        round_to_place(distance, self.predicted_sd / 10.0)
+    }
 }
 
 /// The model at one point, in the user's units and sign.
@@ -91,7 +103,7 @@ impl Sampler<'_> {
     fn sample(&self, points: &[Point], axes: &[usize], digits: usize) -> Vec<Sample> {
         let sample = |(point, estimate): (&Point, Estimate)| {
             let distance = self.goal.sign() * estimate.median - self.focus.predicted;
-            let distance = round_to(distance, digits);
+            let distance = round_to(self.focus.coarsened(distance), digits);
             // The interval must also cover what that rounding lost.
             let lost = 5.0 * distance.abs() / 10f64.powi(digits as i32);
             let [worse, better] = estimate.margins.map(|margin| margin.max(lost));
@@ -109,9 +121,15 @@ impl Sampler<'_> {
         points.iter().zip(self.model.estimates(points)).map(sample).collect()
     }
 
+    /// The focus, with the middle value of each parameter that a picture may make active.
+    fn start(&self, space: &Space) -> Point {
+        let settings = space.settings(self.focus.point).into_iter();
+        settings.map(|(parameter, value)| value.unwrap_or(parameter.quantile(0.5))).collect()
+    }
+
     fn slice(&self, space: &Space, axis: usize) -> Vec<Sample> {
         let with = |value: f64| {
-            let mut point = self.focus.point.to_vec();
+            let mut point = self.start(space);
             point[axis] = value;
             space.repair(point)
         };
@@ -129,9 +147,9 @@ impl Sampler<'_> {
             return Vec::new();
         }
         let with = |(x, y): (f64, f64)| {
-            let mut point = self.focus.point.to_vec();
+            let mut point = self.start(space);
             (point[axes[0]], point[axes[1]]) = (x, y);
-            space.repair_keeping(point, &axes)
+            space.repair_keeping(point, &axes).filter(|point| axes.map(|at| point[at]) == [x, y])
         };
         let pairs = across.iter().flat_map(|x| up.iter().map(|y| (*x, *y)));
         self.sample(&pairs.filter_map(with).collect::<Vec<_>>(), &axes, DIGITS)
@@ -141,7 +159,8 @@ impl Sampler<'_> {
 impl View {
     /// Samples a model around `focus`. The runners-up are taken from `evaluated`.
     pub fn of(model: &dyn Model, brief: &Brief, focus: Focus, evaluated: &[Point]) -> Self {
-        let (space, sampler) = (&brief.space, Sampler { model, goal: brief.goal, focus });
+        let space = &brief.space;
+        let sampler = Sampler { model, goal: brief.directions()[focus.outcome], focus };
         let all: Vec<usize> = (0..space.dimensions()).collect();
         let others = runners_up(model, space, focus.point, evaluated);
         let mut view = Self {
@@ -150,7 +169,8 @@ impl View {
             ..Self::default()
         };
         let is_line = space.constraints().iter().any(|c| c.at_least == c.at_most);
-        if all.len() == 2 && !is_line && grid_size(space, MAP_SIDE) <= MAX_MAP_CELLS as f64 {
+        let is_plane = all.len() == 2 && !is_line && !space.is_conditional();
+        if is_plane && grid_size(space, MAP_SIDE) <= MAX_MAP_CELLS as f64 {
             view.map = sampler.sample(&grid(space, MAP_SIDE), &all, DIGITS);
             return view;
         }
@@ -164,5 +184,36 @@ impl View {
                 (sampler.map(space, [first, second]), Some([first, second]));
         }
         view
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cokg_common::study::Study;
+
+    use super::*;
+
+    /// It passes through an exact result at the origin.
+    struct Plane;
+
+    impl Model for Plane {
+        fn estimates(&self, points: &[Point]) -> Vec<Estimate> {
+            let estimate = |point: &Point| {
+                let median = 7.099_833_416_646 - point[0];
+                Estimate { score: median, median, margins: [1e-5; 2] }
+            };
+            points.iter().map(estimate).collect()
+        }
+    }
+
+    #[test]
+    fn a_sample_on_the_answer_has_no_more_digits_than_the_answer() {
+        let text =
+            "goal = 'maximize'\nparameter = [{ name = 'x', type = 'float', low = 0, high = 1 }]";
+        let study: Study = text.parse().unwrap();
+        let focus = Focus { point: &[0.0], outcome: 0, predicted: 7.099_833_4, predicted_sd: 8e-6 };
+        let slice = View::of(&Plane, &study.brief, focus, &[]).slices.remove(0);
+        assert_eq!(slice[0].mean, focus.predicted);
+        assert!((slice[40].mean - 6.099_833_4).abs() < 1e-9);
     }
 }

@@ -44,10 +44,7 @@ pub fn space_changes(old: &Space, new: &Space) -> Vec<String> {
         }
     };
     let mut changes: Vec<String> = new.parameters().iter().filter_map(changed).collect();
-    let [before, after] = [old, new].map(|space| {
-        let words = space.constraints().iter().map(|rule| rule.describe(space.parameters()));
-        words.collect::<BTreeSet<_>>()
-    });
+    let [before, after] = [old, new].map(|space| BTreeSet::from_iter(space.constraints_in_words()));
     changes.extend(before.difference(&after).map(|rule| format!("the constraint {rule} is gone")));
     changes.extend(after.difference(&before).map(|rule| format!("the constraint {rule} is new")));
     let [before, after] = [old, new].map(|space| designs(space).unwrap_or("absent".into()));

@@ -4,13 +4,14 @@ use std::path::Path;
 
 use toml::{Table, Value};
 
+use super::outcomes::outcomes;
 use super::section::{Result, Section, number};
+use super::space::space;
 use super::*;
 use crate::candidates::{MAX_CANDIDATES, grid, grid_size};
-use crate::space::{Constraint, Domain, Parameter, Range};
 use crate::table;
 
-const KEYS: &[&str] = &[
+pub(super) const KEYS: &[&str] = &[
     "version",
     "name",
     "goal",
@@ -33,9 +34,8 @@ const KEYS: &[&str] = &[
     "deadline",
     "parameter",
     "constraint",
+    "outcome",
 ];
-const PARAMETER_KEYS: &[&str] =
-    &["name", "type", "low", "high", "log", "step", "values", "previously"];
 /// A discrete space of at most this many points is searched whole.
 const SMALL_SPACE: usize = 512;
 const DEFAULT_WARMUP: usize = 5;
@@ -52,8 +52,8 @@ pub(super) fn parse(text: &str, folder: &Path, overrides: &Table) -> Result<Stud
     top.refuse_keys_except(KEYS)?;
     let paper =
         top.get("preset", "\"paper\"", |v| (v.as_str()? == "paper").then_some(()))?.is_some();
-    let goal = top.word("goal")?.ok_or_else(|| top.missing("goal", "\"minimize\""))?;
     let (space, candidates) = candidates(&top, space(&top)?, folder, paper)?;
+    let (goal, outcomes) = outcomes(&top, &space)?;
     let agents = top.count("agents", 1..=MAX_SITES)?.unwrap_or(4);
     let strategy = top.word("strategy")?.unwrap_or(Strategy::CoKg);
     let (prior, answer) = model_rules(&top, strategy, paper)?;
@@ -65,6 +65,7 @@ pub(super) fn parse(text: &str, folder: &Path, overrides: &Table) -> Result<Stud
     let brief = Brief {
         name: name.unwrap_or("study").into(),
         goal,
+        outcomes,
         space,
         warmup: warmup.unwrap_or(DEFAULT_WARMUP.max(batch)) as u32,
         batch: batch as u32,
@@ -138,89 +139,6 @@ fn weights(top: &Section) -> Result<Weights> {
         _ => value.as_table()?.iter().map(entry).collect::<Option<_>>().map(Weights::Set),
     })?;
     Ok(weights.unwrap_or(Weights::Set(BTreeMap::new())))
-}
-
-fn space(top: &Section) -> Result<Space> {
-    let parameters: Vec<Parameter> =
-        (1..).zip(top.tables("parameter")?).map(parameter).collect::<Result<_>>()?;
-    let constraints = (1..).zip(top.tables("constraint")?);
-    let constraints =
-        constraints.map(|entry| constraint(entry, &parameters)).collect::<Result<_>>()?;
-    Ok(Space::new(parameters, constraints)?)
-}
-
-fn refuse_misplaced_keys(table: &Table, section: &Section) -> Result<()> {
-    match table.keys().find(|key| *key != "name" && KEYS.contains(&key.as_str())) {
-        Some(key) => Err(section.fault(&format!("move `{key}` above the first [[parameter]]"))),
-        None => Ok(()),
-    }
-}
-
-fn parameter((position, table): (usize, &Table)) -> Result<Parameter> {
-    let place = match table.get("name").and_then(Value::as_str) {
-        Some(name) => format!("parameter `{name}`: "),
-        None => format!("parameter {position}: "),
-    };
-    let section = Section::new(table, place);
-    refuse_misplaced_keys(table, &section)?;
-    section.refuse_keys_except(PARAMETER_KEYS)?;
-    let name = section.text("name")?.ok_or_else(|| section.missing("name", "\"speed\""))?;
-    let kind = section.get("type", "\"float\", \"int\" or \"choice\"", |value| {
-        let typed = value.as_str()?.trim();
-        ["float", "int", "choice"].into_iter().find(|kind| kind.eq_ignore_ascii_case(typed))
-    })?;
-    let kind = kind.ok_or_else(|| section.missing("type", "\"float\""))?;
-    let foreign = if kind == "choice" { &["low", "high", "log", "step"][..] } else { &["values"] };
-    if let Some(key) = foreign.iter().find(|key| table.contains_key(**key)) {
-        return Err(section.fault(&format!("type \"{kind}\" takes no `{key}`; remove it")));
-    }
-    let domain = if kind == "choice" {
-        let values = section.get("values", "a list such as [\"a\", \"b\"]", |list| {
-            list.as_array()?.iter().map(|value| serde_json::to_value(value).ok()).collect()
-        })?;
-        Domain::Choices(values.ok_or_else(|| section.missing("values", "[\"a\", \"b\"]"))?)
-    } else {
-        Domain::Range(Range::new(
-            section.number("low")?.ok_or_else(|| section.missing("low", "0"))?,
-            section.number("high")?.ok_or_else(|| section.missing("high", "1"))?,
-            kind == "int",
-            section.get("log", "true or false", Value::as_bool)?.unwrap_or(false),
-            section.number("step")?,
-        ))
-    };
-    let previously = match &domain {
-        Domain::Choices(values) => section.get("previously", "one of `values`", |value| {
-            let value = serde_json::to_value(value).ok()?;
-            values.iter().position(|listed| *listed == value).map(|index| index as f64)
-        })?,
-        _ => section.number("previously")?,
-    };
-    let parameter = Parameter::new(name, domain)?;
-    Ok(previously.into_iter().try_fold(parameter, Parameter::with_previous_value)?)
-}
-
-fn constraint((position, table): (usize, &Table), parameters: &[Parameter]) -> Result<Constraint> {
-    let place = format!("constraint {position}: ");
-    let section = Section::new(table, place.clone());
-    refuse_misplaced_keys(table, &section)?;
-    section.refuse_keys_except(&["terms", "equals", "at_least", "at_most"])?;
-    let example = "{ a = 1, b = 1 }";
-    let terms =
-        section.get("terms", &format!("coefficients such as {example}"), Value::as_table)?;
-    let terms = Section::new(terms.ok_or_else(|| section.missing("terms", example))?, place);
-    let names: Vec<&str> = parameters.iter().map(Parameter::name).collect();
-    terms.refuse_keys_except(&names)?;
-    let coefficients = names.iter().map(|name| Ok(terms.number(name)?.unwrap_or(0.0)));
-    let [equals, at_least, at_most] = ["equals", "at_least", "at_most"].map(|k| section.number(k));
-    let (equals, at_least, at_most) = (equals?, at_least?, at_most?);
-    if equals.is_some() && at_least.or(at_most).is_some() {
-        return Err(section.fault("`equals` excludes `at_least` and `at_most`; remove one"));
-    }
-    Ok(Constraint {
-        coefficients: coefficients.collect::<Result<_>>()?,
-        at_least: equals.or(at_least).unwrap_or(f64::NEG_INFINITY),
-        at_most: equals.or(at_most).unwrap_or(f64::INFINITY),
-    })
 }
 
 fn candidates(

@@ -2,7 +2,9 @@
 
 mod change;
 mod file;
+mod outcomes;
 mod section;
+mod space;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -13,6 +15,8 @@ pub use cokg_math::method::{
     AnswerRule, Beta, CandidateRule, Goal, MAX_BATCH, Named, NoiseRule, PriorRule, Strategy,
     kept_points,
 };
+
+pub use cokg_math::outcome::{Aim, MAX_OUTCOMES, NamedOutcome};
 
 pub use self::change::{difference, space_changes};
 use crate::candidates;
@@ -78,8 +82,10 @@ pub struct Pace {
 pub struct Brief {
     /// A label for people.
     pub name: String,
-    /// Which direction is better.
+    /// Which direction is better; with named outcomes, for the first that has a goal.
     pub goal: Goal,
+    /// What an evaluation measures; empty if that is one number without a name.
+    pub outcomes: Vec<NamedOutcome>,
     /// The points that may be evaluated.
     pub space: Space,
     /// Private random points per site.
@@ -95,6 +101,39 @@ pub struct Brief {
 }
 
 impl Brief {
+    /// The name of each outcome. One that has none is called `value`.
+    pub fn outcome_names(&self) -> Vec<&str> {
+        let named = self.outcomes.iter().map(|outcome| outcome.name.as_str());
+        named.chain(self.outcomes.is_empty().then_some("value")).collect()
+    }
+
+    /// For each outcome, the direction that its models take as better.
+    #[doc(hidden)]
+    pub fn directions(&self) -> Vec<Goal> {
+        let named = self.outcomes.iter().map(NamedOutcome::direction);
+        named.chain(self.outcomes.is_empty().then_some(self.goal)).collect()
+    }
+
+    /// The outcomes, or one called `value` with the study's goal.
+    #[doc(hidden)]
+    pub fn outcomes_or_value(&self) -> Vec<NamedOutcome> {
+        let value = || NamedOutcome::new("value", Some(Aim::Goal(self.goal)), None, None);
+        self.outcomes.iter().cloned().chain(self.outcomes.is_empty().then(value)).collect()
+    }
+
+    /// Whether more than one outcome has a goal or a target, so that the answer has a front.
+    pub fn has_several_goals(&self) -> bool {
+        self.outcomes.iter().filter(|outcome| outcome.aim.is_some()).count() > 1
+    }
+
+    /// What is wanted, in words.
+    #[doc(hidden)]
+    pub fn goal_in_words(&self) -> String {
+        let each = self.outcomes.iter().map(|at| format!("{}: {}", at.name, at.describe()));
+        let unnamed = self.outcomes.is_empty().then(|| self.goal.name().to_owned());
+        each.chain(unnamed).collect::<Vec<_>>().join("; ")
+    }
+
     /// What a site's records depend on, as keys and their values in words.
     pub fn terms(&self) -> BTreeMap<String, String> {
         let (space, mut terms) = (&self.space, BTreeMap::new());
@@ -103,8 +142,16 @@ impl Brief {
             let words = format!("`{}`, {}", parameter.name(), parameter.describe());
             terms.insert(format!("parameter {number}"), words);
         }
-        for (number, constraint) in (1..).zip(space.constraints()) {
-            terms.insert(format!("constraint {number}"), constraint.describe(space.parameters()));
+        for (number, words) in (1..).zip(space.constraints_in_words()) {
+            terms.insert(format!("constraint {number}"), words);
+        }
+        for (number, outcome) in (1..).zip(&self.outcomes) {
+            let kind = match outcome.direction() {
+                Goal::Maximize => "to maximize, or with `at_least` alone",
+                Goal::Minimize => "to minimize, or with a target, or with `at_most` and no goal",
+            };
+            let words = format!("`{}` ({kind})", outcome.name);
+            terms.insert(format!("outcome {number}"), words);
         }
         terms.extend(change::designs(space).map(|words| (change::DESIGNS.into(), words)));
         terms
@@ -171,17 +218,19 @@ impl Study {
         }
     }
 
-    /// The prior of the first round; `None` if each site fits its own.
+    /// The first round's prior for each outcome; empty if each site fits its own.
     #[doc(hidden)]
-    pub fn first_prior(&self) -> Option<SharedPrior> {
+    pub fn first_priors(&self) -> Vec<SharedPrior> {
         let alone = self.strategy == Strategy::Independent;
         let pooled = self.brief.noise != NoiseRule::FixedAfterWarmup
             && (self.answer == AnswerRule::Fused || alone);
         let prior = SharedPrior::initial(self.brief.space.dimensions());
-        match pooled {
-            true => Some(prior.pooled()),
-            false => (self.prior == PriorRule::Shared).then_some(prior),
-        }
+        let prior = match pooled {
+            true => prior.pooled(),
+            false if self.prior == PriorRule::Shared => prior,
+            false => return Vec::new(),
+        };
+        vec![prior; self.brief.directions().len()]
     }
 
     /// The settings that a round's arithmetic depends on.
@@ -189,6 +238,7 @@ impl Study {
     pub fn method(&self) -> Method {
         Method {
             space: self.brief.space.clone(),
+            outcomes: self.brief.outcomes.clone(),
             seed: self.seed,
             strategy: self.strategy,
             candidates: self.candidates,
@@ -202,13 +252,15 @@ impl Study {
     /// The most candidates that any round has, unless more sites join.
     pub fn most_candidates(&self) -> usize {
         let in_hand = self.agents * self.brief.batch as usize;
-        self.candidates_keeping(kept_points(in_hand).min(in_hand * self.brief.rounds as usize))
+        self.candidates_keeping(
+            kept_points(in_hand, self.agents).min(in_hand * self.brief.rounds as usize),
+        )
     }
 
     /// The same, whatever sites join and however many points they take.
     #[doc(hidden)]
     pub fn candidates_at_most(&self) -> usize {
-        self.candidates_keeping(kept_points(MAX_BATCH))
+        self.candidates_keeping(kept_points(MAX_BATCH, 1))
     }
 
     fn candidates_keeping(&self, assigned: usize) -> usize {
@@ -246,6 +298,9 @@ impl Study {
         ];
         let mut terms = self.brief.terms();
         terms.extend(settings.map(|(key, value)| (key.to_owned(), value)));
+        let wanted =
+            |at: &NamedOutcome| (format!("what is wanted of `{}`", at.name), at.describe());
+        terms.extend(self.brief.outcomes.iter().map(wanted));
         terms
     }
 }

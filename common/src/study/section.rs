@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use toml::{Table, Value};
 
+use super::file::KEYS;
 use super::{Named, StudyError};
 use crate::text::nearest;
 
@@ -19,6 +20,31 @@ pub(super) struct Section<'a> {
 impl<'a> Section<'a> {
     pub fn new(table: &'a Table, place: String) -> Self {
         Self { table, place }
+    }
+
+    /// The section at this position among those of its kind.
+    pub fn named(table: &'a Table, kind: &str, position: usize) -> Self {
+        match table.get("name").and_then(Value::as_str) {
+            Some(name) => Self::new(table, format!("{kind} `{name}`: ")),
+            None => Self::new(table, format!("{kind} {position}: ")),
+        }
+    }
+
+    /// A table inside this one.
+    pub fn within(&self, table: &'a Table) -> Self {
+        Self::new(table, self.place.clone())
+    }
+
+    /// Like [`Self::refuse_keys_except`], with a remedy of its own for a key of the top level.
+    pub fn refuse_misplaced_keys(&self, known: &[&str]) -> Result<()> {
+        let is_misplaced =
+            |key: &&str| KEYS.contains(key) && !known.contains(key) && *key != "name";
+        match self.table.keys().map(String::as_str).find(is_misplaced) {
+            Some(key) => Err(self.fault(&format!(
+                "move `{key}` above the first [[parameter]], and any other section"
+            ))),
+            None => self.refuse_keys_except(known),
+        }
     }
 
     pub fn refuse_keys_except(&self, known: &[&str]) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::names::{labels_a_summary, names_a_result};
+use super::names::{labels_a_summary, names_a_result, names_errors};
 use super::{Cell, Numbers, Options, Row, Sheet, TableError, quoted};
 use crate::space::{MAX_PARAMETERS, MIXTURE_SLACK};
 use crate::text::fold;
@@ -20,8 +20,8 @@ const TOTALS: [f64; 2] = [1.0, 100.0];
 pub struct Guess {
     /// The `[[parameter]]` and `[[constraint]]` sections of a study file that spans its rows.
     pub sections: String,
-    /// The name of the column of results.
-    pub result: String,
+    /// The name of each column of results.
+    pub results: Vec<String>,
     /// A line for each column, and for each row that was left out.
     pub notes: Vec<String>,
 }
@@ -156,27 +156,44 @@ fn values_of(
     if faults.is_empty() { Ok(values) } else { Err(TableError::Rows(faults)) }
 }
 
-/// Why each column is no parameter, if there is a reason, and the column of results.
-fn roles(sheet: &Sheet, options: &Options) -> Result<(Vec<Option<String>>, usize), TableError> {
+/// Why each column is no parameter, if there is a reason, and the columns of results.
+fn roles(
+    sheet: &Sheet,
+    options: &Options,
+) -> Result<(Vec<Option<String>>, Vec<usize>), TableError> {
     let ignored = sheet.ignored(options)?;
+    let stated = options.sd_column.as_ref().map(|name| sheet.column(name)).transpose()?;
     let reason = |at: usize| {
         let column = &sheet.columns[at];
         let has_gaps = !column.is_numeric() && 2 * column.filled < sheet.rows;
         let asked = ignored.contains(&at).then_some("as asked");
-        asked.or(column.bookkeeping()).or(has_gaps.then_some("notes"))
+        // A bare `sd` among the settings may be one of them.
+        let follows_results = at > 1
+            && (at + 1 == sheet.columns.len() || names_a_result(&sheet.columns[at - 1].name));
+        let holds_errors = stated == Some(at)
+            || sheet.holds_errors_of_another(at)
+            || follows_results && names_errors(&column.name);
+        let errors = holds_errors.then_some("the errors of a result");
+        asked.or(errors).or(column.bookkeeping()).or(has_gaps.then_some("notes"))
     };
     let reasons: Vec<Option<&str>> = (0..sheet.columns.len()).map(reason).collect();
     let used: Vec<usize> = (0..reasons.len()).filter(|at| reasons[*at].is_none()).collect();
-    let result = result_column(sheet, &used, options)?;
+    let mut results: Vec<usize> =
+        options.outcomes.iter().map(|name| sheet.column(name)).collect::<Result<_, _>>()?;
+    if results.is_empty() {
+        results.push(result_column(sheet, &used, options)?);
+    }
     let role = |(at, reason): (usize, Option<&str>)| {
         let column = &sheet.columns[at];
         let is_other_result = column.is_numeric() && names_a_result(&column.name);
         match reason.or(is_other_result.then_some("another result")) {
-            _ if at == result => Some("the result".into()),
+            _ if results.contains(&at) && results.len() > 1 => Some("an outcome".into()),
+            _ if results.contains(&at) => Some("the result".into()),
             reason => reason.map(|reason| format!("left out ({reason})")),
         }
     };
-    Ok((reasons.into_iter().enumerate().map(role).collect(), result))
+    let roles = reasons.into_iter().enumerate().map(role).collect();
+    Ok((roles, results))
 }
 
 /// Takes each column of a table for a parameter, the result or neither.
@@ -187,7 +204,7 @@ pub fn guess(bytes: &[u8], options: &Options) -> Result<Guess, TableError> {
     if sheet.rows == 0 {
         return Err(too_little());
     }
-    let (mut roles, result) = roles(&sheet, options)?;
+    let (mut roles, results) = roles(&sheet, options)?;
     let positions: Vec<usize> = (0..roles.len()).filter(|at| roles[*at].is_none()).collect();
     if positions.len() > MAX_PARAMETERS {
         return Err(TableError::File(format!(
@@ -195,7 +212,7 @@ pub fn guess(bytes: &[u8], options: &Options) -> Result<Guess, TableError> {
             positions.len()
         )));
     }
-    let mut numeric = [&positions[..], &[result]].concat();
+    let mut numeric = [&positions[..], &results].concat();
     numeric.retain(|at| sheet.columns[*at].is_numeric());
     let summaries = summary_rows(&sheet)?;
     let values =
@@ -226,7 +243,10 @@ pub fn guess(bytes: &[u8], options: &Options) -> Result<Guess, TableError> {
             }
         };
         sections += &format!("[[parameter]]\nname = {}\n{keys}\n\n", key(at));
-        roles[*at] = Some(role);
+        let has_blanks =
+            matches!(values, Values::Numbers(all) if all.iter().any(|value| value.is_nan()));
+        let remedy = "; it has blanks, so give it a `when` if it exists only for some choices";
+        roles[*at] = Some(role + if has_blanks { remedy } else { "" });
     }
     if sections.is_empty() {
         return Err(too_little());
@@ -245,5 +265,6 @@ pub fn guess(bytes: &[u8], options: &Options) -> Result<Guess, TableError> {
     notes.extend(summaries.iter().map(|(number, label)| {
         format!("Row {number} is labelled {}, and was left out.", quoted(label))
     }));
-    Ok(Guess { sections, result: sheet.columns[result].name.clone(), notes })
+    let results = results.iter().map(|at| sheet.columns[*at].name.clone()).collect();
+    Ok(Guess { sections, results, notes })
 }

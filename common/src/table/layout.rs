@@ -1,6 +1,6 @@
 //! Reading a table's rows as the points of a space.
 
-use super::names::{is_called, labels_a_summary, names_a_result};
+use super::names::{is_called, labels_a_summary, names_a_result, names_errors};
 use super::{Cell, Numbers, Options, Row, Rows, Sheet, TableError, quoted};
 use crate::space::{Domain, Parameter, Point, Space};
 use crate::text::{round_to, spreadsheet_safe};
@@ -76,7 +76,7 @@ pub(super) struct Layout<'a> {
 }
 
 impl<'a> Layout<'a> {
-    /// A column may be missing if `has_default` says so of its parameter.
+    /// A column may be missing if `has_default` says so of its parameter, or that is conditional.
     pub fn new(
         mut sheet: Sheet<'a>,
         space: &'a Space,
@@ -85,8 +85,8 @@ impl<'a> Layout<'a> {
         let mut columns = Vec::new();
         for parameter in space.parameters() {
             let name = parameter.name();
-            let found =
-                if has_default(parameter) { sheet.find(name)? } else { Some(sheet.column(name)?) };
+            let may_lack = has_default(parameter) || !parameter.when().is_empty();
+            let found = if may_lack { sheet.find(name)? } else { Some(sheet.column(name)?) };
             if let Some(column) = found.map(|at| &sheet.columns[at]) {
                 if columns.contains(&found) {
                     let both = format!("the column {} fits two parameters", quoted(&column.name));
@@ -105,16 +105,6 @@ impl<'a> Layout<'a> {
         Ok(Self { sheet, space, columns })
     }
 
-    fn find(
-        bytes: &'a [u8],
-        space: &'a Space,
-        options: &Options,
-        has_default: fn(&Parameter) -> bool,
-    ) -> Result<Self, TableError> {
-        let names: Vec<&str> = space.parameters().iter().map(Parameter::name).collect();
-        Self::new(Sheet::read(bytes, &names, options.sheet.as_deref())?, space, has_default)
-    }
-
     /// The columns of numbers that hold no parameter, and are not plainly something else.
     pub fn spare_columns(&self, options: &Options) -> Result<Vec<usize>, TableError> {
         let ignored = self.sheet.ignored(options)?;
@@ -124,7 +114,15 @@ impl<'a> Layout<'a> {
             let has_results = column.is_numeric() || names_a_result(&column.name);
             is_free && has_results && column.bookkeeping().is_none()
         };
-        Ok((0..self.sheet.columns.len()).filter(could_be).collect())
+        let stated = options.sd_column.as_ref().map(|name| self.sheet.column(name)).transpose()?;
+        let holds_errors = |at: &usize| {
+            let is_named = names_errors(&self.sheet.columns[*at].name);
+            is_named || stated == Some(*at) || self.sheet.holds_errors_of_another(*at)
+        };
+        let spare = (0..self.sheet.columns.len()).filter(could_be);
+        let (errors, others): (Vec<usize>, Vec<usize>) = spare.partition(holds_errors);
+        // A study may well minimise a standard deviation.
+        Ok(if others.is_empty() { errors } else { others })
     }
 
     pub fn result_column(&self, options: &Options) -> Result<usize, TableError> {
@@ -145,11 +143,15 @@ impl<'a> Layout<'a> {
         Ok(column)
     }
 
-    pub fn numbers(&self, result: Option<usize>, options: &Options) -> Numbers {
+    pub fn numbers(&self, others: &[usize], options: &Options) -> Numbers {
         let columns = self.columns.iter().zip(self.space.parameters());
         let numeric =
             columns.filter(|(_, parameter)| !parameter.is_choice()).flat_map(|(at, _)| *at);
-        Numbers::of(&self.sheet, &numeric.chain(result).collect::<Vec<_>>(), options)
+        Numbers::of(
+            &self.sheet,
+            &numeric.chain(others.iter().copied()).collect::<Vec<_>>(),
+            options,
+        )
     }
 
     pub fn fault(&self, row: &Row, column: usize, reason: &str) -> String {
@@ -177,14 +179,26 @@ impl<'a> Layout<'a> {
         let value = |(axis, parameter): (usize, &Parameter)| match self.columns[axis] {
             Some(column) => self.setting(row, axis, column, numbers),
             None => parameter.previously().ok_or_else(|| {
+                let cause = if parameter.when().is_empty() { "has no id" } else { "needs a value" };
                 format!(
-                    "row {}: it has no id, and no column gives `{}`",
+                    "row {}: it {cause}, and no column gives `{}`",
                     row.number,
                     parameter.name()
                 )
             }),
         };
-        self.space.parameters().iter().enumerate().map(value).collect()
+        self.of_the_active(self.space.parameters().iter().enumerate().map(value).collect())
+    }
+
+    /// The point with these settings. What a row says of a parameter that is not active is passed over.
+    pub fn of_the_active(&self, settings: Vec<Result<f64, String>>) -> Result<Point, String> {
+        let point: Point = settings.iter().map(|read| *read.as_ref().unwrap_or(&0.0)).collect();
+        for (read, is_active) in settings.into_iter().zip(self.space.active(&point)) {
+            if is_active {
+                read?;
+            }
+        }
+        Ok(self.space.canonical(point))
     }
 
     /// The result in a row. Among percentages, a bare fraction could be meant either way.
@@ -237,8 +251,8 @@ impl<'a> Layout<'a> {
         Ok(rows)
     }
 
-    /// How the percentages of the parameters' columns, and of `result`, were read.
-    pub fn percent_notes(&self, result: usize) -> Vec<String> {
+    /// How the percentages of the parameters' columns, and of the `results`, were read.
+    pub fn percent_notes(&self, results: &[usize]) -> Vec<String> {
         let settings = self.columns.iter().enumerate();
         let settings = settings.filter(|(axis, _)| !self.space.parameters()[*axis].is_choice());
         let settings = settings.filter_map(|(axis, at)| Some(((*at)?, self.is_in_fractions(axis))));
@@ -248,7 +262,7 @@ impl<'a> Layout<'a> {
             let read = if as_fraction { round_to(percent / 100.0, 15) } else { percent };
             Some(format!("In the column {}, {percent}% was read as {read}.", quoted(&column.name)))
         };
-        settings.chain([(result, false)]).filter_map(note).collect()
+        settings.chain(results.iter().map(|result| (*result, false))).filter_map(note).collect()
     }
 
     /// For each parameter, a note of the rows whose setting is near its values but not one of them.
@@ -270,11 +284,12 @@ impl<'a> Layout<'a> {
     }
 
     /// Whether a row is a remark beside the table, or a lone figure under it.
-    pub fn is_aside(&self, row: &Row, result: usize) -> bool {
+    pub fn is_aside(&self, row: &Row, results: &[usize]) -> bool {
         let settings = || self.columns.iter().flatten().map(|at| row.cell(*at));
         let is_remark = row.filled().count() == 1 && !row.cells.iter().any(Cell::is_number);
         let is_last = row.number == self.sheet.last_row;
-        let is_bare = settings().all(Cell::is_blank) && (is_last || row.cell(result).is_blank());
+        let has_no_result = results.iter().all(|result| row.cell(*result).is_blank());
+        let is_bare = settings().all(Cell::is_blank) && (is_last || has_no_result);
         is_remark || is_bare
     }
 }
@@ -293,8 +308,10 @@ impl Sheet<'_> {
 
 /// The points that a table lists. Other columns are ignored.
 pub fn designs(bytes: &[u8], space: &Space, options: &Options) -> Result<Vec<Point>, TableError> {
-    let layout = Layout::find(bytes, space, options, |_| false)?;
-    let numbers = layout.numbers(None, options);
+    let names: Vec<&str> = space.parameters().iter().map(Parameter::name).collect();
+    let layout =
+        Layout::new(Sheet::read(bytes, &names, options.sheet.as_deref())?, space, |_| false)?;
+    let numbers = layout.numbers(&[], options);
     let design = |row: &Row| {
         let point = layout.point(row, &numbers)?;
         match space.objection_to_design(&point) {
@@ -303,44 +320,4 @@ pub fn designs(bytes: &[u8], space: &Space, options: &Options) -> Result<Vec<Poi
         }
     };
     layout.rows(&numbers, design)?.all()
-}
-
-/// Each row's point and the number in its result column, and that column's name.
-///
-/// Past work need not meet the constraints or be a listed design, and its settings may lie just
-/// outside the bounds: it still informs the model.
-pub fn results(
-    bytes: &[u8],
-    space: &Space,
-    options: &Options,
-) -> Result<(Rows<(Point, f64)>, String), TableError> {
-    let layout = Layout::find(bytes, space, options, |added| added.previously().is_some())?;
-    let column = layout.result_column(options)?;
-    let numbers = layout.numbers(Some(column), options);
-    let (mut read, mut asides) = (Vec::new(), Vec::new());
-    let mut rows = layout.rows(&numbers, |row| {
-        if layout.is_aside(row, column) {
-            asides.push(row.number);
-            return Ok(None);
-        }
-        let found = (layout.point(row, &numbers)?, layout.result(row, column, &numbers)?);
-        read.push(row.number);
-        Ok(Some(found))
-    })?;
-    if !asides.is_empty() {
-        rows.notes.push(format!("{}: no experiment, so left out.", listed(&asides)));
-    }
-    for (parameter, _) in
-        space.parameters().iter().zip(&layout.columns).filter(|(_, at)| at.is_none())
-    {
-        let value = parameter.text(parameter.previously().unwrap_or_default());
-        rows.notes.push(format!(
-            "No column gives `{}`, so it is {value} in every row.",
-            parameter.name()
-        ));
-    }
-    rows.notes.extend(layout.percent_notes(column));
-    let points = read.iter().copied().zip(rows.good.iter().map(|(point, _)| point));
-    rows.notes.extend(layout.overshoot_notes(points));
-    Ok((rows, layout.sheet.columns[column].name.clone()))
 }

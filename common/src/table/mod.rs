@@ -1,16 +1,18 @@
 //! Tables of points as people save them: CSV, TSV and xlsx.
 //!
 //! `source` gives rows of `cell`s, and `sheet` finds the header and sums up each `column`. `layout`
-//! reads the rows against a space, with `number` and `names`; `plate` reads a filled-in sheet of
-//! points. `guess` works out a space where there is none.
+//! reads the rows against a space, with `number` and `names`. `results` and `errors` read what was measured,
+//! and `plate` a filled-in sheet of points. `guess` works out a space where there is none.
 
 mod cell;
 mod column;
+mod errors;
 mod guess;
 mod layout;
 mod names;
 mod number;
 mod plate;
+mod results;
 mod sheet;
 mod source;
 
@@ -19,9 +21,10 @@ use std::path::Path;
 
 pub use cell::{Cell, Row};
 pub use guess::{Guess, guess};
-pub use layout::{designs, results, setting};
+pub use layout::{designs, setting};
 pub use number::{Decimal, Numbers};
 pub use plate::{Ending, PlateRow, id_column, plate};
+pub use results::{Measured, Reading, measurements};
 pub use sheet::Sheet;
 
 /// The most rows in a table.
@@ -69,8 +72,12 @@ pub struct Options {
     pub decimal_remedy: &'static str,
     /// The sheet of a workbook.
     pub sheet: Option<String>,
+    /// The names of the study's outcomes; empty if it has one without a name.
+    pub outcomes: Vec<String>,
     /// The column of results.
     pub result_column: Option<String>,
+    /// The column of the results' standard deviations.
+    pub sd_column: Option<String>,
     /// Columns that are neither a parameter nor the result.
     pub ignore: Vec<String>,
 }
@@ -78,7 +85,15 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         let decimal_remedy = "settle it with --decimal comma or --decimal point";
-        Self { decimal: None, decimal_remedy, sheet: None, result_column: None, ignore: Vec::new() }
+        Self {
+            decimal: None,
+            decimal_remedy,
+            sheet: None,
+            outcomes: Vec::new(),
+            result_column: None,
+            sd_column: None,
+            ignore: Vec::new(),
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! What the words in a header, or at the start of a row, mean to a person.
 
-use crate::text::fold;
+use crate::text::{fold, nearest};
 
 const COUNTERS: &[&str] = &[
     "#",
@@ -55,6 +55,19 @@ const RESULTS: &[&str] = &[
     "target",
     "yield",
 ];
+/// What a column of the results' errors is called. The rest of `ERRORS_OF` mean other things too,
+/// such as a design's standard order, so they count only beside the result's name.
+const ERRORS: &[&str] = &[
+    "sd",
+    "standard deviation",
+    "standard error",
+    "std dev",
+    "std error",
+    "stddev",
+    "stderr",
+    "stdev",
+];
+const ERRORS_OF: &[&str] = &["se", "sem", "std", "uncertainty"];
 const SUMMARIES: &[&str] = &[
     "average",
     "avg",
@@ -81,6 +94,7 @@ const SUMMARIES: &[&str] = &[
     "total",
     "totals",
 ];
+const NOT_MEASURED: &[&str] = &["-", "–", "n.a.", "n.d.", "n/a", "na", "nan", "nd", "#n/a"];
 /// No word above is longer, so longer text need not be looked at.
 const LONGEST_WORD: usize = 32;
 
@@ -96,6 +110,13 @@ fn without_unit(name: &str) -> &str {
         false => name.find(" / ").or(name.strip_suffix('%').map(str::len)),
     };
     start.map(|start| name[..start].trim()).filter(|bare| !bare.is_empty()).unwrap_or(name)
+}
+
+/// The header that is most like `name`, whatever its unit.
+pub(super) fn nearest_header<'a>(name: &str, headers: &[&'a str]) -> &'a str {
+    let bare: Vec<&str> = headers.iter().map(|header| without_unit(header)).collect();
+    let guess = nearest(name, &bare);
+    bare.iter().position(|other| *other == guess).map_or("", |at| headers[at])
 }
 
 /// Whether a header has this name, once a unit on one side alone is left out.
@@ -131,10 +152,34 @@ pub(super) fn names_a_result(name: &str) -> bool {
     is_called_but_for_unit(name, "value") || ends_in(name, RESULTS)
 }
 
+/// Whether a header is like `sd`, and names no result.
+pub(super) fn names_errors(name: &str) -> bool {
+    ERRORS.contains(&words(name).join(" ").as_str())
+}
+
+/// Whether a header is like `yield_sd` or `SD of yield`, where `result` is `yield`.
+pub(super) fn names_errors_of(name: &str, result: &str) -> bool {
+    let (name, result) = (words(name).join(" "), words(result).join(" "));
+    let before = name.strip_suffix(&result).map(|rest| rest.strip_suffix("of ").unwrap_or(rest));
+    let is_error = |word: &str| ERRORS.contains(&word) || ERRORS_OF.contains(&word);
+    let after = name.strip_prefix(&result).and_then(|rest| rest.strip_prefix(' '));
+    before.and_then(|rest| rest.strip_suffix(' ')).into_iter().chain(after).any(is_error)
+}
+
 /// Whether text such as `Average:` labels a row that sums up the others.
 pub(super) fn labels_a_summary(text: &str) -> bool {
     text.len() <= LONGEST_WORD
         && SUMMARIES.contains(&fold(&without_unit(text).replace([':', '.'], " ")).as_str())
+}
+
+/// Whether a cell such as `n/a` stands for no result.
+pub(super) fn says_not_measured(text: &str) -> bool {
+    text.len() <= LONGEST_WORD && NOT_MEASURED.contains(&fold(text).as_str())
+}
+
+/// Whether a cell says that a measurement failed.
+pub(super) fn says_failed(text: &str) -> bool {
+    ["failed", "fail"].contains(&fold(text).as_str())
 }
 
 /// Whether text starts like `2025-01-02`, `2.1.2025` or `1/2/25`.

@@ -4,10 +4,9 @@ use std::cmp::Reverse;
 use std::ops::ControlFlow;
 
 use super::column::Column;
-use super::names::{is_called, is_called_but_for_unit};
+use super::names::{is_called, is_called_but_for_unit, nearest_header};
 use super::source::Source;
 use super::{Cell, Row, TableError};
-use crate::text::nearest;
 
 /// How far down the header is looked for.
 const TITLE_ROWS: usize = 50;
@@ -220,7 +219,8 @@ impl<'a> Sheet<'a> {
     /// The same, for a column that must be there.
     pub(super) fn column(&self, name: &str) -> Result<usize, TableError> {
         self.find(name)?.ok_or_else(|| {
-            let guess: String = nearest(name, &self.header()).escape_debug().take(80).collect();
+            let guess: String =
+                nearest_header(name, &self.header()).escape_debug().take(80).collect();
             TableError::File(format!(
                 "no column is called `{name}`; the nearest is `{guess}`. Add or rename one"
             ))

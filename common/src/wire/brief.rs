@@ -1,33 +1,52 @@
 //! What a site is told when it joins.
 
-use super::v1::{self, parameter::Domain as WireDomain};
-use super::{WireError, present, require};
+use super::space::{decode_space, encode_space};
+use super::{WireError, present, require, v1};
 use crate::kernel::Family;
-use crate::space::{Constraint, Domain, Parameter, Range, Space, SpaceError};
-use crate::study::{Brief, Goal, MAX_BATCH, MAX_ROUNDS, MAX_WARMUP, NoiseRule};
+use crate::outcome::{check_outcomes, lead};
+use crate::study::{Aim, Brief, Goal, MAX_BATCH, MAX_ROUNDS, MAX_WARMUP, NamedOutcome, NoiseRule};
 
-impl From<SpaceError> for WireError {
-    fn from(error: SpaceError) -> Self {
-        Self(error.to_string())
+fn encode_goal(goal: Goal) -> i32 {
+    match goal {
+        Goal::Minimize => v1::Goal::Minimize.into(),
+        Goal::Maximize => v1::Goal::Maximize.into(),
     }
+}
+
+fn decode_goal(goal: v1::Goal) -> Option<Goal> {
+    match goal {
+        v1::Goal::Minimize => Some(Goal::Minimize),
+        v1::Goal::Maximize => Some(Goal::Maximize),
+        v1::Goal::Unspecified => None,
+    }
+}
+
+fn encode_outcome(outcome: &NamedOutcome) -> v1::Outcome {
+    v1::Outcome {
+        name: outcome.name.clone(),
+        direction: encode_goal(outcome.direction()),
+        has_goal: matches!(outcome.aim, Some(Aim::Goal(_))),
+        target: if let Some(Aim::Target(target)) = outcome.aim { Some(target) } else { None },
+        at_least: outcome.at_least,
+        at_most: outcome.at_most,
+    }
+}
+
+fn decode_outcome(message: &v1::Outcome) -> Result<NamedOutcome, WireError> {
+    let direction = present(decode_goal(message.direction()), "direction")?;
+    let aim = message.has_goal.then_some(Aim::Goal(direction)).or(message.target.map(Aim::Target));
+    let outcome = NamedOutcome::new(&message.name, aim, message.at_least, message.at_most);
+    require(outcome.direction() == direction, "`direction` does not suit the outcome")?;
+    Ok(outcome)
 }
 
 impl From<&Brief> for v1::Brief {
     fn from(brief: &Brief) -> Self {
-        let constraint = |constraint: &Constraint| v1::Constraint {
-            coefficients: constraint.coefficients.clone(),
-            at_least: Some(constraint.at_least).filter(|limit| limit.is_finite()),
-            at_most: Some(constraint.at_most).filter(|limit| limit.is_finite()),
-        };
         Self {
             name: brief.name.clone(),
-            goal: match brief.goal {
-                Goal::Minimize => v1::Goal::Minimize.into(),
-                Goal::Maximize => v1::Goal::Maximize.into(),
-            },
-            parameters: brief.space.parameters().iter().map(encode_parameter).collect(),
-            constraints: brief.space.constraints().iter().map(constraint).collect(),
-            designs: brief.space.designs().concat(),
+            // Without one, a program that knows no outcomes refuses the study and any state of it.
+            goal: if brief.outcomes.is_empty() { encode_goal(brief.goal) } else { 0 },
+            outcomes: brief.outcomes.iter().map(encode_outcome).collect(),
             warmup: brief.warmup,
             rounds: brief.rounds,
             kernel: match brief.kernel {
@@ -37,6 +56,7 @@ impl From<&Brief> for v1::Brief {
             noise_fixed_after_warmup: brief.noise == NoiseRule::FixedAfterWarmup,
             deterministic: brief.noise == NoiseRule::None,
             batch: Some(brief.batch).filter(|batch| *batch > 1),
+            ..encode_space(&brief.space)
         }
     }
 }
@@ -45,11 +65,10 @@ impl TryFrom<v1::Brief> for Brief {
     type Error = WireError;
 
     fn try_from(brief: v1::Brief) -> Result<Self, WireError> {
-        let goal = match brief.goal() {
-            v1::Goal::Minimize => Some(Goal::Minimize),
-            v1::Goal::Maximize => Some(Goal::Maximize),
-            v1::Goal::Unspecified => None,
-        };
+        let outcomes: Vec<NamedOutcome> =
+            brief.outcomes.iter().map(decode_outcome).collect::<Result<_, _>>()?;
+        let goal = outcomes.get(lead(&outcomes)).map(NamedOutcome::direction);
+        let goal = goal.or(decode_goal(brief.goal()));
         let kernel = match brief.kernel() {
             v1::KernelFamily::Matern52 => Some(Family::Matern52),
             v1::KernelFamily::Rbf => Some(Family::Rbf),
@@ -60,22 +79,12 @@ impl TryFrom<v1::Brief> for Brief {
         let batch = brief.batch.unwrap_or(1);
         require((1..=MAX_BATCH).contains(&(batch as usize)), "`batch` is 0 or over the limit")?;
         require(!brief.name.contains(char::is_control), "`name` is not printable")?;
-        let constraint = |constraint: v1::Constraint| Constraint {
-            coefficients: constraint.coefficients,
-            at_least: constraint.at_least.unwrap_or(f64::NEG_INFINITY),
-            at_most: constraint.at_most.unwrap_or(f64::INFINITY),
-        };
-        let mut space = Space::new(
-            brief.parameters.into_iter().map(decode_parameter).collect::<Result<_, _>>()?,
-            brief.constraints.into_iter().map(constraint).collect(),
-        )?;
-        if !brief.designs.is_empty() {
-            let designs = brief.designs.chunks(space.dimensions()).map(<[f64]>::to_vec).collect();
-            space = space.with_designs(designs)?;
-        }
+        let space = decode_space(&brief)?;
+        check_outcomes(&outcomes, &space).map_err(WireError)?;
         Ok(Self {
             name: brief.name,
             goal: present(goal, "goal")?,
+            outcomes,
             space,
             warmup: brief.warmup,
             rounds: brief.rounds,
@@ -88,30 +97,4 @@ impl TryFrom<v1::Brief> for Brief {
             },
         })
     }
-}
-
-fn encode_parameter(parameter: &Parameter) -> v1::Parameter {
-    let domain = if let Domain::Choices(values) = parameter.domain() {
-        let json_values = values.iter().map(ToString::to_string).collect();
-        WireDomain::Choices(v1::Choices { json_values })
-    } else {
-        let Range { low, high, integer, log, step, .. } = parameter.range();
-        WireDomain::Range(v1::Range { low, high, integer, log, step })
-    };
-    let previously = parameter.previously();
-    v1::Parameter { name: parameter.name().into(), domain: Some(domain), previously }
-}
-
-fn decode_parameter(parameter: v1::Parameter) -> Result<Parameter, WireError> {
-    let domain = match present(parameter.domain, "domain")? {
-        WireDomain::Range(v1::Range { low, high, integer, log, step }) => {
-            Domain::Range(Range::new(low, high, integer, log, step))
-        }
-        WireDomain::Choices(choices) => {
-            let parse = |text: &String| serde_json::from_str(text).unwrap_or_default();
-            Domain::Choices(choices.json_values.iter().map(parse).collect())
-        }
-    };
-    let checked = Parameter::new(&parameter.name, domain)?;
-    Ok(parameter.previously.into_iter().try_fold(checked, Parameter::with_previous_value)?)
 }

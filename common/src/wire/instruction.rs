@@ -2,25 +2,34 @@
 
 use std::sync::Arc;
 
-use super::prior::{decode_prior, encode_prior};
+use super::answer::{decode_answer, encode_answer};
+use super::prior::{decode_priors, encode_priors};
 use super::v1::{self, next_response::Instruction as Wire};
-use super::{WireError, numbers, present, require};
+use super::{WireError, present, require};
 use crate::candidates::{Candidates, MAX_CANDIDATES};
-use crate::protocol::{Answer, Batch, Instruction, Survey};
-use crate::space::Point;
-use crate::study::{Brief, Goal, MAX_BATCH};
+use crate::protocol::{Batch, Instruction, Survey};
+use crate::space::{Point, Space};
+use crate::study::{Brief, MAX_BATCH};
 
 /// Room for a sentence about each of the most sites that a study can have.
 const MAX_WARNINGS: usize = 2048;
 const MAX_WARNING_BYTES: usize = 2000;
 
 /// Warnings are printed at the site, so they must be plain text.
-fn check_warnings(warnings: &[String]) -> Result<(), WireError> {
+pub(super) fn check_warnings(warnings: &[String]) -> Result<(), WireError> {
     let plain = |text: &String| text.len() <= MAX_WARNING_BYTES && !text.contains(char::is_control);
     require(
         warnings.len() <= MAX_WARNINGS && warnings.iter().all(plain),
         "`warnings` are too many, too long or not printable",
     )
+}
+
+/// The point in its exact form, if it may be evaluated.
+pub(super) fn inside(space: &Space, point: Point) -> Result<Point, WireError> {
+    if let Some(reason) = space.objection(&point) {
+        return Err(WireError(format!("a point is outside the study: {reason}")));
+    }
+    Ok(space.canonical(space.parameters().iter().zip(point).map(|(p, at)| p.snap(at)).collect()))
 }
 
 fn encode_batch(batch: Batch) -> v1::Assignment {
@@ -34,11 +43,13 @@ fn encode_batch(batch: Batch) -> v1::Assignment {
 
 impl Survey {
     /// The message for this survey.
-    pub fn to_wire(&self, goal: Goal) -> v1::Survey {
+    pub fn to_wire(&self, brief: &Brief) -> v1::Survey {
+        let mut priors = encode_priors(&self.priors, brief);
         v1::Survey {
             round: self.round,
             candidates: self.candidates.points().concat(),
-            prior: self.prior.as_ref().map(|prior| encode_prior(prior, goal)),
+            prior: priors.pop_if(|_| brief.outcomes.is_empty()),
+            priors,
             warnings: self.warnings.clone(),
         }
     }
@@ -56,7 +67,7 @@ impl Survey {
         Ok(Self {
             round: survey.round,
             candidates: Arc::new(Candidates::new(space, points.map(<[f64]>::to_vec).collect())),
-            prior: survey.prior.map(|prior| decode_prior(prior, brief)).transpose()?,
+            priors: decode_priors(survey.prior.into_iter().chain(survey.priors).collect(), brief)?,
             warnings: survey.warnings,
         })
     }
@@ -64,34 +75,18 @@ impl Survey {
 
 impl Instruction {
     /// The message for this instruction.
-    pub fn to_wire(self, goal: Goal) -> v1::NextResponse {
+    pub fn to_wire(self, brief: &Brief) -> v1::NextResponse {
         let instruction = match self {
-            Self::Survey(survey) => Wire::Survey(survey.to_wire(goal)),
+            Self::Survey(survey) => Wire::Survey(survey.to_wire(brief)),
             Self::Evaluate(batch) => Wire::Assignment(encode_batch(batch)),
             Self::Wait { round, missing_sites } => Wire::Wait(v1::Wait { round, missing_sites }),
-            Self::Done(Answer { point, predicted, predicted_sd, rounds, evaluated, warnings }) => {
-                Wire::Done(v1::Answer {
-                    point,
-                    predicted,
-                    predicted_sd,
-                    rounds,
-                    evaluated,
-                    warnings,
-                })
-            }
+            Self::Done(answer) => Wire::Done(encode_answer(answer)),
         };
         v1::NextResponse { instruction: Some(instruction) }
     }
 
     /// Checks an instruction against the study that the site accepted.
     pub fn from_wire(response: v1::NextResponse, brief: &Brief) -> Result<Self, WireError> {
-        let space = &brief.space;
-        let inside = |point: Point| match space.objection(&point) {
-            Some(reason) => Err(WireError(format!("a point is outside the study: {reason}"))),
-            None => {
-                Ok(space.parameters().iter().zip(point).map(|(p, value)| p.snap(value)).collect())
-            }
-        };
         Ok(match present(response.instruction, "instruction")? {
             Wire::Survey(survey) => Self::Survey(Survey::from_wire(survey, brief)?),
             Wire::Assignment(v1::Assignment { round, point, mut batch, open_rounds }) => {
@@ -101,19 +96,14 @@ impl Instruction {
                 require(batch.len() <= MAX_BATCH, "`batch` is over the limit")?;
                 let is_in_order = batch.is_sorted_by(|a, b| a.position < b.position);
                 require(is_in_order, "`batch` is not in order of position")?;
-                let checked = |entry: v1::BatchPoint| Ok((entry.position, inside(entry.point)?));
+                let checked = |entry: v1::BatchPoint| {
+                    Ok((entry.position, inside(&brief.space, entry.point)?))
+                };
                 let points = batch.into_iter().map(checked).collect::<Result<_, WireError>>()?;
                 Self::Evaluate(Batch { round, points, open_rounds })
             }
             Wire::Wait(v1::Wait { round, missing_sites }) => Self::Wait { round, missing_sites },
-            Wire::Done(answer) => {
-                let v1::Answer { point, predicted, predicted_sd, rounds, evaluated, warnings } =
-                    answer;
-                check_warnings(&warnings)?;
-                numbers("predicted", &[predicted, predicted_sd], 2, f64::MAX)?;
-                let point = inside(point)?;
-                Self::Done(Answer { point, predicted, predicted_sd, rounds, evaluated, warnings })
-            }
+            Wire::Done(answer) => Self::Done(decode_answer(answer, brief)?),
         })
     }
 }

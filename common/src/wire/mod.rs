@@ -1,16 +1,22 @@
 //! Protobuf, and the one place where it is checked and turned into validated types.
 
+mod abilities;
+mod answer;
 mod brief;
 mod instruction;
 mod posterior;
 mod prior;
+mod space;
 
 use std::time::Duration;
 
-use crate::posterior::MAX_RANK;
+use crate::posterior::{MAX_ERROR_ENTRIES, MAX_RANK};
+use crate::study::Brief;
 use crate::warp::{MAX_WARPS, OFFERED_WARPS};
 
-pub use self::posterior::{decode_posterior, encode_posterior};
+pub use self::abilities::{ABILITIES, ABILITIES_METADATA, beyond_abilities};
+pub use self::posterior::{decode_report, encode_posterior, encode_report};
+pub use self::prior::{decode_priors, encode_priors};
 
 /// The generated messages, client and server. `proto/` documents them.
 #[allow(missing_docs, clippy::all)]
@@ -36,15 +42,30 @@ pub const MAX_DENSE: usize = 1024;
 const LARGEST_VALUE: f64 = 1e75;
 const LARGEST_SQUARE: f64 = 1e150;
 
-/// The size of the largest valid report on this many candidates.
+/// Refuses a study that no site could receive.
+pub fn check_size(brief: &Brief) -> Result<(), WireError> {
+    /// Room for the rest of the reply to `Join`.
+    const ENVELOPE: usize = 1024;
+    let bytes = prost::Message::encoded_len(&v1::Brief::from(brief)) + ENVELOPE;
+    let fault = format!(
+        "the study takes {} MiB to describe, and a site accepts {} MiB; give its choices shorter values",
+        bytes.div_ceil(1 << 20),
+        MAX_REPLY_BYTES >> 20
+    );
+    require(bytes <= MAX_REPLY_BYTES, &fault)
+}
+
+/// The size of the largest valid report on one outcome and this many candidates.
 pub fn max_report_bytes(candidates: usize) -> usize {
     let dense = if candidates <= MAX_DENSE { candidates * candidates } else { 0 };
     let rank = candidates.min(MAX_RANK);
-    let update = rank * (candidates + rank + MAX_WARPS);
+    let errors = MAX_ERROR_ENTRIES.min((1 + MAX_WARPS) * rank * (rank + 1) / 2);
+    let update = rank * (candidates + rank + MAX_WARPS) + errors;
     8 * (dense.max(update) + 3 * candidates) + (64 << 10)
 }
 
-/// The most that this crate's agent sends in a report, with this many records and parameters.
+/// The most that this crate's agent sends on one outcome, with this many records and parameters, if
+/// no result has an error of its own.
 pub fn report_bytes(candidates: usize, records: usize, parameters: usize) -> usize {
     let rank = records.min(candidates).min(MAX_RANK);
     let update = candidates * (rank + 1) + 2 * rank + (parameters + 2) * (parameters + 5);

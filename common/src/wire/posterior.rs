@@ -1,17 +1,22 @@
 //! What a site tells the coordinator. On the wire it has the objective's own sign.
 
+use std::sync::Arc;
+
 use super::v1::{self, posterior::Covariance as Wire};
 use super::{
     LARGEST_SQUARE, LARGEST_VALUE, MAX_DENSE, WireError, length_scales, numbers, present, require,
     variance,
 };
+use crate::candidates::Candidates;
 use crate::correlation::JITTER;
 use crate::kernel::Kernel;
 use crate::linalg::{Cholesky, Matrix, Vector};
-use crate::posterior::{Covariance, MAX_RANK, Posterior, PriorUpdate, Refit, Warped};
-use crate::prior::{Evidence, Pooling};
+use crate::posterior::{
+    Covariance, MAX_ERROR_ENTRIES, MAX_RANK, OwnErrors, Posterior, PriorUpdate, Refit, Warped,
+};
+use crate::prior::{Evidence, Pooling, SharedPrior};
 use crate::protocol::Survey;
-use crate::study::{Brief, Goal};
+use crate::study::{Brief, Goal, NamedOutcome};
 
 /// A low-rank covariance on more candidates is checked on this many, evenly spaced.
 const CHECKED_CANDIDATES: usize = 512;
@@ -49,13 +54,58 @@ pub fn encode_posterior(posterior: &Posterior, goal: Goal) -> v1::Posterior {
     }
 }
 
-/// Checks a message against the survey that it answers.
-pub fn decode_posterior(
-    message: v1::Posterior,
+/// The report of a posterior for each of a study's outcomes.
+pub fn encode_report(
+    posteriors: &[Posterior],
+    brief: &Brief,
+    round: u32,
+    progress: v1::Progress,
+) -> v1::ReportRequest {
+    let encode = |(posterior, goal)| encode_posterior(posterior, goal);
+    let mut posteriors: Vec<_> = posteriors.iter().zip(brief.directions()).map(encode).collect();
+    let posterior = posteriors.pop_if(|_| brief.outcomes.is_empty());
+    v1::ReportRequest { progress: Some(progress), round, posterior, posteriors }
+}
+
+/// Checks a report against the survey that it answers, and gives its posterior for each outcome.
+pub fn decode_report(
+    report: v1::ReportRequest,
     brief: &Brief,
     survey: &Survey,
-) -> Result<Posterior, WireError> {
-    let size = survey.candidates.count();
+) -> Result<Vec<Posterior>, WireError> {
+    let asked = |outcome: usize, goal| Asked {
+        brief,
+        goal,
+        candidates: &survey.candidates,
+        prior: survey.priors.get(outcome),
+    };
+    if brief.outcomes.is_empty() {
+        return Ok(vec![decode_posterior(
+            report.posterior.unwrap_or_default(),
+            asked(0, brief.goal),
+        )?]);
+    }
+    let has_each = report.posteriors.len() == brief.outcomes.len();
+    require(has_each, "`posteriors` needs one for each outcome")?;
+    let decode = |(position, (message, outcome)): (usize, (v1::Posterior, &NamedOutcome))| {
+        decode_posterior(message, asked(position, outcome.direction()))
+            .map_err(|error| WireError(format!("outcome `{}`: {error}", outcome.name)))
+    };
+    report.posteriors.into_iter().zip(&brief.outcomes).enumerate().map(decode).collect()
+}
+
+/// What a survey asked about one outcome.
+#[derive(Clone, Copy)]
+struct Asked<'a> {
+    brief: &'a Brief,
+    goal: Goal,
+    candidates: &'a Arc<Candidates>,
+    prior: Option<&'a SharedPrior>,
+}
+
+fn decode_posterior(message: v1::Posterior, asked: Asked) -> Result<Posterior, WireError> {
+    let Asked { brief, goal, candidates, .. } = asked;
+    let size = candidates.count();
     numbers("mean", &message.mean, size, LARGEST_VALUE)?;
     square("noise_variance", message.noise_variance)?;
     let covariance = match present(message.covariance, "covariance")? {
@@ -65,7 +115,7 @@ pub fn decode_posterior(
             let matrix = Matrix::from_vec(size, size, dense.entries);
             Covariance::Dense(symmetric_semidefinite("the covariance", matrix)?)
         }
-        Wire::Update(update) => decode_update(update, brief, survey)?,
+        Wire::Update(update) => decode_update(update, asked)?,
     };
     if let Some(refit) = covariance.update().and_then(|update| update.refit.as_ref()) {
         require(refit.repeats < message.records.max(1), "`repeats` must be below `records`")?;
@@ -73,7 +123,7 @@ pub fn decode_posterior(
     }
     let evidence = message.evidence.map(|e| decode_evidence(e, brief.space.dimensions() + 2));
     Ok(Posterior {
-        mean: signed(&message.mean, brief.goal),
+        mean: signed(&message.mean, goal),
         covariance,
         noise_variance: message.noise_variance,
         records: message.records,
@@ -95,12 +145,9 @@ fn symmetric_semidefinite(what: &str, matrix: Matrix) -> Result<Matrix, WireErro
     Ok(matrix)
 }
 
-fn decode_update(
-    update: v1::PriorUpdate,
-    brief: &Brief,
-    survey: &Survey,
-) -> Result<Covariance, WireError> {
-    let (size, rank) = (survey.candidates.count(), update.mean_weights.len());
+fn decode_update(update: v1::PriorUpdate, asked: Asked) -> Result<Covariance, WireError> {
+    let Asked { brief, goal, candidates, prior } = asked;
+    let (size, rank) = (candidates.count(), update.mean_weights.len());
     require(rank <= MAX_RANK.min(size), "`explained` has more columns than 512, or than rows")?;
     numbers("prior_mean", &[update.prior_mean], 1, LARGEST_VALUE)?;
     let variance = variance("prior_variance", update.prior_variance)?;
@@ -109,26 +156,26 @@ fn decode_update(
     numbers("shift_weights", &update.shift_weights, rank, 1e30 / variance.sqrt())?;
     length_scales(&update.length_scales, brief.space.dimensions())?;
     require(
-        survey.prior.as_ref().is_none_or(|prior| prior.length_scales == update.length_scales),
+        prior.is_none_or(|prior| prior.length_scales == update.length_scales),
         "`length_scales` must be those of the survey's shared prior",
     )?;
-    let pooling = survey.prior.as_ref().and_then(|prior| prior.pooling.as_ref());
+    let pooling = prior.and_then(|prior| prior.pooling.as_ref());
     let (refit, detail) = match (update.refit, pooling) {
         (Some(refit), Some(pooling)) => (Some(decode_refit(refit, pooling, rank)?), pooling.detail),
         (Some(_), None) => return Err(WireError("the survey asked for no `refit`".into())),
         (None, _) => (None, 0.0),
     };
     let covariance = Covariance::Update(Box::new(PriorUpdate {
-        candidates: survey.candidates.clone(),
+        candidates: candidates.clone(),
         kernel: Kernel {
             family: brief.kernel,
             length_scales: update.length_scales,
             variance,
             detail,
         },
-        prior_mean: brief.goal.sign() * update.prior_mean,
+        prior_mean: goal.sign() * update.prior_mean,
         explained: Matrix::from_vec(size, rank, update.explained),
-        mean_weights: signed(&update.mean_weights, brief.goal),
+        mean_weights: signed(&update.mean_weights, goal),
         shift_weights: update.shift_weights,
         refit,
     }));
@@ -145,6 +192,7 @@ fn encode_refit(refit: &Refit) -> v1::Refit {
         mean_weights: warped.mean_weights.clone(),
         scatter: warped.scatter,
         log_slope: warped.log_slope,
+        errors: warped.errors.as_ref().map(encode_errors),
     };
     v1::Refit {
         noise_covariance: refit.noise_covariance.as_slice().to_vec(),
@@ -152,7 +200,40 @@ fn encode_refit(refit: &Refit) -> v1::Refit {
         repeats: refit.repeats,
         scatter: refit.scatter,
         warped: refit.warped.iter().map(warped).collect(),
+        errors: refit.errors.as_ref().map(encode_errors),
+        lost_share: refit.lost_share,
     }
+}
+
+/// The row and column of each entry of a lower triangle, column after column.
+fn lower_triangle(size: usize) -> impl Iterator<Item = (usize, usize)> {
+    (0..size).flat_map(move |column| (column..size).map(move |row| (row, column)))
+}
+
+fn encode_errors(errors: &OwnErrors) -> v1::OwnErrors {
+    let packed = |matrix: &Matrix| lower_triangle(matrix.nrows()).map(|at| matrix[at]).collect();
+    v1::OwnErrors {
+        covariance: errors.covariance.as_ref().map(packed).unwrap_or_default(),
+        expected_variance: errors.expected_variance,
+    }
+}
+
+fn decode_errors(
+    errors: v1::OwnErrors,
+    rank: usize,
+    needs_covariance: bool,
+) -> Result<OwnErrors, WireError> {
+    let expected_variance = square("expected_variance", errors.expected_variance)?;
+    if errors.covariance.is_empty() && !needs_covariance {
+        return Ok(OwnErrors { covariance: None, expected_variance });
+    }
+    numbers("errors.covariance", &errors.covariance, rank * (rank + 1) / 2, LARGEST_SQUARE)?;
+    let mut matrix = Matrix::zeros(rank, rank);
+    for ((row, column), entry) in lower_triangle(rank).zip(errors.covariance) {
+        (matrix[(row, column)], matrix[(column, row)]) = (entry, entry);
+    }
+    let covariance = Some(symmetric_semidefinite("`errors.covariance`", matrix)?);
+    Ok(OwnErrors { covariance, expected_variance })
 }
 
 fn square(field: &str, value: f64) -> Result<f64, WireError> {
@@ -168,16 +249,25 @@ fn decode_refit(refit: v1::Refit, pooling: &Pooling, rank: usize) -> Result<Refi
     // It is part of an identity matrix, give or take rounding.
     numbers("noise_covariance", &refit.noise_covariance, rank * rank, 1.001)?;
     let noise_covariance = Matrix::from_vec(rank, rank, refit.noise_covariance);
-    let warped = |v1::Warped { mean_weights, scatter, log_slope }| {
+    let warped_errors = refit.warped.iter().flat_map(|warped| &warped.errors);
+    let entries: usize = warped_errors.chain(&refit.errors).map(|at| at.covariance.len()).sum();
+    require(entries <= MAX_ERROR_ENTRIES, "`errors` hold over 262,656 numbers in all")?;
+    require((0.0..=1e12).contains(&refit.lost_share), "`lost_share` must be from 0 to 1e12")?;
+    let has_errors = refit.errors.is_some();
+    let warped = |v1::Warped { mean_weights, scatter, log_slope, errors }| {
+        require(errors.is_some() == has_errors, "`errors` must come with every warp, or none")?;
+        let errors = errors.map(|errors| decode_errors(errors, rank, false)).transpose()?;
         numbers("mean_weights", &mean_weights, rank, LARGEST_VALUE)?;
         numbers("log_slope", &[log_slope], 1, 1e4)?;
-        Ok(Warped { mean_weights, scatter: square("scatter", scatter)?, log_slope })
+        Ok(Warped { mean_weights, scatter: square("scatter", scatter)?, log_slope, errors })
     };
     Ok(Refit {
         noise_covariance: symmetric_semidefinite("`noise_covariance`", noise_covariance)?,
         added_noise: square("added_noise_variance", refit.added_noise_variance)?,
         repeats: refit.repeats,
         scatter: square("scatter", refit.scatter)?,
+        errors: refit.errors.map(|errors| decode_errors(errors, rank, true)).transpose()?,
+        lost_share: refit.lost_share,
         warped: refit.warped.into_iter().map(warped).collect::<Result<_, WireError>>()?,
     })
 }

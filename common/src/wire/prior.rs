@@ -5,7 +5,23 @@ use crate::prior::{Pooling, SharedPrior, Variances};
 use crate::study::{Brief, Goal};
 use crate::warp::{MAX_WARPS, POWERS, Warp};
 
-pub(super) fn encode_prior(prior: &SharedPrior, goal: Goal) -> v1::SharedPrior {
+/// The messages for the priors of a study's outcomes.
+pub fn encode_priors(priors: &[SharedPrior], brief: &Brief) -> Vec<v1::SharedPrior> {
+    priors.iter().zip(brief.directions()).map(|(prior, goal)| encode_prior(prior, goal)).collect()
+}
+
+/// Checks that there is a valid message for each outcome, or none at all.
+pub fn decode_priors(
+    priors: Vec<v1::SharedPrior>,
+    brief: &Brief,
+) -> Result<Vec<SharedPrior>, WireError> {
+    let directions = brief.directions();
+    require([0, directions.len()].contains(&priors.len()), "`priors` needs one for each outcome")?;
+    let decode = |(prior, goal)| decode_prior(prior, brief.space.dimensions(), goal);
+    priors.into_iter().zip(directions).map(decode).collect()
+}
+
+fn encode_prior(prior: &SharedPrior, goal: Goal) -> v1::SharedPrior {
     let warp = |&Warp { centre, width, power }: &Warp| v1::Warp {
         centre: goal.sign() * centre,
         width,
@@ -23,11 +39,12 @@ pub(super) fn encode_prior(prior: &SharedPrior, goal: Goal) -> v1::SharedPrior {
     }
 }
 
-pub(super) fn decode_prior(
+fn decode_prior(
     prior: v1::SharedPrior,
-    brief: &Brief,
+    dimensions: usize,
+    goal: Goal,
 ) -> Result<SharedPrior, WireError> {
-    length_scales(&prior.length_scales, brief.space.dimensions())?;
+    length_scales(&prior.length_scales, dimensions)?;
     let variances = match prior.variance.zip(prior.noise_variance) {
         Some((signal, noise)) => Some(Variances {
             signal: variance("variance", signal)?,
@@ -35,7 +52,7 @@ pub(super) fn decode_prior(
         }),
         None => None,
     };
-    let pooling = prior.pooling.map(|pooling| decode_pooling(pooling, brief.goal)).transpose()?;
+    let pooling = prior.pooling.map(|pooling| decode_pooling(pooling, goal)).transpose()?;
     Ok(SharedPrior { length_scales: prior.length_scales, variances, pooling })
 }
 

@@ -1,6 +1,7 @@
 //! Study files, search spaces, tables and messages, through the public interface.
 
 mod spaces;
+mod structure;
 mod studies;
 mod tables;
 mod wire;

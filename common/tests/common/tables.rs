@@ -10,9 +10,9 @@ fn read_with(bytes: &[u8], options: &Options) -> Result<Rows, String> {
                       { name = 'n', type = 'int', low = 1, high = 9 },
                       { name = 'dye', type = 'choice', values = ['red', 'sky, blue'] }";
     let space = parse("", parameters).unwrap().brief.space;
-    table::results(bytes, &space, options)
-        .and_then(|(rows, _)| rows.all())
-        .map_err(|error| error.to_string())
+    let rows = table::measurements(bytes, &space, options).and_then(|(rows, _)| rows.all());
+    let rows = rows.map_err(|error| error.to_string())?;
+    Ok(rows.into_iter().map(|(point, readings)| (point, readings[0].unwrap().value)).collect())
 }
 
 fn read(text: &str) -> Result<Rows, String> {

@@ -9,9 +9,9 @@ use cokg_common::study::{MAX_BATCH, Strategy};
 
 use super::seat::{Presence, Seat};
 use super::turn::Event;
-use super::{Coordinator, warnings};
+use super::{Coordinator, answer_of, warnings};
 use crate::Tolerances;
-use crate::planning::{NextSurvey, Plan, Round};
+use crate::planning::{Finding, NextSurvey, Plan, Round};
 
 /// Whom a closed round is planned for.
 #[derive(Debug)]
@@ -44,11 +44,12 @@ impl Coordinator {
 
     pub(super) fn close(&mut self) -> Round {
         let is_last = self.ledger.round > self.ledger.rounds;
-        let (mut sites, mut reports, mut rooms) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut sites, mut rooms) = (Vec::new(), Vec::new());
+        let mut by_outcome = vec![Vec::new(); self.study.brief.directions().len()];
         for (site, turn) in &self.turns {
             let Some(sent) = turn.sent() else { continue };
             sites.push(site.clone());
-            reports.push(sent.report.clone());
+            by_outcome.iter_mut().zip(&sent.reports).for_each(|(all, own)| all.push(own.clone()));
             rooms.push(if is_last { 0 } else { turn.room() });
         }
         let slots = deal(&rooms);
@@ -57,7 +58,8 @@ impl Coordinator {
         Round {
             method: Arc::new(self.study.method()),
             number: self.ledger.round,
-            reports,
+            reports: by_outcome.remove(0),
+            further_reports: by_outcome,
             ready: slots,
             pending: self.pending().cloned().collect(),
             outcomes: self.ledger.outcomes.clone(),
@@ -70,11 +72,16 @@ impl Coordinator {
         let Some(roster) = self.closed.take() else { return };
         (self.opened, self.quorum_since, self.unsaved) = (None, None, true);
         for (position, site) in roster.sites.iter().enumerate() {
-            let found = plan.disagreements.iter().find(|(report, _)| *report == position);
-            self.ledger.seats.entry(site.clone()).or_default().disagreement = found.map(|at| at.1);
+            let kind = |finding: &Finding| {
+                Some(finding.disagreements.iter().find(|at| at.0 == position)?.1)
+            };
+            let mut kinds: Vec<_> = plan.findings.iter().map(kind).collect();
+            kinds.truncate(kinds.iter().rposition(Option::is_some).map_or(0, |last| last + 1));
+            self.ledger.seats.entry(site.clone()).or_default().disagreements = kinds;
         }
+        plan.answer.front.iter().for_each(|member| self.ledger.outcomes.renew(&member.point));
         self.ledger.outcomes.keep(&plan.answer.point);
-        let mut answer = self.answer_of(&plan, &roster.sites);
+        let mut answer = self.answer_with_warnings(&plan, &roster.sites);
         if plan.points.iter().any(Option::is_some) {
             self.hand_out(plan.points, &roster);
             self.adopt_surveys(plan.surveys, &roster.sites);
@@ -102,16 +109,14 @@ impl Coordinator {
         }
     }
 
-    fn answer_of(&self, plan: &Plan, sites: &[SiteName]) -> Answer {
-        let best = &plan.answer;
-        let predicted = self.study.brief.goal.sign() * best.predicted + 0.0;
-        let mut answer =
-            Answer::new(best.point.clone(), predicted, best.predicted_sd, self.ledger.round - 1);
-        answer.evaluated = Some(best.evaluated);
-        let warning =
-            |site: &SiteName| warnings::disagreement(site, self.ledger.seats[site].disagreement?);
+    fn answer_with_warnings(&self, plan: &Plan, sites: &[SiteName]) -> Answer {
+        let brief = &self.study.brief;
+        let mut answer = answer_of(&plan.answer, brief, self.ledger.round - 1);
+        let warning = |site: &SiteName| {
+            warnings::disagreement(site, &self.ledger.seats[site].disagreements, brief)
+        };
         answer.warnings.extend(sites.iter().filter_map(warning));
-        answer.warnings.extend(plan.is_flat.then(|| warnings::FLAT.into()));
+        answer.warnings.extend(warnings::about_outcomes(&answer, &plan.findings, brief));
         answer
     }
 
@@ -119,14 +124,17 @@ impl Coordinator {
         if self.study.strategy == Strategy::Independent {
             for (site, next) in sites.iter().zip(surveys) {
                 let seat = self.ledger.seats.entry(site.clone()).or_default();
+                if seat.priors.is_empty() && next.priors.iter().any(Option::is_some) {
+                    seat.priors.clone_from(&self.ledger.priors);
+                }
+                next.renew(&mut seat.priors);
                 seat.candidates = next.candidates.or(seat.candidates.take());
-                seat.prior = next.prior.or(seat.prior.take());
             }
             return;
         }
-        let Some(NextSurvey { candidates, prior }) = surveys.pop() else { return };
-        self.ledger.prior = prior.or(self.ledger.prior.take());
-        if let Some(points) = candidates {
+        let Some(next) = surveys.pop() else { return };
+        next.renew(&mut self.ledger.priors);
+        if let Some(points) = next.candidates {
             self.candidates = Arc::new(Candidates::new(&self.study.brief.space, points.clone()));
             self.ledger.candidates = Some(points);
         }

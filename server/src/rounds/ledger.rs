@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use cokg_common::per_outcome;
 use cokg_common::prior::SharedPrior;
 use cokg_common::protocol::{Answer, SiteName};
 use cokg_common::space::Point;
@@ -30,7 +31,9 @@ pub struct Ledger {
     pub(super) answer: Option<Answer>,
     /// `None` while they are the study's first.
     pub(super) candidates: Option<Vec<Point>>,
-    pub(super) prior: Option<SharedPrior>,
+    /// One for each outcome; empty if each site fits its own.
+    #[serde(rename = "prior", with = "per_outcome")]
+    pub(super) priors: Vec<SharedPrior>,
     pub(super) seats: BTreeMap<SiteName, Seat>,
     pub(super) outcomes: Outcomes,
 }
@@ -48,7 +51,7 @@ impl Ledger {
             done: false,
             answer: None,
             candidates: None,
-            prior: study.first_prior(),
+            priors: study.first_priors(),
             seats: BTreeMap::new(),
             outcomes: Outcomes::default(),
         }

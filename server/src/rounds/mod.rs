@@ -3,6 +3,7 @@
 //! Feed it the sites' calls. After each, call [`Coordinator::advance`] with the time, and do what
 //! the [`Effects`] say before replying to anyone.
 
+mod answer;
 mod close;
 mod ledger;
 mod pace;
@@ -20,8 +21,9 @@ use cokg_common::candidates::Candidates;
 use cokg_common::posterior::Posterior;
 use cokg_common::protocol::{Answer, Instruction, Progress, SiteName, Survey};
 use cokg_common::study::{MAX_SITES, Strategy, Study, Weights};
-use cokg_common::wire::{WireError, decode_posterior, v1};
+use cokg_common::wire::{decode_report, v1};
 
+pub use self::answer::answer_of;
 use self::close::Roster;
 pub use self::ledger::Ledger;
 use self::seat::{Presence, Seat};
@@ -72,22 +74,21 @@ pub(crate) struct Unchecked {
 pub(crate) struct Checked {
     survey: Survey,
     progress: Progress,
-    posterior: Result<Posterior, String>,
+    posteriors: Result<Vec<Posterior>, String>,
 }
 
 impl Unchecked {
     /// Validates the report.
     pub fn check(self) -> Checked {
-        let Self { study, survey, request } = self;
-        let posterior =
-            decode_posterior(request.posterior.unwrap_or_default(), &study.brief, &survey);
-        let posterior =
-            posterior.map_err(|error: WireError| error.to_string()).and_then(|posterior| {
-                let fits =
-                    study.strategy != Strategy::Fused || posterior.covariance.update().is_some();
-                fits.then_some(posterior).ok_or("the fused strategy needs the `update` form".into())
-            });
-        Checked { survey, progress: request.progress.unwrap_or_default(), posterior }
+        let Self { study, survey, mut request } = self;
+        let progress = request.progress.take().unwrap_or_default();
+        let fuses = |posterior: &Posterior| posterior.covariance.update().is_some();
+        let posteriors = match decode_report(request, &study.brief, &survey) {
+            Ok(all) if study.strategy != Strategy::Fused || all.iter().all(fuses) => Ok(all),
+            Ok(_) => Err("the fused strategy needs the `update` form".into()),
+            Err(error) => Err(error.to_string()),
+        };
+        Checked { survey, progress, posteriors }
     }
 }
 
@@ -185,6 +186,13 @@ impl Coordinator {
         }
     }
 
+    /// A site sent a report that could not even be read, so rounds go on without it for now.
+    pub(crate) fn excuse(&mut self, site: &SiteName) {
+        if self.ledger.seats.get(site).is_some_and(|seat| seat.presence == Presence::Present) {
+            self.apply(site, Event::ReportedBadly);
+        }
+    }
+
     /// The seat of a site that has joined the study as it is now.
     fn seat(&mut self, site: &SiteName, progress: &Progress) -> Result<&mut Seat, Refusal> {
         let seat = self.ledger.seats.get_mut(site).ok_or(Refusal::NotJoined)?;
@@ -222,15 +230,14 @@ impl Coordinator {
         let seat = self.ledger.seats.get(site);
         let own = seat.and_then(|seat| seat.candidates.clone());
         let own = own.map(|points| Arc::new(Candidates::new(&self.study.brief.space, points)));
-        let disagreement = seat.and_then(|seat| seat.disagreement);
+        let priors = seat.map(|seat| &seat.priors).filter(|own| !own.is_empty());
+        let warning =
+            |seat: &Seat| warnings::disagreement(site, &seat.disagreements, &self.study.brief);
         Survey {
             round: self.ledger.round,
             candidates: own.unwrap_or_else(|| self.candidates.clone()),
-            prior: seat.and_then(|seat| seat.prior.clone()).or_else(|| self.ledger.prior.clone()),
-            warnings: disagreement
-                .into_iter()
-                .filter_map(|kind| warnings::disagreement(site, kind))
-                .collect(),
+            priors: priors.unwrap_or(&self.ledger.priors).clone(),
+            warnings: seat.and_then(warning).into_iter().collect(),
         }
     }
 
@@ -277,28 +284,30 @@ impl Coordinator {
 
     /// The second half.
     pub(crate) fn accept(&mut self, site: &SiteName, report: Checked) -> Result<(), Refusal> {
-        let Checked { survey, progress, posterior } = report;
+        let Checked { survey, progress, posteriors } = report;
         self.hear(site, &progress)?;
-        let posterior = posterior.inspect_err(|_| self.apply(site, Event::ReportedBadly));
-        let posterior = Arc::new(posterior.map_err(Refusal::Invalid)?);
+        let posteriors = posteriors.inspect_err(|_| self.apply(site, Event::ReportedBadly));
+        let posteriors = posteriors.map_err(Refusal::Invalid)?;
         if !self.is_open(survey.round) {
             self.apply(site, Event::ReportedLate);
             return Ok(());
         }
-        let report = Report {
+        let seat = &self.ledger.seats[site];
+        let report = |(outcome, posterior): (usize, Posterior)| Report {
             site: site.to_string(),
             weight: match &self.study.weights {
                 Weights::Set(listed) => listed.get(site).copied().unwrap_or(1.0),
                 _ => f64::from(posterior.records.max(1)),
             },
-            disagreement: self.ledger.seats[site].disagreement,
-            candidates: survey.candidates,
-            prior: survey.prior,
-            posterior,
-            in_hand: self.ledger.seats[site].pending().cloned().collect(),
+            disagreement: seat.disagreements.get(outcome).copied().flatten(),
+            candidates: survey.candidates.clone(),
+            prior: survey.priors.get(outcome).cloned(),
+            posterior: Arc::new(posterior),
+            in_hand: seat.pending().cloned().collect(),
             by_hand: progress.bench.as_ref().is_some_and(|bench| bench.by_hand),
         };
-        self.apply(site, Event::Reported(Box::new(Sent { progress, report })));
+        let reports = posteriors.into_iter().enumerate().map(report).collect();
+        self.apply(site, Event::Reported(Box::new(Sent { progress, reports })));
         Ok(())
     }
 

@@ -37,7 +37,7 @@ impl Ledger {
         let old = self.checked_brief()?;
         let (new, terms) = (&study.brief, study.terms());
         let differing = |test| difference(&only(&self.terms, test), &only(&terms, test));
-        if let Some(fixed) = differing(|key| FIXED.contains(&key)) {
+        if let Some(fixed) = differing(|key| FIXED.contains(&key) || key.starts_with("outcome ")) {
             return Err(ServerError::ChangedStudy(format!(
                 "{fixed}. That cannot change; change it back"
             )));
@@ -59,11 +59,15 @@ impl Ledger {
             self.renew_candidates(study);
         }
         // State from before the coordinator pooled keeps its length scales.
-        if let Some(first) = study.first_prior() {
-            let prior = self.prior.get_or_insert(first.clone());
+        let first = study.first_priors();
+        if self.priors.len() != first.len() {
+            self.priors.clone_from(&first);
+        }
+        for (prior, first) in self.priors.iter_mut().zip(first) {
             prior.pooling = prior.pooling.take().or(first.pooling);
         }
-        if self.done && (new.rounds > self.rounds || has_new_space) {
+        if self.done && (new.rounds > self.rounds || has_new_space || old.outcomes != new.outcomes)
+        {
             self.reopen();
         }
         (self.terms, self.brief, self.rounds) = (terms, Some(new.into()), new.rounds);
@@ -110,10 +114,15 @@ impl Ledger {
         self.outcomes.carry_over(carry);
         self.answer = self.answer.take().and_then(|mut answer| {
             answer.point = carry(&answer.point)?;
+            if let Some(front) = &mut answer.front {
+                front.retain_mut(|member| {
+                    carry(&member.point).map(|at| member.point = at).is_some()
+                });
+            }
             Some(answer)
         });
         self.seats.values_mut().for_each(|seat| seat.carry_over(carry));
-        let priors = self.seats.values_mut().map(|seat| &mut seat.prior).chain([&mut self.prior]);
+        let priors = self.seats.values_mut().map(|seat| &mut seat.priors).chain([&mut self.priors]);
         for prior in priors.flatten() {
             prior.length_scales = rescaled(&prior.length_scales, change, old, new);
         }
@@ -126,7 +135,7 @@ impl Ledger {
         self.candidates = None;
         let CandidateRule::Adaptive(count) = study.candidates else { return };
         let pending: Vec<&Point> = self.seats.values().flat_map(Seat::pending).collect();
-        let most = kept_points(pending.len());
+        let most = kept_points(pending.len(), self.seats.len());
         let answer = self.answer.iter().map(|answer| &answer.point);
         let assigned = answer.chain(pending).chain(self.outcomes.succeeded().iter().rev());
         let mut kept: Vec<Point> = assigned.take(most).cloned().collect();
@@ -153,7 +162,7 @@ fn rescaled(scales: &[f64], change: &Change, old: &Space, new: &Space) -> Vec<f6
     let initial = SharedPrior::initial(new.dimensions()).length_scales;
     let carried = |axis: usize, was: usize| {
         let (before, now) = (old.parameters()[was].range(), &new.parameters()[axis]);
-        let share = match now.is_choice() {
+        let share = match now.is_unordered() {
             true => 1.0,
             false => now.feature(before.high) - now.feature(before.low),
         };

@@ -1,5 +1,6 @@
 //! What the coordinator remembers of one site: its batches, and what became of each point.
 
+use cokg_common::per_outcome;
 use cokg_common::prior::SharedPrior;
 use cokg_common::protocol::{Assignment, Batch, BatchProgress, Progress};
 use cokg_common::space::Point;
@@ -76,12 +77,12 @@ pub(super) struct Seat {
     pub told: bool,
     /// Its own candidates, when sites work alone.
     pub candidates: Option<Vec<Point>>,
-    /// Its own prior, likewise.
-    #[serde(default)]
-    pub prior: Option<SharedPrior>,
-    /// How its last report was at odds with the rest.
-    #[serde(default)]
-    pub disagreement: Option<Disagreement>,
+    /// Its own prior for each outcome, likewise.
+    #[serde(default, rename = "prior", with = "per_outcome")]
+    pub priors: Vec<SharedPrior>,
+    /// For each outcome, how its last report was at odds with the rest; empty if it never was.
+    #[serde(default, rename = "disagreement", with = "per_outcome")]
+    pub disagreements: Vec<Option<Disagreement>>,
     /// The revision of the space that it was told of when it last joined.
     #[serde(default)]
     pub briefed: u32,

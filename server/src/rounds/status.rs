@@ -1,6 +1,7 @@
 //! Where a study stands, for people and their scripts.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
 
 use cokg_common::protocol::{Answer, SiteName};
 use serde::{Deserialize, Serialize};
@@ -27,6 +28,9 @@ pub struct Status {
     /// Those that have not been heard from since the search space changed.
     #[serde(default)]
     pub yet_to_accept: Vec<SiteName>,
+    /// When each site last called, in seconds since 1970. The rules have no clock, and leave it empty.
+    #[serde(default)]
+    pub last_heard: BTreeMap<SiteName, u64>,
     /// The latest answer.
     pub answer: Option<Answer>,
 }
@@ -39,6 +43,18 @@ impl Status {
             _ if self.yet_to_accept.contains(site) => "yet to accept the changes",
             state => state.map_or("", |state| state.words()),
         }
+    }
+
+    /// When a site that the round waits for was last heard from, to follow other words.
+    pub fn heard(&self, site: &SiteName) -> String {
+        /// The end of the year 9999, which is as far as a date can be written.
+        const LATEST: u64 = 253_402_300_799;
+        let seconds = self.last_heard.get(site).filter(|_| self.waiting_for.contains(site));
+        let Some(seconds) = seconds.filter(|seconds| **seconds <= LATEST) else {
+            return String::new();
+        };
+        let time = SystemTime::UNIX_EPOCH + Duration::from_secs(*seconds);
+        format!(", last heard at {}", humantime::format_rfc3339_seconds(time))
     }
 
     /// The round and whom it waits for, in a sentence.
@@ -79,6 +95,7 @@ impl Coordinator {
             waiting_for: awaited.sites.into_iter().cloned().collect(),
             not_joined: awaited.not_joined,
             yet_to_accept: behind.map(|(site, _)| site.clone()).collect(),
+            last_heard: BTreeMap::new(),
             answer: ledger.answer.clone(),
         }
     }

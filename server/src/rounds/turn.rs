@@ -18,7 +18,8 @@ const SECOND_CHANCE: Duration = Duration::from_secs(30);
 #[derive(Clone, Debug)]
 pub(super) struct Sent {
     pub progress: Progress,
-    pub report: Report,
+    /// One for each outcome.
+    pub reports: Vec<Report>,
 }
 
 impl Sent {

@@ -8,18 +8,20 @@ use cokg_common::wire::SITE_METADATA;
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 use tonic::{Request, Status};
 
+use super::door::Door;
 use crate::authority::{Authority, Unwelcome};
 
 pub(super) struct Gate {
     /// `None` for plaintext.
     pub authority: Option<Arc<Authority>>,
     pub limiter: DefaultKeyedRateLimiter<SiteName>,
+    pub door: Arc<Door>,
     rate: NonZeroU32,
 }
 
 impl Gate {
-    pub fn new(authority: Option<Arc<Authority>>, rate: NonZeroU32) -> Self {
-        Self { authority, limiter: RateLimiter::keyed(Quota::per_second(rate)), rate }
+    pub fn new(authority: Option<Arc<Authority>>, door: Arc<Door>, rate: NonZeroU32) -> Self {
+        Self { authority, limiter: RateLimiter::keyed(Quota::per_second(rate)), door, rate }
     }
 
     pub fn identify<T>(&self, request: &Request<T>) -> Result<SiteName, Status> {
@@ -55,6 +57,9 @@ impl Gate {
     /// Lets a call in, with its caller's name among its extensions.
     pub fn admit(&self, mut request: Request<()>) -> Result<Request<()>, Status> {
         let site = self.identify(&request)?;
+        if let Some(address) = request.remote_addr() {
+            self.door.recognise(address, &site);
+        }
         if self.limiter.check_key(&site).is_err() {
             let rate = self.rate;
             return Err(Status::resource_exhausted(format!(

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cokg_common::protocol::{Instruction, SiteName};
-use cokg_common::wire::{LONGEST_WAIT, v1};
+use cokg_common::wire::{ABILITIES_METADATA, LONGEST_WAIT, beyond_abilities, v1};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until};
 use tonic::{Request, Response, Status};
 
 use super::gate::Gate;
 use super::hub::Hub;
+use super::lock;
 use crate::rounds::{Coordinator, Refusal};
 
 pub(super) struct Calls {
@@ -20,14 +21,6 @@ pub(super) struct Calls {
     checking: Semaphore,
 }
 
-fn caller<T>(request: &Request<T>) -> Result<SiteName, Status> {
-    request
-        .extensions()
-        .get()
-        .cloned()
-        .ok_or_else(|| Status::unauthenticated("the caller is unknown"))
-}
-
 fn stopping() -> Status {
     Status::unavailable("the coordinator is stopping")
 }
@@ -35,6 +28,13 @@ fn stopping() -> Status {
 impl Calls {
     pub fn new(hub: Arc<Hub>, gate: Arc<Gate>) -> Self {
         Self { hub, gate, checking: Semaphore::new(rayon::current_num_threads()) }
+    }
+
+    fn caller<T>(&self, request: &Request<T>) -> Result<SiteName, Status> {
+        let unknown = || Status::unauthenticated("the caller is unknown");
+        let site: &SiteName = request.extensions().get().ok_or_else(unknown)?;
+        lock(&self.hub.attendance).hear(site);
+        Ok(site.clone())
     }
 
     async fn apply<T: Send + 'static>(
@@ -68,7 +68,16 @@ impl v1::coordinator_server::Coordinator for Calls {
         &self,
         request: Request<v1::JoinRequest>,
     ) -> Result<Response<v1::JoinResponse>, Status> {
-        let site = caller(&request)?;
+        let site = self.caller(&request)?;
+        let abilities = request.metadata().get(ABILITIES_METADATA).and_then(|at| at.to_str().ok());
+        if let Some(needed) = beyond_abilities(&self.hub.study.brief, abilities.unwrap_or_default())
+        {
+            tracing::warn!(%site, "its agent is too old for a study with {needed}, and must be upgraded");
+            let words = format!(
+                "this study has {needed}, which this agent cannot serve; upgrade cokg-agent"
+            );
+            return Err(self.hub.metrics.refuse(Status::permission_denied(words)));
+        }
         let response = self.apply(&site, Coordinator::join).await?;
         tracing::info!(%site, "joined");
         Ok(Response::new(response))
@@ -78,7 +87,7 @@ impl v1::coordinator_server::Coordinator for Calls {
         &self,
         request: Request<v1::NextRequest>,
     ) -> Result<Response<v1::NextResponse>, Status> {
-        let site = caller(&request)?;
+        let site = self.caller(&request)?;
         let wait = Duration::from_millis(request.get_ref().wait_milliseconds.into());
         let (until, mut planned) =
             (Instant::now() + wait.min(LONGEST_WAIT), self.hub.planned.subscribe());
@@ -88,7 +97,7 @@ impl v1::coordinator_server::Coordinator for Calls {
                 .apply(&site, move |coordinator, site| coordinator.next(site, progress))
                 .await?;
             if !matches!(instruction, Instruction::Wait { .. }) || Instant::now() >= until {
-                return Ok(Response::new(instruction.to_wire(self.hub.study.brief.goal)));
+                return Ok(Response::new(instruction.to_wire(&self.hub.study.brief)));
             }
             tokio::select! {
                 _ = planned.changed() => {}
@@ -104,13 +113,14 @@ impl v1::coordinator_server::Coordinator for Calls {
         &self,
         request: Request<v1::ReportRequest>,
     ) -> Result<Response<v1::ReportResponse>, Status> {
-        let (site, report) = (caller(&request)?, request.into_inner());
-        let _turn = self.checking.acquire().await.map_err(|_| stopping())?;
+        let (site, report) = (self.caller(&request)?, request.into_inner());
         if let Some(report) =
             self.apply(&site, |coordinator, site| coordinator.receive(site, report)).await?
         {
+            let turn = self.checking.acquire().await.map_err(|_| stopping())?;
             let report =
                 tokio::task::spawn_blocking(|| report.check()).await.map_err(|_| stopping())?;
+            drop(turn);
             self.apply(&site, |coordinator, site| coordinator.accept(site, report)).await?;
             self.hub.metrics.reports.inc();
         }
@@ -121,7 +131,7 @@ impl v1::coordinator_server::Coordinator for Calls {
         &self,
         request: Request<v1::LeaveRequest>,
     ) -> Result<Response<v1::LeaveResponse>, Status> {
-        let site = caller(&request)?;
+        let site = self.caller(&request)?;
         let leave = |coordinator: &mut Coordinator, site: &SiteName| {
             coordinator.leave(site);
             Ok(())

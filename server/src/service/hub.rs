@@ -1,16 +1,18 @@
 //! The state machine with its disk and its clock. Nothing is said before it is stored.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use cokg_common::study::Study;
 use cokg_host::state::StateError;
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
+use super::attendance::Attendance;
+use super::lock;
 use super::metrics::Metrics;
 use crate::ServerError;
-use crate::page::view_of;
+use crate::page::views_of;
 use crate::planning::Round;
 use crate::rounds::{Coordinator, Ledger, Status};
 use crate::store::{Snapshot, Store};
@@ -23,11 +25,20 @@ struct Inner {
     store: Store,
     stored_status: Option<Status>,
     viewed: Option<Instant>,
+    /// Memory is ahead of the disk once storing has failed, so nothing more may be said from it.
+    has_failed: bool,
 }
+
+/// An event, which gives what to do once its effects are stored.
+type Event = Box<dyn FnOnce(&mut Coordinator) -> Box<dyn FnOnce()> + Send>;
 
 pub(crate) struct Hub {
     pub(super) study: Arc<Study>,
     inner: Mutex<Inner>,
+    /// The events that have come since the last write. One thread applies them all, and writes once.
+    queue: Mutex<Vec<Event>>,
+    writer: tokio::sync::Mutex<()>,
+    pub(super) attendance: Mutex<Attendance>,
     started: Instant,
     /// Changes when a round has been planned and stored.
     pub(super) planned: watch::Sender<Option<Status>>,
@@ -35,10 +46,6 @@ pub(crate) struct Hub {
     pub(super) closing: CancellationToken,
     failure: Mutex<Option<StateError>>,
     pub metrics: Metrics,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Hub {
@@ -51,12 +58,19 @@ impl Hub {
             tracing::info!("the study has changed: {change}");
         }
         if coordinator.ledger().brief != stored_brief {
-            store.save_view(None)?;
+            store.save_views(Vec::new())?;
         }
-        store.save(coordinator.ledger(), &coordinator.status())?;
+        let attendance =
+            Attendance::new(store.status()?.map(|at| at.last_heard).unwrap_or_default());
+        store.save(coordinator.ledger(), &attendance.add_to(coordinator.status()))?;
+        let inner =
+            Inner { coordinator, store, stored_status: None, viewed: None, has_failed: false };
         Ok(Arc::new(Self {
             study,
-            inner: Mutex::new(Inner { coordinator, store, stored_status: None, viewed: None }),
+            inner: Mutex::new(inner),
+            queue: Mutex::default(),
+            writer: tokio::sync::Mutex::default(),
+            attendance: Mutex::new(attendance),
             started: Instant::now(),
             planned: watch::Sender::new(None),
             closing: CancellationToken::new(),
@@ -70,9 +84,32 @@ impl Hub {
         self: &Arc<Self>,
         event: impl FnOnce(&mut Coordinator) -> T + Send + 'static,
     ) -> Option<T> {
-        let hub = self.clone();
-        let work = move || hub.step(|inner| Ok(event(&mut inner.coordinator)));
-        tokio::task::spawn_blocking(work).await.ok()?
+        let (sender, mut reply) = oneshot::channel();
+        lock(&self.queue).push(Box::new(|coordinator| {
+            let result = event(coordinator);
+            Box::new(|| drop(sender.send(result)))
+        }));
+        tokio::select! {
+            biased;
+            result = &mut reply => result.ok(),
+            _turn = self.writer.lock() => {
+                let hub = self.clone();
+                tokio::task::spawn_blocking(move || hub.apply_queue()).await.ok()?;
+                reply.await.ok()
+            }
+        }
+    }
+
+    fn apply_queue(self: &Arc<Self>) {
+        let events = std::mem::take(&mut *lock(&self.queue));
+        let replies = self.step(|inner| {
+            Ok(events.into_iter().map(|event| event(&mut inner.coordinator)).collect::<Vec<_>>())
+        });
+        replies.into_iter().flatten().for_each(|reply| reply());
+    }
+
+    fn status(&self, inner: &Inner) -> Status {
+        lock(&self.attendance).add_to(inner.coordinator.status())
     }
 
     fn step<T>(
@@ -80,14 +117,13 @@ impl Hub {
         event: impl FnOnce(&mut Inner) -> Result<T, StateError>,
     ) -> Option<T> {
         let mut inner = lock(&self.inner);
-        // Memory is ahead of the disk after a failure, so nothing more may be said from it.
-        if lock(&self.failure).is_some() {
+        if inner.has_failed {
             return None;
         }
         let result = event(&mut inner).and_then(|result| {
             let effects = inner.coordinator.advance(self.started.elapsed());
             if effects.store {
-                let status = inner.coordinator.status();
+                let status = self.status(&inner);
                 inner.store.save(inner.coordinator.ledger(), &status)?;
                 inner.stored_status = Some(status);
             }
@@ -98,6 +134,7 @@ impl Hub {
             Ok(result)
         });
         let fail = |error| {
+            inner.has_failed = true;
             *lock(&self.failure) = Some(error);
             self.closing.cancel();
         };
@@ -120,12 +157,12 @@ impl Hub {
         );
 
         let stale = lock(&self.inner).viewed.is_none_or(|viewed| viewed.elapsed() > VIEW_INTERVAL);
-        let view = (stale || round.ready.is_empty()).then(|| view_of(&plan, &self.study.brief));
-        plan.surface = None;
+        let views = (stale || round.ready.is_empty()).then(|| views_of(&plan, &self.study.brief));
+        plan.findings.iter_mut().for_each(|finding| finding.surface = None);
         drop(round);
         let status = self.step(|inner| {
-            if let Some(view) = view {
-                inner.store.save_view(view.as_ref())?;
+            if let Some(views) = views {
+                inner.store.save_views(views)?;
                 inner.viewed = Some(Instant::now());
             }
             let known = inner.coordinator.status().answer.map(|answer| answer.warnings);
@@ -143,12 +180,13 @@ impl Hub {
     }
 
     /// Lets time pass, and stores the status for `cokg-server status` if it has changed.
-    pub(super) async fn tick(self: &Arc<Self>) {
+    pub(super) async fn tick(self: &Arc<Self>, silence: Duration) {
         let hub = self.clone();
         let refresh = move || {
             hub.step(|inner| {
-                let status = inner.coordinator.status();
+                let status = hub.status(inner);
                 hub.metrics.show(&status);
+                lock(&hub.attendance).warn_of_silence(&status, silence);
                 if inner.stored_status.as_ref() != Some(&status) {
                     inner.store.save_status(&status)?;
                     inner.stored_status = Some(status);
@@ -160,8 +198,7 @@ impl Hub {
     }
 
     pub(super) fn take_failure(&self) -> Option<StateError> {
-        // One is left in its place, so that calls still under way stay refused.
-        lock(&self.failure).as_mut().map(|failure| std::mem::replace(failure, StateError::DiskFull))
+        lock(&self.failure).take()
     }
 
     /// It blocks on the disk.

@@ -17,6 +17,7 @@ pub(crate) struct Metrics {
     missing: Gauge,
     pub(super) reports: Counter,
     refusals: Family<[(&'static str, String); 1], Counter>,
+    pub(super) turned_away: Counter,
     pub(super) planning: Histogram,
 }
 
@@ -37,7 +38,10 @@ impl Metrics {
         registry.register("reports", "Valid posteriors received", reports.clone());
         registry.register("refusals", "Calls refused, by gRPC code", refusals.clone());
         registry.register("planning_seconds", "Time to plan a round", planning.clone());
-        Self { registry, round, done, sites, missing, reports, refusals, planning }
+        let turned_away = Counter::default();
+        let help = "Connections closed for being no site's, or one too many";
+        registry.register("connections_closed", help, turned_away.clone());
+        Self { registry, round, done, sites, missing, reports, refusals, turned_away, planning }
     }
 
     pub(super) fn show(&self, status: &Status) {

@@ -1,30 +1,40 @@
 //! A coordinator on the network.
 
+mod attendance;
+mod door;
 mod gate;
 mod grpc;
 mod health;
 mod hub;
+mod line;
 mod metrics;
+mod oversize;
 
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use cokg_common::protocol::Answer;
-use cokg_common::study::Study;
+use cokg_common::study::{MAX_SITES, Study};
 use cokg_common::wire::v1::coordinator_server::CoordinatorServer;
-use cokg_common::wire::{DESCRIPTOR, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, max_report_bytes};
+use cokg_common::wire::{
+    DESCRIPTOR, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, check_size, max_report_bytes,
+};
 use cokg_host::console::Progress;
 pub use health::check_health;
 pub(crate) use hub::Hub;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::server::{Router, TcpIncoming};
+use tonic::transport::server::Router;
 use tonic::transport::{Certificate, Identity, ServerTlsConfig};
 
+use self::door::Door;
 use self::gate::Gate;
+use self::oversize::ExcuseOversize;
 use crate::ServerError;
 use crate::authority::Authority;
 use crate::page::PageFlags;
@@ -33,6 +43,22 @@ use crate::store::Store;
 const TICK: Duration = Duration::from_millis(100);
 /// How long a finished coordinator stays for sites that have not confirmed the answer.
 const LINGER: Duration = Duration::from_secs(20);
+
+/// An agent that runs calls at least every 20 seconds.
+const SILENCE: &str = "2m";
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// With a backlog for every site at once. A connection that overflows it waits a second to retry.
+fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    // On Windows this would let another process take the port.
+    socket.set_reuseaddr(cfg!(unix))?;
+    socket.bind(address)?;
+    socket.listen(4 * MAX_SITES as u32)
+}
 
 /// How a coordinator serves.
 #[derive(Debug, clap::Args)]
@@ -44,6 +70,9 @@ pub struct Options {
     /// The most calls a second from one site
     #[arg(long, value_name = "CALLS", default_value = "1000")]
     pub rate_limit: NonZeroU32,
+    /// Log a site that the round waits for, once it has been silent for this long
+    #[arg(long, value_name = "TIME", default_value = SILENCE, value_parser = humantime::parse_duration)]
+    pub warn_after: Duration,
     /// The live page.
     #[command(flatten)]
     pub page: PageFlags,
@@ -52,7 +81,7 @@ pub struct Options {
 impl Options {
     /// For a study whose sites all run beside the coordinator, and end with it.
     pub fn local(page: PageFlags) -> Self {
-        Self { exit_when_done: true, rate_limit: NonZeroU32::MAX, page }
+        Self { exit_when_done: true, rate_limit: NonZeroU32::MAX, warn_after: Duration::MAX, page }
     }
 }
 
@@ -73,10 +102,11 @@ impl Server {
         address: SocketAddr,
         mut authority: Option<Authority>,
     ) -> Result<Self, ServerError> {
+        check_size(&study.brief).map_err(|error| ServerError::Usage(error.to_string()))?;
         let study = Arc::new(study);
         let hub = Hub::new(study.clone(), store)?;
         let fault = |error| ServerError::Listen(address, error);
-        let listener = TcpListener::bind(address).await.map_err(fault)?;
+        let listener = listen(address).map_err(fault)?;
         let address = listener.local_addr().map_err(fault)?;
         if let Some(authority) = &mut authority
             && authority.listen_on(address.port())?
@@ -99,23 +129,26 @@ impl Server {
         stop: CancellationToken,
         on_done: impl FnOnce(&Answer),
     ) -> Result<Answer, ServerError> {
-        let (hub, gate) =
-            (self.hub.clone(), Arc::new(Gate::new(self.authority.clone(), options.rate_limit)));
+        let (hub, door) = (self.hub.clone(), Door::new(self.hub.metrics.turned_away.clone()));
+        let gate = Arc::new(Gate::new(self.authority.clone(), door.clone(), options.rate_limit));
         let router = self
             .router(&gate)
             .await
             .map_err(|error| ServerError::Transport(format!("{error:?}")))?;
         let page = options.page.serve(hub.clone()).await?;
-        let incoming = TcpIncoming::from(self.listener).with_nodelay(Some(true));
+        let (lines, incoming) = tokio::sync::mpsc::channel(1);
+        let accepting = door.accept(self.listener, lines);
+        tokio::spawn(hub.closing.clone().run_until_cancelled_owned(accepting));
+        let incoming = ReceiverStream::new(incoming).map(Ok::<_, std::io::Error>);
         let closing = hub.closing.clone().cancelled_owned();
         let _closes_on_any_exit = hub.closing.drop_guard_ref();
         let serving = tokio::spawn(router.serve_with_incoming_shutdown(incoming, closing));
 
-        let supervise = supervise(&self.study, &hub, &gate, on_done, options.exit_when_done);
+        let supervise = supervise(&self.study, &hub, &gate, on_done, &options);
         stop.run_until_cancelled(hub.closing.run_until_cancelled(supervise)).await;
         hub.closing.cancel();
         let _ = tokio::time::timeout(Duration::from_secs(1), serving).await;
-        hub.tick().await;
+        hub.tick(options.warn_after).await;
         if let Some(failure) = hub.take_failure() {
             return Err(failure.into());
         }
@@ -143,8 +176,12 @@ impl Server {
                 .timeout(Duration::from_secs(30));
             server = server.tls_config(tls)?;
         }
+        let outcomes = self.study.brief.directions().len();
         let calls = CoordinatorServer::new(grpc::Calls::new(self.hub.clone(), gate.clone()))
-            .max_decoding_message_size(max_report_bytes(self.study.candidates_at_most()));
+            .max_decoding_message_size(
+                outcomes * max_report_bytes(self.study.candidates_at_most()),
+            );
+        let calls = ExcuseOversize { calls, hub: self.hub.clone() };
         let (gate, hub) = (gate.clone(), self.hub.clone());
         let admit = move |request| gate.admit(request).map_err(|status| hub.metrics.refuse(status));
         let (reporter, health) = tonic_health::server::health_reporter();
@@ -168,7 +205,7 @@ async fn supervise(
     hub: &Arc<Hub>,
     gate: &Gate,
     on_done: impl FnOnce(&Answer),
-    exit_when_done: bool,
+    options: &Options,
 ) {
     let mut running = Some((Progress::start(study.brief.rounds.into(), "rounds"), on_done));
     let (mut planned, mut all_told) = (hub.planned.subscribe(), None);
@@ -177,13 +214,14 @@ async fn supervise(
         if swept.is_none_or(|swept| swept.elapsed() >= 10 * TICK) {
             swept = Some(Instant::now());
             gate.limiter.retain_recent();
+            gate.door.sweep();
             let authority = gate.authority.clone();
             let revoked = tokio::task::spawn_blocking(move || authority.map(|a| a.revoked())).await;
             let revoked = revoked.ok().flatten().unwrap_or_default();
             hub.apply(move |coordinator| revoked.iter().for_each(|site| coordinator.leave(site)))
                 .await;
         }
-        hub.tick().await;
+        hub.tick(options.warn_after).await;
         let ending =
             hub.apply(|c| Some((c.answer()?.clone(), c.all_have_left(), c.all_were_told()))).await;
         if let Some((answer, left, told)) = ending.flatten() {
@@ -191,7 +229,7 @@ async fn supervise(
                 drop(progress);
                 on_done(&answer);
             }
-            if exit_when_done
+            if options.exit_when_done
                 && (left || told && all_told.get_or_insert_with(Instant::now).elapsed() > LINGER)
             {
                 return;
@@ -203,8 +241,8 @@ async fn supervise(
             && let Some((progress, _)) = &running
         {
             let (round, best) = (answer.rounds + 1, study.brief.space.label(&answer.point));
-            progress
-                .show(round.into(), format!("round {round}: {} at {best}", answer.prediction()));
+            let predictions = answer.predictions().join(", ");
+            progress.show(round.into(), format!("round {round}: {predictions} at {best}"));
         }
     }
 }

@@ -20,15 +20,15 @@ fn belief(side: usize, seed: u64) -> Belief {
 
 fn choose(belief: &Belief, slots: &[Slot], pending: &[usize], effort: Effort) -> Vec<usize> {
     let mut joint = Joint::new(KnowledgeGradient.batch(belief, effort), Vec::new());
-    pending.iter().for_each(|candidate| joint.push(*candidate, NOISE));
+    pending.iter().for_each(|candidate| joint.push(*candidate, NOISE.into()));
     joint.choose(slots, false, &effort.tolerances)
 }
 
 fn value(acquisition: &dyn Acquisition, belief: &Belief, points: &[usize], effort: Effort) -> f64 {
     let mut batch = acquisition.batch(belief, effort);
     let add = |point: &usize| {
-        let gain = batch.gains(&[*point], NOISE, false)[0];
-        batch.push(*point, NOISE);
+        let gain = batch.gains(&[*point], NOISE.into(), false)[0];
+        batch.push(*point, NOISE.into());
         gain
     };
     points.iter().map(add).sum()
@@ -122,15 +122,15 @@ fn a_batch_repeats_a_point_when_only_repeats_could_change_the_best() {
     (mean[0], mean[5]) = (0.0, -2.5);
     let belief = Belief::new(mean, Matrix::from_diagonal(&variances));
     let effort = Effort { tolerances: Tolerances::DEFAULT, seed: 1, evaluations: 4 };
-    let slots = vec![Slot { noise: 6.0, own_worth: vec![0.0; 8], own_model: None }; 4];
+    let slots = vec![Slot { noise: 6.0.into(), own_worth: vec![0.0; 8], own_model: None }; 4];
     assert_eq!(choose(&belief, &slots, &[], effort), [5; 4]);
 
     // Four readings there move its mean by this standard deviation, and matter once in 26,000 times.
     let sd = (1.0f64 + 6.0 / 4.0).sqrt().recip();
     let mut batch = KnowledgeGradient.batch(&belief, TIGHT);
     let mut add = || {
-        let gain = batch.gains(&[5], 6.0, false)[0];
-        batch.push(5, 6.0);
+        let gain = batch.gains(&[5], 6.0.into(), false)[0];
+        batch.push(5, 6.0.into());
         gain
     };
     let found = add() + add() + add() + add();
@@ -169,8 +169,11 @@ fn a_batch_of_one_is_worth_the_single_evaluation() {
         [&KnowledgeGradient as &dyn Acquisition, &ExpectedImprovement, &EntropySearch]
     {
         let exact = Vector::from_vec(acquisition.single(&belief, NOISE, TIGHT));
-        let sampled =
-            Vector::from_vec(acquisition.batch(&belief, TIGHT).gains(&all(36), NOISE, false));
+        let sampled = Vector::from_vec(acquisition.batch(&belief, TIGHT).gains(
+            &all(36),
+            NOISE.into(),
+            false,
+        ));
         assert!(exact.max() > 0.01 && (&exact - sampled).amax() < 1e-3 * exact.max());
     }
 }
@@ -205,15 +208,15 @@ fn removing_a_point_leaves_the_batch_without_it() {
     {
         let [mut edited, mut direct] = [&[4, 9, 13, 9][..], &[4, 13, 9]].map(|points| {
             let mut batch = acquisition.batch(&belief, TIGHT);
-            points.iter().for_each(|point| batch.push(*point, NOISE));
+            points.iter().for_each(|point| batch.push(*point, NOISE.into()));
             batch
         });
         edited.remove(1);
         for batch in [&mut edited, &mut direct] {
-            batch.push(1, NOISE);
+            batch.push(1, NOISE.into());
         }
-        let [edited, direct] =
-            [edited, direct].map(|batch| Vector::from_vec(batch.gains(&all(25), NOISE, false)));
+        let [edited, direct] = [edited, direct]
+            .map(|batch| Vector::from_vec(batch.gains(&all(25), NOISE.into(), false)));
         assert!((edited - &direct).amax() < 0.03 * direct.amax());
     }
 }
@@ -236,7 +239,7 @@ fn the_chosen_batch_is_within_1_percent_of_exhaustive_search() {
         let slot = |site| {
             let own = KnowledgeGradient.single(&Belief::of(site, &subset), NOISE, TIGHT);
             Slot {
-                noise: NOISE,
+                noise: NOISE.into(),
                 own_worth: own.iter().map(|worth| beta * worth).collect(),
                 own_model: None,
             }
@@ -263,7 +266,7 @@ fn the_chosen_batch_is_within_1_percent_of_exhaustive_search() {
 #[test]
 fn a_pending_point_is_not_chosen_again() {
     let (belief, slots) =
-        (belief(6, 1), [Slot { noise: NOISE, own_worth: vec![0.0; 36], own_model: None }]);
+        (belief(6, 1), [Slot { noise: NOISE.into(), own_worth: vec![0.0; 36], own_model: None }]);
     let first = choose(&belief, &slots, &[], TIGHT);
     assert_ne!(choose(&belief, &slots, &first, TIGHT), first);
 }
@@ -280,13 +283,14 @@ fn when_only_an_evaluated_point_can_be_the_answer_it_is_the_expected_improvement
         [&KnowledgeGradient as &dyn Acquisition, &ExpectedImprovement]
             .map(|kind| kind.batch(&belief, TIGHT));
     let closed_form = ExpectedImprovement.single(&belief, 0.0, TIGHT);
-    let first = gradient.gains(&all(36), 0.0, false);
+    let first = gradient.gains(&all(36), 0.0.into(), false);
     assert!(others.iter().all(|at| (first[*at] - closed_form[*at]).abs() < 1e-3), "{first:?}");
     for member in [7, 20] {
-        gradient.push(member, 0.0);
-        improvement.push(member, 0.0);
+        gradient.push(member, 0.0.into());
+        improvement.push(member, 0.0.into());
     }
-    let [found, expected] = [gradient, improvement].map(|batch| batch.gains(&others, 0.0, false));
+    let [found, expected] =
+        [gradient, improvement].map(|batch| batch.gains(&others, 0.0.into(), false));
     assert!(
         found.iter().zip(&expected).all(|(a, b)| (a - b).abs() < 3e-3),
         "{found:?} {expected:?}"
@@ -302,9 +306,25 @@ fn a_sites_own_model_draws_its_point_and_sees_the_rest_of_the_batch() {
     let chosen = |weight: f64, pending: &[usize]| {
         let [central, own] = [&central, &own].map(|belief| KnowledgeGradient.batch(belief, TIGHT));
         let mut joint = Joint::new(central, vec![own]);
-        pending.iter().for_each(|candidate| joint.push(*candidate, NOISE));
-        let slot = Slot { noise: NOISE, own_worth: vec![0.0; 4], own_model: Some((0, weight)) };
+        pending.iter().for_each(|candidate| joint.push(*candidate, NOISE.into()));
+        let slot =
+            Slot { noise: NOISE.into(), own_worth: vec![0.0; 4], own_model: Some((0, weight)) };
         joint.choose(&[slot], false, &Tolerances::TIGHT)[0]
     };
     assert_eq!([chosen(0.1, &[]), chosen(3.0, &[]), chosen(3.0, &[1])], [3, 1, 2]);
+}
+
+#[test]
+fn a_reading_that_loses_a_share_of_its_surprise_is_worth_that_of_a_noisier_one() {
+    let belief = belief(6, 1);
+    for acquisition in [&KnowledgeGradient as &dyn Acquisition, &EntropySearch] {
+        let batch = acquisition.batch(&belief, TIGHT);
+        for at in [0, 14, 35] {
+            let private = ReadingNoise { variance: NOISE, lost_share: 1.7 };
+            let noisier = NOISE + 1.7 * belief.covariance[(at, at)];
+            let [private, noisier, open] = [private, noisier.into(), NOISE.into()]
+                .map(|noise| batch.gains(&[at], noise, false)[0]);
+            assert!(private == noisier && private < open, "{private} {noisier} {open}");
+        }
+    }
 }

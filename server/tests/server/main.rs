@@ -2,6 +2,7 @@
 
 mod acquisition;
 mod barycenter;
+mod hypervolume;
 mod models;
 mod planning;
 mod rounds;

@@ -27,6 +27,7 @@ fn round(settings: &str, posteriors: Vec<Posterior>) -> Round {
         number: 1,
         ready: all(posteriors.len()),
         reports: (1..).zip(posteriors).map(report).collect(),
+        further_reports: Vec::new(),
         pending: Vec::new(),
         outcomes: Outcomes::default(),
         tolerances: Tolerances::DEFAULT,
@@ -60,10 +61,10 @@ fn results_are_not_all_the_same_if_those_of_a_dense_report_differ() {
     let mut round = round("", vec![reading(5, [0.0, 0.0], 1, 0.0); 2]);
     let prior = SharedPrior { length_scales: vec![0.4, 0.5], ..SharedPrior::initial(2) };
     round.reports.iter_mut().for_each(|report| report.prior = Some(prior.clone()));
-    assert!(round.plan().is_flat);
+    assert!(round.plan().findings[0].is_flat);
     let slope = (0..25).map(f64::from).collect();
     round.reports[1].posterior = Arc::new(dense(slope, Matrix::identity(25, 25)));
-    assert!(!round.plan().is_flat);
+    assert!(!round.plan().findings[0].is_flat);
 }
 
 #[test]

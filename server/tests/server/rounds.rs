@@ -26,14 +26,19 @@ fn finished(round: u32) -> Progress {
 }
 
 fn request(survey: &Survey, progress: Progress) -> v1::ReportRequest {
-    let length_scales = survey.prior.clone().unwrap().length_scales;
+    let length_scales = survey.priors[0].length_scales.clone();
     let (kernel, points) =
         (Kernel { length_scales, ..kernel(Family::Matern52) }, Matrix::from_element(1, 2, 0.3));
     let posterior = encode_posterior(
         &conditioned(&survey.candidates, kernel, &points, &hills(&points)),
         Goal::Maximize,
     );
-    v1::ReportRequest { progress: Some(progress), round: survey.round, posterior: Some(posterior) }
+    v1::ReportRequest {
+        progress: Some(progress),
+        round: survey.round,
+        posterior: Some(posterior),
+        posteriors: Vec::new(),
+    }
 }
 
 impl Scene {
@@ -250,6 +255,7 @@ fn weights_move_the_barycenter() {
                 progress: None,
                 round: 1,
                 posterior: Some(encode_posterior(&posterior, Goal::Maximize)),
+                posteriors: Vec::new(),
             };
             scene.coordinator.report(&name(site), report).unwrap();
         }

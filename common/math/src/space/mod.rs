@@ -1,8 +1,12 @@
 //! The search space: parameters, constraints between them and, optionally, a list of designs.
 
 mod change;
+mod choice;
+mod condition;
 mod constraint;
 mod parameter;
+mod repair;
+mod rule;
 mod settable;
 
 use std::collections::HashSet;
@@ -11,9 +15,12 @@ use rand::{Rng, RngExt};
 use serde_json::{Map, Value};
 
 pub use change::Change;
+pub use condition::Condition;
 pub use constraint::Constraint;
 pub use parameter::{Domain, Parameter, Range};
+pub use rule::Rule;
 
+use self::condition::Dependencies;
 use crate::linalg::Matrix;
 use crate::random::sobol;
 use crate::text::fold;
@@ -26,7 +33,8 @@ pub const MIXTURE_SLACK: f64 = 0.011;
 pub const MAX_DESIGNS: usize = 10_000;
 const MAX_CONSTRAINTS: usize = 100;
 
-/// One value per parameter, in the user's units. A choice is the index of its value.
+/// One value per parameter, in the user's units. A choice is the index of its value, and a
+/// parameter that is not [active](Space::active) has its lowest.
 pub type Point = Vec<f64>;
 
 /// The first of each point, in order.
@@ -71,6 +79,11 @@ pub enum SpaceError {
 pub struct Space {
     parameters: Vec<Parameter>,
     constraints: Vec<Constraint>,
+    rules: Vec<Rule>,
+    checked_rules: Vec<rule::Checked>,
+    dependencies: Dependencies,
+    /// The value that each parameter has where it is not active.
+    resting: Point,
     designs: Vec<Point>,
     witness: Point,
 }
@@ -80,6 +93,16 @@ impl Space {
     pub fn new(
         parameters: Vec<Parameter>,
         constraints: Vec<Constraint>,
+    ) -> Result<Self, SpaceError> {
+        Self::with_rules(parameters, constraints, Vec::new())
+    }
+
+    /// The same with constraints that are not linear, which are numbered after the others.
+    #[doc(hidden)]
+    pub fn with_rules(
+        parameters: Vec<Parameter>,
+        constraints: Vec<Constraint>,
+        rules: Vec<Rule>,
     ) -> Result<Self, SpaceError> {
         if !(1..=MAX_PARAMETERS).contains(&parameters.len()) {
             return Err(SpaceError::ParameterCount(parameters.len()));
@@ -96,14 +119,29 @@ impl Space {
             let name = parameter.name().into();
             return Err(SpaceError::Parameter { name, reason: reason.into() });
         }
-        for (number, constraint) in (1..).zip(&constraints) {
-            let fault = |reason| SpaceError::Constraint(number, reason);
-            if number > MAX_CONSTRAINTS {
-                return Err(fault(format!("a study may have at most {MAX_CONSTRAINTS}")));
-            }
-            constraint.check(&parameters).map_err(fault)?;
+        if constraints.len() + rules.len() > MAX_CONSTRAINTS {
+            let reason = format!("a study may have at most {MAX_CONSTRAINTS}");
+            return Err(SpaceError::Constraint(MAX_CONSTRAINTS + 1, reason));
         }
-        let mut space = Self { parameters, constraints, designs: Vec::new(), witness: Vec::new() };
+        for (number, constraint) in (1..).zip(&constraints) {
+            constraint.check(&parameters).map_err(|why| SpaceError::Constraint(number, why))?;
+        }
+        let check = |(number, rule): (usize, &Rule)| {
+            rule.check(&parameters).map_err(|why| SpaceError::Constraint(number, why))
+        };
+        let mut space = Self {
+            checked_rules: (constraints.len() + 1..)
+                .zip(&rules)
+                .map(check)
+                .collect::<Result<_, _>>()?,
+            dependencies: Dependencies::of(&parameters)?,
+            resting: parameters.iter().map(|parameter| parameter.quantile(0.0)).collect(),
+            parameters,
+            constraints,
+            rules,
+            designs: Vec::new(),
+            witness: Vec::new(),
+        };
         let witness = (0..500).find_map(|index| space.sobol_point(index, 0));
         space.witness = witness.ok_or(SpaceError::Infeasible)?;
         Ok(space)
@@ -111,7 +149,7 @@ impl Space {
 
     /// Narrows the space to the listed points. Repeats count once.
     pub fn with_designs(mut self, designs: Vec<Point>) -> Result<Self, SpaceError> {
-        let designs = distinct(designs);
+        let designs = distinct(designs.into_iter().map(|design| self.canonical(design)));
         if !(1..=MAX_DESIGNS).contains(&designs.len()) {
             let count = designs.len();
             return Err(SpaceError::Designs(format!("it needs 1 to {MAX_DESIGNS}, not {count}")));
@@ -128,9 +166,28 @@ impl Space {
         &self.parameters
     }
 
-    /// The constraints.
+    /// The linear constraints.
     pub fn constraints(&self) -> &[Constraint] {
         &self.constraints
+    }
+
+    /// The other constraints.
+    pub fn rules(&self) -> &[Rule] {
+        &self.rules
+    }
+
+    /// Both kinds, in words.
+    #[doc(hidden)]
+    pub fn constraints_in_words(&self) -> Vec<String> {
+        let linear = self.constraints.iter().map(|linear| linear.describe(&self.parameters));
+        linear.chain(self.rules.iter().map(Rule::describe)).collect()
+    }
+
+    /// Whether it has an ordered choice, a conditional parameter or a rule.
+    #[doc(hidden)]
+    pub fn is_structured(&self) -> bool {
+        let is_ordered = |parameter: &Parameter| parameter.is_ordered;
+        self.parameters.iter().any(is_ordered) || self.is_conditional() || !self.rules.is_empty()
     }
 
     /// The only points that can be made; empty when any can.
@@ -145,7 +202,7 @@ impl Space {
 
     /// How many points the parameters span, unless one is continuous.
     pub fn size(&self) -> Option<f64> {
-        self.parameters.iter().map(Parameter::levels).product()
+        self.count(Parameter::levels)
     }
 
     /// Whether each value is one that its parameter can take.
@@ -173,33 +230,33 @@ impl Space {
         if !self.spans(point) {
             return Some("a value lies outside its parameter".into());
         }
-        let slack =
-            |c: &Constraint| if c.at_least == c.at_most { slack_on_equalities } else { 1e-9 };
-        let broken = self.constraints.iter().find(|c| c.shortfall(point, slack(c)).is_some())?;
-        Some(format!("{} breaks {}", self.label(point), broken.describe(&self.parameters)))
+        let broken = self.first_broken(point, slack_on_equalities, 1e-9)?;
+        Some(format!("{} breaks {}", self.label(point), self.constraints_in_words()[broken]))
+    }
+
+    /// The position of a constraint that `point` misses by more than rounding error.
+    fn first_broken(&self, point: &[f64], slack_on_equalities: f64, slack: f64) -> Option<usize> {
+        if self.constraints.is_empty() && self.rules.is_empty() {
+            return None;
+        }
+        let (amounts, active) = (self.amounts(point), self.active(point));
+        let linear = self.constraints.iter().map(|constraint| {
+            let is_equality = constraint.at_least == constraint.at_most;
+            let slack = if is_equality { slack_on_equalities } else { slack };
+            constraint.shortfall(&amounts, slack).is_none()
+        });
+        let others = self.checked_rules.iter().map(|rule| rule.is_met(point, &active));
+        linear.chain(others).position(|is_met| !is_met)
     }
 
     /// Whether `point` meets every constraint to rounding error.
     pub fn is_feasible(&self, point: &[f64]) -> bool {
-        self.constraints.iter().all(|constraint| constraint.shortfall(point, 1e-10).is_none())
-    }
-
-    /// A point near `point` that meets the constraints, if one is found.
-    pub fn repair(&self, point: Point) -> Option<Point> {
-        self.repair_keeping(point, &[])
-    }
-
-    /// The same, without moving the parameters at the positions `fixed`.
-    #[doc(hidden)]
-    pub fn repair_keeping(&self, point: Point, fixed: &[usize]) -> Option<Point> {
-        if self.constraints.is_empty() {
-            return Some(point);
-        }
-        constraint::repair(&self.parameters, &self.constraints, point, fixed)
+        self.first_broken(point, 1e-10, 1e-10).is_none()
     }
 
     fn quantiles(&self, mut share: impl FnMut(usize) -> f64) -> Point {
-        self.parameters.iter().enumerate().map(|(axis, p)| p.quantile(share(axis))).collect()
+        let axes = self.parameters.iter().enumerate();
+        self.canonical(axes.map(|(axis, p)| p.quantile(share(axis))).collect())
     }
 
     /// The point at `index` of a low-discrepancy sequence, if it can be made feasible.
@@ -226,23 +283,49 @@ impl Space {
 
     /// What kernels see: a row per point and a column per parameter.
     pub fn features<P: AsRef<[f64]>>(&self, points: &[P]) -> Matrix {
-        Matrix::from_fn(points.len(), self.dimensions(), |row, axis| {
+        let features = Matrix::from_fn(points.len(), self.dimensions(), |row, axis| {
             self.parameters[axis].feature(points[row].as_ref()[axis])
-        })
+        });
+        self.masked(features, points)
     }
 
-    /// A point as a JSON object.
+    /// The features of `points`, with those of parameters that are not active replaced.
+    #[doc(hidden)]
+    pub fn masked<P: AsRef<[f64]>>(&self, mut features: Matrix, points: &[P]) -> Matrix {
+        for (row, point) in points.iter().enumerate().filter(|_| self.is_conditional()) {
+            for (axis, is_active) in self.active(point.as_ref()).into_iter().enumerate() {
+                if !is_active {
+                    features[(row, axis)] = self.parameters[axis].inactive_feature();
+                }
+            }
+        }
+        features
+    }
+
+    /// Each parameter with its value at `point`, unless it is not active there.
+    pub fn settings(&self, point: &[f64]) -> Vec<(&Parameter, Option<f64>)> {
+        if point.len() != self.dimensions() {
+            return Vec::new();
+        }
+        let values = point.iter().zip(self.active(point));
+        let values = values.map(|(value, is_active)| is_active.then_some(*value));
+        self.parameters.iter().zip(values).collect()
+    }
+
+    /// The same without those that are not active.
+    pub fn active_settings(&self, point: &[f64]) -> Vec<(&Parameter, f64)> {
+        self.settings(point).into_iter().filter_map(|(p, value)| Some((p, value?))).collect()
+    }
+
+    /// A point as a JSON object, without the parameters that are not active.
     pub fn json(&self, point: &[f64]) -> Map<String, Value> {
-        self.parameters
-            .iter()
-            .zip(point)
-            .map(|(p, value)| (p.name().into(), p.json(*value)))
-            .collect()
+        let settings = self.active_settings(point).into_iter();
+        settings.map(|(p, value)| (p.name().into(), p.json(value))).collect()
     }
 
     /// A point for people to read.
     pub fn label(&self, point: &[f64]) -> String {
-        let pair = |(p, value): (&Parameter, &f64)| format!("{} = {}", p.name(), p.label(*value));
-        self.parameters.iter().zip(point).map(pair).collect::<Vec<_>>().join(", ")
+        let pair = |(p, value): (&Parameter, f64)| format!("{} = {}", p.name(), p.label(value));
+        self.active_settings(point).into_iter().map(pair).collect::<Vec<_>>().join(", ")
     }
 }

@@ -2,14 +2,14 @@
 
 use serde_json::Value;
 
-use super::SpaceError;
+use super::choice::{check_choices, choice_text};
+use super::{Condition, SpaceError};
 use crate::kernel::CHOICE_SPACING;
 use crate::text::{exact, round_to, rounded};
 
 /// Whole numbers beyond this have no exact `f64`.
 const LARGEST_INTEGER: f64 = 9e15;
 const LARGEST_FLOAT: f64 = 1e100;
-const MAX_CHOICES: usize = 1000;
 /// How far beyond a bound a real setting may lie, as a share of the range. An instrument misses by
 /// less, and a slip of the pen or of the units by more.
 const OVERSHOOT: f64 = 0.1;
@@ -20,6 +20,10 @@ pub struct Parameter {
     pub(super) name: String,
     pub(super) domain: Domain,
     pub(super) previously: Option<f64>,
+    pub(super) is_ordered: bool,
+    /// The values of an ordered choice, if all are numbers.
+    pub(super) numbers: Vec<f64>,
+    pub(super) when: Vec<Condition>,
 }
 
 /// The values that a parameter can take.
@@ -28,7 +32,7 @@ pub struct Parameter {
 pub enum Domain {
     /// Numbers between two bounds.
     Range(Range),
-    /// Strings, numbers or booleans, in no order.
+    /// Strings, numbers or booleans.
     Choices(Vec<Value>),
 }
 
@@ -120,7 +124,19 @@ impl Parameter {
             Domain::Choices(values) => check_choices(values),
         }
         .map_err(fault)?;
-        Ok(Self { name: name.into(), domain, previously: None })
+        let (numbers, when) = Default::default();
+        Ok(Self { name: name.into(), domain, previously: None, is_ordered: false, numbers, when })
+    }
+
+    /// Makes it exist only where all of these conditions hold.
+    #[doc(hidden)]
+    pub fn only_when(self, when: Vec<Condition>) -> Self {
+        Self { when, ..self }
+    }
+
+    /// The conditions under which it exists; none if it always does.
+    pub fn when(&self) -> &[Condition] {
+        &self.when
     }
 
     /// Gives it the value that it had before it was added to a study.
@@ -156,11 +172,6 @@ impl Parameter {
                 Range { high: (values.len() - 1) as f64, integer: true, ..Range::default() }
             }
         }
-    }
-
-    /// Whether its values have no order.
-    pub fn is_choice(&self) -> bool {
-        matches!(self.domain, Domain::Choices(_))
     }
 
     /// How many values it has, unless it is continuous.
@@ -208,23 +219,33 @@ impl Parameter {
         self.snap(range.interpolate(low, high, share))
     }
 
-    /// What a kernel sees: the position between its bounds, or a multiple of a choice's index.
+    /// What a kernel sees: the position between its ends, or a multiple of an unordered choice's
+    /// index.
     pub fn feature(&self, value: f64) -> f64 {
-        match self.domain {
-            Domain::Choices(_) => value * CHOICE_SPACING,
-            Domain::Range(Range { low, high, .. }) if low == high => 0.0,
-            Domain::Range(Range { low, high, log: true, .. }) => {
-                (value / low).ln() / (high / low).ln()
-            }
-            Domain::Range(Range { low, high, .. }) => (value - low) / (high - low),
+        match self.range() {
+            _ if self.is_unordered() => value * CHOICE_SPACING,
+            Range { low, high, .. } if low == high => 0.0,
+            Range { low, high, log: true, .. } => (value / low).ln() / (high / low).ln(),
+            Range { low, high, .. } => (value - low) / (high - low),
+        }
+    }
+
+    /// What a kernel sees where it is not active. The middle is closest to all that it might be.
+    #[doc(hidden)]
+    pub fn inactive_feature(&self) -> f64 {
+        match self.levels() {
+            _ if self.is_unordered() => -CHOICE_SPACING,
+            Some(1.0) => 0.0,
+            _ => 0.5,
         }
     }
 
     /// The value closest to a [`Self::feature`].
     pub fn at_feature(&self, feature: f64) -> f64 {
-        match self.domain {
-            Domain::Choices(_) => self.snap(feature / CHOICE_SPACING),
-            Domain::Range(range) => self.snap(range.interpolate(range.low, range.high, feature)),
+        let range = self.range();
+        match self.is_unordered() {
+            true => self.snap(feature / CHOICE_SPACING),
+            false => self.snap(range.interpolate(range.low, range.high, feature)),
         }
     }
 
@@ -273,6 +294,12 @@ impl Parameter {
 
     /// Its values in words. Stored state holds them, so the wording must not change.
     pub fn describe(&self) -> String {
+        let order = if self.is_ordered { ", in that order" } else { "" };
+        let when = if self.when.is_empty() { "" } else { ", when " };
+        format!("{}{order}{when}{}", self.describe_domain(), Condition::describe(&self.when))
+    }
+
+    fn describe_domain(&self) -> String {
         match &self.domain {
             Domain::Choices(values) => {
                 let values: Vec<_> = values.iter().map(Value::to_string).collect();
@@ -286,26 +313,4 @@ impl Parameter {
             ),
         }
     }
-}
-
-pub(super) fn choice_text(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
-}
-
-fn check_choices(values: &[Value]) -> Result<(), String> {
-    if values.is_empty() || values.len() > MAX_CHOICES {
-        return Err(format!("a choice needs 1 to {MAX_CHOICES} entries in `values`"));
-    }
-    let mut seen = std::collections::HashSet::new();
-    for value in values {
-        if !(value.is_string() || value.is_number() || value.is_boolean()) {
-            return Err(format!(
-                "the value {value} must be a string, a finite number or a boolean"
-            ));
-        }
-        if !seen.insert(choice_text(value)) {
-            return Err(format!("the value {value} is listed twice; remove one"));
-        }
-    }
-    Ok(())
 }

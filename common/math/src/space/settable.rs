@@ -1,6 +1,5 @@
 //! Rounding a point to digits that a person can set.
 
-use super::constraint::project;
 use super::{Parameter, Point, Space};
 use crate::text::round_to;
 
@@ -32,7 +31,9 @@ impl Space {
     #[doc(hidden)]
     pub fn settable(&self, mut point: Point, extra: i32) -> Point {
         let parameters = &self.parameters;
-        let mut free: Vec<bool> = parameters.iter().map(|p| p.levels().is_none()).collect();
+        let mut free = self.active(&point);
+        free.iter_mut().zip(parameters).for_each(|(is_free, p)| *is_free &= p.levels().is_none());
+        self.sparse_groups().flatten().for_each(|axis| free[*axis] &= point[*axis] != 0.0);
         let mut axes: Vec<usize> = (0..free.len()).filter(|axis| free[*axis]).collect();
         // The finest goes last, as it can make up for the rounding of all the others.
         axes.sort_by_key(|axis| -last_digit(&parameters[*axis], point[*axis]));
@@ -40,11 +41,13 @@ impl Space {
             free[axis] = false;
             let power = last_digit(&parameters[axis], point[axis]).saturating_sub(extra);
             let rounded = multiples_around(point[axis], power).into_iter().find_map(|value| {
-                let mut trial = point.clone();
-                trial[axis] = parameters[axis].snap(value);
-                project(parameters, &self.constraints, &free, &mut trial).map(|()| trial)
+                let mut amounts = self.amounts(&point);
+                amounts[axis] = parameters[axis].snap(value);
+                self.project(&free, &mut amounts).map(|()| amounts)
             });
-            point = rounded.unwrap_or(point);
+            if let Some(amounts) = rounded {
+                self.take_continuous(&mut point, &amounts);
+            }
         }
         let mut short = point.clone();
         for axis in axes {

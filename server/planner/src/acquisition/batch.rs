@@ -2,7 +2,7 @@
 
 use cokg_math::linalg::{add_scaled, argmax, top};
 
-use super::Batch;
+use super::{Batch, ReadingNoise};
 use crate::Tolerances;
 
 /// The greedy start values a point as if up to this many of the empty slots would repeat it.
@@ -15,8 +15,8 @@ const SWEEP_LENGTH: usize = 16;
 /// One evaluation to be placed.
 #[derive(Clone, Debug)]
 pub struct Slot {
-    /// The variance of its noise, as the central acquisition sees it.
-    pub noise: f64,
+    /// Its noise, as the central acquisition sees it.
+    pub noise: ReadingNoise,
     /// What each candidate is worth to this site's own model whatever the rest of the batch is,
     /// already weighted. It is minus infinity where the site may not go.
     pub own_worth: Vec<f64>,
@@ -44,7 +44,7 @@ impl<'a> Joint<'a> {
     }
 
     /// Appends an evaluation.
-    pub fn push(&mut self, candidate: usize, noise: f64) {
+    pub fn push(&mut self, candidate: usize, noise: ReadingNoise) {
         self.own
             .iter_mut()
             .chain([&mut self.central])
@@ -62,7 +62,7 @@ impl<'a> Joint<'a> {
         &self,
         slot: &Slot,
         candidates: &[usize],
-        noise: f64,
+        noise: ReadingNoise,
         rough: bool,
     ) -> Vec<f64> {
         let mut gains = self.central.gains(candidates, noise, rough);
@@ -131,7 +131,7 @@ impl Search<'_> {
         let repeats = (self.slots.len() - self.placed.len()).min(REPEATS);
         let worth = |candidates: &[usize], rough: bool| -> Vec<f64> {
             let gains =
-                self.joint.gains(&self.slots[slot], candidates, noise / repeats as f64, rough);
+                self.joint.gains(&self.slots[slot], candidates, noise.averaged(repeats), rough);
             candidates
                 .iter()
                 .zip(gains)

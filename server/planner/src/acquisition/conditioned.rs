@@ -7,6 +7,7 @@
 use cokg_math::normal::quantile;
 use cokg_math::random::sobol;
 
+use super::ReadingNoise;
 use crate::central::Belief;
 
 /// One independent part of the batch's results.
@@ -49,12 +50,13 @@ impl<'a> Conditioned<'a> {
 
     /// The standard deviation of a further result at a candidate. The floor keeps rounding in
     /// the covariance from being magnified when there is no noise.
-    pub fn result_sd(&self, candidate: usize, noise: f64) -> f64 {
+    pub fn result_sd(&self, candidate: usize, noise: ReadingNoise) -> f64 {
+        let noise = noise.at(self.belief, candidate);
         (self.variance(candidate) + noise.max(1e-6 * self.belief.variance(candidate)) + 1e-300)
             .sqrt()
     }
 
-    pub fn push(&mut self, candidate: usize, noise: f64) -> &Innovation {
+    pub fn push(&mut self, candidate: usize, noise: ReadingNoise) -> &Innovation {
         let mut row: Vec<f64> =
             self.innovations.iter().map(|part| part.direction[candidate]).collect();
         let mut direction = self.belief.covariance.column(candidate).as_slice().to_vec();

@@ -7,7 +7,7 @@ use cokg_math::linalg::{Cholesky, Factor::Plain, Matrix, product};
 use cokg_math::normal::{cdf, density};
 
 use super::conditioned::{Conditioned, normals};
-use super::{Acquisition, Batch, Effort};
+use super::{Acquisition, Batch, Effort, ReadingNoise};
 use crate::central::Belief;
 
 const MAXIMA: usize = 16;
@@ -63,7 +63,7 @@ struct Bound<'a> {
 }
 
 impl Batch for Bound<'_> {
-    fn push(&mut self, candidate: usize, noise: f64) {
+    fn push(&mut self, candidate: usize, noise: ReadingNoise) {
         self.conditioned.push(candidate, noise);
     }
 
@@ -71,11 +71,12 @@ impl Batch for Bound<'_> {
         self.conditioned.remove(position);
     }
 
-    fn gains(&self, candidates: &[usize], noise: f64, _: bool) -> Vec<f64> {
+    fn gains(&self, candidates: &[usize], noise: ReadingNoise, _: bool) -> Vec<f64> {
         let gain = |at: &usize| {
-            let alone = (self.belief.variance(*at) + noise + 1e-300).sqrt();
+            let variance = noise.at(self.belief, *at);
+            let alone = (self.belief.variance(*at) + variance + 1e-300).sqrt();
             let overlap = (self.conditioned.result_sd(*at, noise) / alone).ln();
-            information(self.belief, &self.shares, *at, noise) + overlap
+            information(self.belief, &self.shares, *at, variance) + overlap
         };
         candidates.iter().map(gain).collect()
     }

@@ -3,7 +3,7 @@
 use cokg_math::normal::expected_improvement;
 
 use super::conditioned::Conditioned;
-use super::{Acquisition, Batch, Effort};
+use super::{Acquisition, Batch, Effort, ReadingNoise};
 use crate::central::Belief;
 
 /// Exact for one evaluation, and quasi-Monte Carlo (q-EI) for a batch. It ignores noise.
@@ -48,8 +48,8 @@ impl Samples<'_> {
 }
 
 impl Batch for Samples<'_> {
-    fn push(&mut self, candidate: usize, _: f64) {
-        self.conditioned.push(candidate, 0.0);
+    fn push(&mut self, candidate: usize, _: ReadingNoise) {
+        self.conditioned.push(candidate, 0.0.into());
         self.members.push(candidate);
     }
 
@@ -58,7 +58,7 @@ impl Batch for Samples<'_> {
         self.members.remove(position);
     }
 
-    fn gains(&self, candidates: &[usize], _: f64, rough: bool) -> Vec<f64> {
+    fn gains(&self, candidates: &[usize], _: ReadingNoise, rough: bool) -> Vec<f64> {
         let tolerances = self.effort.tolerances;
         let count = if rough { tolerances.screening_samples / 2 } else { tolerances.samples };
         let mut bars = vec![best_mean(self.belief); count];

@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use super::conditioned::{Conditioned, Innovation, normals};
 use super::envelope::Envelope;
 use super::maxima::{GROUP, Maxima};
-use super::{Acquisition, Batch, Effort};
+use super::{Acquisition, Batch, Effort, ReadingNoise};
 use crate::central::Belief;
 
 /// The last result is sampled this much wider than it is, and reweighted, since only its tails
@@ -60,14 +60,14 @@ impl Acquisition for KnowledgeGradient {
         let lines = contenders(belief, effort.tolerances.contender_share);
         let samples = Samples::new(belief, lines, rule, effort);
         let all: Vec<usize> = (0..belief.mean.len()).collect();
-        let mut gains = samples.gains_by(NODES, &all, noise);
+        let mut gains = samples.gains_by(NODES, &all, noise.into());
 
         let best = belief.mean[samples.lines[0]];
         let intercepts: Vec<f64> =
             samples.lines.iter().map(|line| belief.mean[*line] - best).collect();
         let mut envelope = Envelope::default();
         for candidate in top(&gains, effort.tolerances.finalists) {
-            let scale = samples.conditioned.result_sd(candidate, noise).recip();
+            let scale = samples.conditioned.result_sd(candidate, noise.into()).recip();
             let slopes = samples.column(candidate).iter().map(|entry| scale * entry);
             gains[candidate] = envelope.expected_gain(&intercepts, slopes);
         }
@@ -184,7 +184,7 @@ impl<'a> Samples<'a> {
     }
 
     /// What one more evaluation would add, by the first `count` samples.
-    fn gains_by(&self, count: usize, candidates: &[usize], noise: f64) -> Vec<f64> {
+    fn gains_by(&self, count: usize, candidates: &[usize], noise: ReadingNoise) -> Vec<f64> {
         let joined = self.members.iter().filter_map(|member| self.line_of[*member]);
         let leaders = self.maxima.leaders(count, (0..self.contenders).chain(joined).collect());
         let score = |slopes: &mut [Vec<f32>; GROUP], (gains, group): (&mut [f64], &[usize])| {
@@ -218,7 +218,7 @@ impl<'a> Samples<'a> {
 }
 
 impl Batch for Samples<'_> {
-    fn push(&mut self, candidate: usize, noise: f64) {
+    fn push(&mut self, candidate: usize, noise: ReadingNoise) {
         let added = self.conditioned.push(candidate, noise).clone();
         self.apply(&added, 1.0);
         self.members.push(candidate);
@@ -230,7 +230,7 @@ impl Batch for Samples<'_> {
         self.members.remove(position);
     }
 
-    fn gains(&self, candidates: &[usize], noise: f64, rough: bool) -> Vec<f64> {
+    fn gains(&self, candidates: &[usize], noise: ReadingNoise, rough: bool) -> Vec<f64> {
         let tolerances = self.effort.tolerances;
         let count = if rough { tolerances.screening_samples } else { tolerances.samples };
         self.gains_by(count, candidates, noise)

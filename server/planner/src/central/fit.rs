@@ -137,18 +137,22 @@ impl<'a> Fit<'a> {
 
     fn new(group: &'a Group<'a>, mut model: Hyperparameters, smooth: Matrix) -> Option<Self> {
         let likelihood = group.likelihood(&model, &smooth)?;
-        if group.sites.iter().all(|site| site.known_noise == 0.0) {
+        if !group.sites.iter().any(|site| site.has_known_noise()) {
             model.variance = likelihood.best_variance(model.warp);
         }
         Some(Self { group, model, smooth, likelihood })
     }
 
     /// Under other hyperparameters with the same length scales, at the variance that suits them.
-    pub fn under(&self, mut model: Hyperparameters) -> Option<Self> {
-        if self.group.sites.iter().any(|site| site.known_noise > 0.0) {
-            model.variance = self.group.likelihood(&model, &self.smooth)?.best_variance(model.warp);
+    pub fn under(&self, model: Hyperparameters) -> Option<Self> {
+        let fit = Self::new(self.group, model, self.smooth.clone())?;
+        if !self.group.sites.iter().any(|site| site.has_known_noise()) {
+            return Some(fit);
         }
-        Self::new(self.group, model, self.smooth.clone())
+        // That estimate scales the known noise too, so it is only worth a try.
+        let variance = fit.likelihood.best_variance(fit.model.warp);
+        let rescaled = Hyperparameters { variance, ..fit.model.clone() };
+        Some(fit.or(Self::new(self.group, rescaled, self.smooth.clone())))
     }
 
     pub fn log_posterior(&self) -> f64 {
@@ -212,10 +216,16 @@ impl<'a> Fit<'a> {
 
     /// Under the likeliest of `warps`.
     fn with_best_of(&self, warps: &std::ops::Range<usize>) -> Option<Self> {
+        let under = |warp| {
+            let variance = self.likelihood.best_variance(warp);
+            self.under(Hyperparameters { warp, variance, ..self.model.clone() })
+        };
+        // Each warp stretches such errors differently, so no one covariance can compare them.
+        if self.group.sites.iter().any(|site| site.has_own_errors()) {
+            return warps.clone().filter_map(under).reduce(|best, other| best.or(Some(other)));
+        }
         let score = |warp| self.likelihood.at(warp, self.likelihood.best_variance(warp));
-        let warp = warps.start + argmax(warps.clone().map(score));
-        let variance = self.likelihood.best_variance(warp);
-        self.under(Hyperparameters { warp, variance, ..self.model.clone() })
+        under(warps.start + argmax(warps.clone().map(score)))
     }
 
     /// Damped Newton steps on the continuous hyperparameters.

@@ -180,7 +180,8 @@ impl Fused {
         }
         let warp = model.warp.checked_sub(1).map(|index| pool.warps[index]);
         let describe = |(site, terms): (&Readings, &SiteTerms)| {
-            let noise = model.variance * site.noise_variance(&model, terms);
+            let noise = model.variance * site.noise_variance(&model, terms)
+                + site.expected_error(model.warp);
             (site.site, *terms, site.refits.then_some(noise))
         };
         Some(Self {

@@ -24,7 +24,7 @@ use cokg_math::posterior::Posterior;
 pub use fused::Fused;
 pub use hyperparameters::{Hyperparameters, Repeatability, SiteTerms};
 pub use readings::Pool;
-pub(crate) use warps::offer_warps;
+pub(crate) use warps::{Emphasis, offer_warps};
 
 /// A Gaussian on a few hundred candidates, with its whole covariance at hand.
 #[derive(Clone, Debug)]

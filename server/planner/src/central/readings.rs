@@ -4,7 +4,7 @@
 
 use cokg_math::kernel::{Family, Kernel};
 use cokg_math::linalg::Factor::{Plain, Transposed};
-use cokg_math::linalg::{Matrix, add_scaled, column, product};
+use cokg_math::linalg::{Matrix, add_scaled, column, median, product};
 use cokg_math::posterior::{Posterior, PriorUpdate};
 use cokg_math::prior::{Hyperprior, SharedPrior};
 use cokg_math::warp::Warp;
@@ -43,7 +43,11 @@ pub(super) struct Readings {
     noise: Matrix,
     /// The noise variance that the site vouches for, in the objective's units.
     pub known_noise: f64,
-    /// Whether the coordinator can fit noise beyond that.
+    /// For each column of `values`, the covariance of what the results' own errors add, and the
+    /// error variance to expect of the next result. Both are empty if there are no such errors.
+    errors: Vec<Matrix>,
+    expected_errors: Vec<f64>,
+    /// Whether the coordinator can fit noise beyond those.
     pub refits: bool,
     /// The degrees of freedom in `scatter`.
     pub repeats: usize,
@@ -81,6 +85,8 @@ impl Readings {
             // Without a refit, all that the basis cannot explain stays as the site has it.
             noise: unexplained,
             known_noise: variance,
+            errors: Vec::new(),
+            expected_errors: Vec::new(),
             refits: false,
             repeats: 0,
             scatter: vec![0.0],
@@ -96,7 +102,34 @@ impl Readings {
             readings.scatter.push(warped.scatter);
             readings.log_slopes.push(warped.log_slope);
         }
+        let warped_errors = refit.warped[..warps].iter().flat_map(|warped| &warped.errors);
+        for (index, errors) in refit.errors.iter().chain(warped_errors).enumerate() {
+            let covariance = errors.covariance.clone().or_else(|| {
+                let stretch = readings.log_slopes[index] - readings.log_slopes[..index].last()?;
+                Some(readings.errors.last()? * (2.0 * stretch).exp())
+            });
+            readings.errors.push(covariance?);
+            readings.expected_errors.push(errors.expected_variance);
+        }
+        if let Some(unwarped) = readings.errors.first() {
+            readings.remainder -= unwarped / variance;
+        }
         Some(readings)
+    }
+
+    /// Whether some of its noise is given in the objective's units, and so does not scale with the
+    /// signal.
+    pub fn has_known_noise(&self) -> bool {
+        self.known_noise > 0.0 || self.has_own_errors()
+    }
+
+    pub fn has_own_errors(&self) -> bool {
+        !self.errors.is_empty()
+    }
+
+    /// The error variance to expect of the site's next result under a warp, beside its noise.
+    pub fn expected_error(&self, warp: usize) -> f64 {
+        self.expected_errors.get(warp).copied().unwrap_or_default()
     }
 
     pub fn count(&self) -> usize {
@@ -112,12 +145,13 @@ impl Readings {
         let kept: Vec<usize> = (0..most).map(|at| at * count / most).collect();
         self.loadings = self.loadings.select_columns(&kept);
         (self.level, self.values) = (self.level.select_rows(&kept), self.values.select_rows(&kept));
-        for covariance in [&mut self.remainder, &mut self.noise] {
+        for covariance in [&mut self.remainder, &mut self.noise].into_iter().chain(&mut self.errors)
+        {
             *covariance = covariance.select_rows(&kept).select_columns(&kept);
         }
     }
 
-    /// The variance of all noise on one result, as a share of the signal's.
+    /// The variance of the noise that all results have, as a share of the signal's.
     pub fn noise_variance(&self, model: &Hyperparameters, terms: &SiteTerms) -> f64 {
         let known = self.known_noise * (2.0 * self.log_slopes[model.warp]).exp() / model.variance;
         known + if self.refits { model.noise(terms) } else { 0.0 }
@@ -135,6 +169,9 @@ impl Readings {
         let remainder = model.remainder * (1.0 + terms.deviation);
         add_scaled(total.as_mut_slice(), remainder, self.remainder.as_slice());
         add_scaled(total.as_mut_slice(), self.noise_variance(model, terms), self.noise.as_slice());
+        if let Some(errors) = self.errors.get(model.warp) {
+            add_scaled(total.as_mut_slice(), model.variance.recip(), errors.as_slice());
+        }
         let level = self.level.column(0);
         total.ger(terms.offset + LEVEL_OF_DEVIATION * terms.deviation, &level, &level, 1.0);
         for index in 0..self.count() {
@@ -163,11 +200,6 @@ pub struct Pool {
     pub(super) hyperprior: Hyperprior,
 }
 
-fn median(mut values: Vec<f64>) -> Option<f64> {
-    values.sort_by(f64::total_cmp);
-    values.get(values.len() / 2).copied()
-}
-
 impl Pool {
     /// Divides `prior` out of the posteriors on the candidates `basis`, in `O(D² · records)`.
     ///
@@ -184,7 +216,8 @@ impl Pool {
             posteriors.iter().all(|site| site.covariance.update().is_some_and(warps_or_is_empty));
         let warps = if all_warp { prior.warps().to_vec() } else { Vec::new() };
         let typical = |of: fn(&PriorUpdate) -> f64| {
-            median(informed.iter().map(|(_, update)| of(update)).collect()).unwrap_or(of(first))
+            median(&Vec::from_iter(informed.iter().map(|(_, update)| of(update))))
+                .unwrap_or(of(first))
         };
         let origin = typical(|update| update.prior_mean);
         let read = |(site, _): &(usize, _)| {
@@ -222,12 +255,22 @@ impl Pool {
         Kernel { family: Family::Matern52, length_scales, variance, detail: OWN_DETAIL / variance }
     }
 
-    /// The share of the detail's variance at the one row of `at` that the nearest row of `read`
-    /// says nothing of.
-    pub(crate) fn unseen_detail(&self, at: &Matrix, read: &Matrix) -> f64 {
+    /// The share of the detail's variance at each row of `at` that the nearest row of `read` says
+    /// nothing of. Detail that passes for noise may be as rough as a cusp, so the share grows with
+    /// the distance, and not with its square as the kernel's own would.
+    pub(crate) fn unseen_detail(&self, at: &Matrix, read: &Matrix) -> Vec<f64> {
         let kernel = Kernel { variance: 1.0, detail: 0.0, ..self.detail_kernel() };
-        let nearest = kernel.between(read, at).iter().copied().fold(0.0, f64::max);
-        (1.0 - nearest * nearest).max(0.0)
+        let correlations = kernel.between(read, at);
+        let nearest = |row: usize| correlations.column(row).iter().copied().fold(0.0, f64::max);
+        (0..at.nrows()).map(|row| (1.0 - nearest(row).powi(2)).max(0.0).sqrt()).collect()
+    }
+
+    /// How heavily a report's readings load on the point with the one row of features `at`. Of a
+    /// point that its site has not read they take next to nothing, however close others lie.
+    pub(crate) fn loading(&self, report: usize, at: &Matrix) -> Option<f64> {
+        let row = self.basis.row_iter().position(|row| row == at.row(0))?;
+        let site = self.sites.iter().find(|site| site.site == report);
+        Some(site.map_or(0.0, |site| site.loadings.row(row).norm()))
     }
 
     /// Notes which reports come from sites that earlier rounds found to disagree with the rest.
@@ -241,6 +284,11 @@ impl Pool {
         let mut repeaters =
             self.sites.iter().filter(|site| site.repeats > 0 && site.known_noise == 0.0).peekable();
         repeaters.peek().is_some() && repeaters.all(|site| site.scatter[0] == 0.0)
+    }
+
+    /// Whether some site's results have errors of their own.
+    pub(crate) fn has_own_errors(&self) -> bool {
+        self.sites.iter().any(Readings::has_own_errors)
     }
 
     /// Whether every result is the same, to rounding error, or there is none.

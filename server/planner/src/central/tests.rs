@@ -6,7 +6,7 @@ use cokg_math::candidates::{Candidates, grid};
 use cokg_math::kernel::{Family, Kernel};
 use cokg_math::linalg::{Matrix, Vector};
 use cokg_math::method::Named;
-use cokg_math::posterior::{Covariance, Posterior, PriorUpdate, Refit, Warped};
+use cokg_math::posterior::{Covariance, OwnErrors, Posterior, PriorUpdate, Refit, Warped};
 use cokg_math::prior::{Pooling, SharedPrior};
 use cokg_math::random::generator;
 use cokg_math::space::{Domain, Parameter, Point, Range, Space};
@@ -19,6 +19,8 @@ use super::{Fused, Hyperparameters, Pool, Repeatability, SiteTerms};
 
 const WARP: Warp = Warp { centre: 1.5, width: 0.4, power: -0.5 };
 const SURVEYED_NOISE: f64 = 0.01;
+/// How many times its own error variance a result has under the warp.
+const WARPED_ERRORS: f64 = 0.3;
 
 fn square() -> Space {
     let axis = |name| Parameter::new(name, Domain::Range(Range::new(0.0, 1.0, false, false, None)));
@@ -36,17 +38,24 @@ fn report(
     family: Family,
     points: &[Point],
     values: &[f64],
+    errors: &[f64],
 ) -> Posterior {
     let kernel =
         Kernel { family, length_scales: surveyed().length_scales, variance: 1.0, detail: 1e-4 };
     let (features, count) = (square().features(points), values.len());
-    let noisy = kernel.among(&features) + Matrix::identity(count, count) * SURVEYED_NOISE;
+    let own = Matrix::from_diagonal(&Vector::from_column_slice(errors));
+    let noisy = kernel.among(&features) + Matrix::identity(count, count) * SURVEYED_NOISE + &own;
     let whiten = noisy.cholesky().unwrap().l().try_inverse().unwrap();
+    let own_errors = |stretch: f64| {
+        let covariance = Some(&whiten * &own * whiten.transpose() * stretch);
+        (own.amax() > 0.0).then_some(OwnErrors { covariance, expected_variance: 0.0 })
+    };
     let weights = |values: Vec<f64>| (&whiten * Vector::from_vec(values)).as_slice().to_vec();
     let warped = Warped {
         mean_weights: weights(values.iter().map(|value| WARP.apply(*value)).collect()),
         scatter: 0.0,
         log_slope: values.iter().map(|value| WARP.log_slope(*value)).sum::<f64>() / count as f64,
+        errors: own_errors(WARPED_ERRORS),
     };
     let noise_covariance = &whiten * whiten.transpose() * SURVEYED_NOISE;
     let update = PriorUpdate {
@@ -62,6 +71,8 @@ fn report(
             repeats: 0,
             scatter: 0.0,
             warped: vec![warped],
+            errors: own_errors(1.0),
+            lost_share: 0.0,
         }),
     };
     Posterior {
@@ -79,6 +90,7 @@ fn report(
 struct Records {
     points: Vec<Point>,
     values: Vec<f64>,
+    errors: Vec<f64>,
     candidates: Vec<Point>,
     family: Family,
 }
@@ -98,15 +110,18 @@ impl Records {
             )
         };
         let values = points.iter().enumerate().map(value).collect();
-        Self { points, values, candidates, family: Family::Matern52 }
+        Self { points, values, errors: vec![0.0; 3 * each], candidates, family: Family::Matern52 }
     }
 
     fn pool(&self) -> Pool {
         let candidates = Arc::new(Candidates::new(&square(), self.candidates.clone()));
         let each = self.points.len().div_ceil(3);
         let sites = self.points.chunks(each).zip(self.values.chunks(each));
+        let sites = sites.zip(self.errors.chunks(each));
         let reports: Vec<_> = sites
-            .map(|(points, values)| report(&candidates, self.family, points, values))
+            .map(|((points, values), errors)| {
+                report(&candidates, self.family, points, values, errors)
+            })
             .collect();
         let all: Vec<usize> = (0..candidates.count()).collect();
         Pool::new(&reports.iter().collect::<Vec<_>>(), &surveyed(), &all).unwrap()
@@ -131,7 +146,8 @@ impl Records {
             let terms = &model.sites[a / each];
             let level = model.variance * (terms.offset + 10.0 * terms.deviation);
             let own = f64::from(a / each == b / each) * (terms.deviation * signal + level);
-            signal + own + f64::from(a == b) * model.variance * model.noise(terms)
+            let error = self.errors[a] * if model.warp > 0 { WARPED_ERRORS } else { 1.0 };
+            signal + own + f64::from(a == b) * (model.variance * model.noise(terms) + error)
         });
         let warped = self
             .values
@@ -212,8 +228,10 @@ fn fitted(records: &Records) -> Hyperparameters {
 #[test]
 fn it_equals_pooling_the_records_to_1e_6_when_they_lie_on_candidates() {
     // The second has more readings than candidates, so they are compressed.
-    for each in [12, 50] {
-        let records = Records::new(each, true, |_, value| value);
+    for (each, error) in [(12, 0.0), (50, 0.0), (12, 0.05)] {
+        let mut records = Records::new(each, true, |_, value| value);
+        // Repeats with unequal errors would be merged under the site's noise, not the model's.
+        records.errors = records.points.iter().map(|x| error * x[0]).collect();
         let elsewhere = [vec![0.31, 0.77], vec![0.9, 0.04]];
         let at = square().features(&[&records.candidates[..], &elsewhere].concat());
         for model in models() {
@@ -306,7 +324,8 @@ fn the_gradient_matches_scikit_learns_on_the_pooled_records() {
             hyperparameters: [x, y, variance, noise], points, values, gradient, ..
         } = case;
         let family = Family::from_name(&case.family).unwrap();
-        let pool = Records { candidates: points.clone(), points, values, family }.pool();
+        let errors = vec![0.0; values.len()];
+        let pool = Records { candidates: points.clone(), points, values, errors, family }.pool();
         let group = Group::new(&pool, pool.sites.iter().collect());
         let (length_scales, nugget, repeatability) =
             (vec![x, y], noise / variance, Repeatability::Untested);

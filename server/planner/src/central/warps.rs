@@ -3,6 +3,7 @@
 //! The coordinator cannot warp a posterior after the fact, and the best warp depends on results
 //! that are still to come. So it offers a range, and chooses once the posteriors are in.
 
+use cokg_math::linalg::median;
 use cokg_math::text::round_to;
 use cokg_math::warp::Warp;
 
@@ -15,10 +16,26 @@ const WIDTH: f64 = 0.2;
 /// Beyond this, a warp's numbers would not pass the protocol's limits.
 const SHORTFALLS: std::ops::RangeInclusive<f64> = 1e-60..=1e60;
 
+/// The widths of the warps round a limit, as multiples of the typical distance from it.
+const WIDTHS_AROUND: [f64; 8] = [10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.001];
+/// All of a front matters alike, so no warp's centre lies closer than this share of its range.
+const CLOSEST_TO_A_FRONT: f64 = 0.3;
+
+/// Which results a model must tell apart most finely. Greater is better.
+#[derive(Clone, Copy)]
+pub(crate) enum Emphasis {
+    /// The best, and those up to `range` below it, which lie on a front.
+    Best { range: f64 },
+    /// Those near this limit or target. Half of the warps are steepest there, and so tame a long
+    /// tail on either side: the bilog of Eriksson and Poloczek (2021).
+    Around(f64),
+}
+
 /// From the central model's predictions in the objective's units, each with its margin; `None` if
 /// they cannot be told apart. No warp places the best of them more finely than its `resolution`.
 pub(crate) fn offer_warps(
     mut predictions: Vec<(f64, f64)>,
+    emphasis: Emphasis,
     resolution: impl Fn(f64) -> f64,
 ) -> Option<Vec<Warp>> {
     predictions.sort_by(|a, b| b.0.total_cmp(&a.0));
@@ -34,7 +51,24 @@ pub(crate) fn offer_warps(
         let width = WIDTH * distance;
         Warp { centre: ((best + distance) / width).round() * width, width, power }
     };
-    let warps =
-        POWERS.into_iter().flat_map(|power| DISTANCES.map(|multiple| warp(power, multiple)));
-    (SHORTFALLS.contains(&shortfall) && best.abs() <= *SHORTFALLS.end()).then(|| warps.collect())
+    if !SHORTFALLS.contains(&shortfall) || best.abs() > *SHORTFALLS.end() {
+        return None;
+    }
+    let mut warps: Vec<Warp> = POWERS
+        .into_iter()
+        .flat_map(|power| DISTANCES.map(|multiple| warp(power, multiple)))
+        .collect();
+    match emphasis {
+        Emphasis::Best { range } => {
+            warps.retain(|warp| warp.width >= WIDTH * CLOSEST_TO_A_FRONT * range)
+        }
+        Emphasis::Around(centre) => {
+            let distances: Vec<f64> = predictions.iter().map(|at| (at.0 - centre).abs()).collect();
+            let typical = median(&distances)?.clamp(shortfall * WIDTH, *SHORTFALLS.end());
+            let around =
+                |multiple: f64| Warp { centre, width: round_to(multiple * typical, 1), power: 0.0 };
+            warps = warps.into_iter().skip(1).step_by(2).chain(WIDTHS_AROUND.map(around)).collect();
+        }
+    }
+    Some(warps)
 }

@@ -9,7 +9,7 @@ use rand::seq::IndexedRandom;
 
 use super::knowledge::{Knowledge, REPEATS_TO_RULE_OUT_NOISE};
 use super::options::Options;
-use super::{Disagreement, Recommendation, Round};
+use super::{Disagreement, Round};
 use crate::central::Pool;
 
 /// Repeats are this many rounds apart, so that each is at a better point than the last. A study with
@@ -25,14 +25,18 @@ fn rounds_for(evaluations: usize, round: &Round) -> usize {
 }
 
 /// Only a repeat can tell noise from detail, or expose a lucky result. So unless noise is ruled out,
-/// the site that read the best point reads it again. This gives its slot, and the option.
+/// the site that read the best point, or else the `answer` if it was read, reads it again. This gives
+/// its slot, and the option.
 pub(super) fn repeat(
     knowledge: &Knowledge,
     options: &Options,
     slots: &[usize],
+    answer: Option<usize>,
 ) -> Option<(usize, usize)> {
     let round = knowledge.round;
-    let (number, made) = (round.number as usize, knowledge.own_repeats);
+    let has_errors = knowledge.pooled.as_ref().is_some_and(Pool::has_own_errors);
+    let across_sites = if has_errors { round.outcomes.repeats() } else { 0 };
+    let (number, made) = (round.number as usize, knowledge.own_repeats.max(across_sites));
     let all_tied = knowledge.pooled.as_ref().is_some_and(Pool::repeats_agree);
     let is_about_to_stop = !options.open.contains(&true);
     let affordable = rounds_for(EVALUATIONS_PER_REPEAT, round);
@@ -53,15 +57,40 @@ pub(super) fn repeat(
     }
     let means: Vec<f64> = read.iter().map(|at| knowledge.moments[*at].0).collect();
     let best = read[*top(&means, 1).first()?];
+    let best = answer.filter(|answer| read.contains(answer)).unwrap_or(best);
     let certainty = |slot: &usize| {
         let site = &round.reports[round.ready[*slot]].posterior;
         site.noise_variance / site.moments()[best].1
     };
+    let features = options.features.select_rows(&[best]);
+    let has_read = |slot: &usize| {
+        let loading =
+            knowledge.pooled.as_ref().and_then(|pool| pool.loading(round.ready[*slot], &features));
+        loading.unwrap_or_else(|| certainty(slot))
+    };
+    let refit = |slot: &usize| round.reports[round.ready[*slot]].refit();
+    let expects_error = |slot: &usize| {
+        refit(slot)
+            .and_then(|refit| refit.errors.as_ref())
+            .is_some_and(|e| e.expected_variance > 0.0)
+    };
     // An agent that does not count its repeats would be asked for one in every round.
-    let counts = |slot: &usize| round.reports[round.ready[*slot]].refit().is_some();
-    let slots: Vec<usize> = slots.iter().copied().filter(counts).collect();
-    let slot = *slots.get(argmax(slots.iter().map(certainty)))?;
+    let slots = slots.iter().copied().filter(|slot| refit(slot).is_some());
+    let (blurred, exact): (Vec<usize>, Vec<usize>) = slots.partition(expects_error);
+    // A report merges repeats that have errors of their own, so those count only between sites. That
+    // also spares a private site spending ε twice at one point.
+    let slot = match exact.get(argmax(exact.iter().map(has_read))) {
+        Some(slot) => *slot,
+        None if round.reports.len() == 1 => return None,
+        None => *blurred.get(argmax(blurred.iter().map(|slot| -certainty(slot))))?,
+    };
     (!round.pending.contains(&round.candidates().points()[best])).then_some((slot, best))
+}
+
+/// A repeat may come back without the outcome that it was for, and would be asked for without end.
+pub(super) fn can_afford_repeat(round: &Round) -> bool {
+    let needed = REPEATS_TO_RULE_OUT_NOISE * round.method.outcomes.len();
+    round.outcomes.repeats() < needed.max(round.outcomes.succeeded().len() / EVALUATIONS_PER_REPEAT)
 }
 
 /// Unless noise is ruled out, the acquisition trusts the mean between the evaluated points, and has
@@ -89,7 +118,7 @@ pub(super) fn trial(
 pub(super) fn cross_checks(
     knowledge: &Knowledge,
     options: &Options,
-    answer: &Recommendation,
+    best_so_far: f64,
     slots: &[usize],
 ) -> Vec<(usize, usize)> {
     let round = knowledge.round;
@@ -99,7 +128,7 @@ pub(super) fn cross_checks(
         let best = argmax(
             (0..means.len()).map(|at| if may_try(at) { means[at] } else { f64::NEG_INFINITY }),
         );
-        (may_try(best) && means[best] > answer.predicted && !knowledge.evaluated.contains(&best))
+        (may_try(best) && means[best] > best_so_far && !knowledge.evaluated.contains(&best))
             .then_some(best)
     };
     let suspects =

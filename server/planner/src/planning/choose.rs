@@ -7,12 +7,12 @@ use cokg_math::method::CandidateRule;
 use cokg_math::space::Point;
 use rand::Rng;
 
-use super::Recommendation;
 use super::checks;
 use super::knowledge::Knowledge;
 use super::options::Options;
 use super::strategy::best_batch;
 use super::surface::nearest;
+use super::{Recommendation, Round};
 
 /// A point for each slot of the round, as far as points are left.
 pub(super) fn choose(
@@ -23,16 +23,13 @@ pub(super) fn choose(
 ) -> Vec<Option<Point>> {
     let ready = &knowledge.round.ready;
     let mut points = vec![None; ready.len()];
-    // Otherwise one site would always get the best point, and its offset would pass for that.
-    let turn = knowledge.round.number as usize;
-    let slots = (0..ready.len()).map(|slot| (slot + turn) % ready.len());
-    let (mut guided, unguided): (Vec<usize>, Vec<usize>) =
-        slots.partition(|slot| knowledge.agrees(ready[*slot]) && !knowledge.is_flat);
+    let (mut guided, unguided): (Vec<usize>, Vec<usize>) = in_turn(knowledge.round)
+        .partition(|slot| knowledge.agrees(ready[*slot]) && !knowledge.is_flat);
 
     let (mut under_way, mut open) = (knowledge.round.pending.clone(), options.open.clone());
-    let mut checks = checks::cross_checks(knowledge, options, answer, &guided);
+    let mut checks = checks::cross_checks(knowledge, options, answer.predicted, &guided);
     if checks.is_empty() {
-        let repeat = checks::repeat(knowledge, options, &guided);
+        let repeat = checks::repeat(knowledge, options, &guided, None);
         checks.extend(repeat.or_else(|| checks::trial(knowledge, options, &guided)));
     }
     for (slot, at) in checks {
@@ -55,12 +52,30 @@ pub(super) fn choose(
     }
     let mut compared = HashSet::new();
     for slot in unguided {
-        points[slot] = match checks::comparison(knowledge, slot, &mut compared, rng) {
-            Some(at) => Some(options.points[at].clone()),
-            None => space_filling(knowledge, options, &mut open, slot, rng),
-        };
+        points[slot] = unguided_point(knowledge, options, &mut open, &mut compared, slot, rng);
     }
     points
+}
+
+/// The round's slots, starting one later in each round. Otherwise one site would always get the
+/// best point, and its offset would pass for that.
+pub(super) fn in_turn(round: &Round) -> impl Iterator<Item = usize> {
+    (0..round.ready.len()).map(|slot| (slot + round.number as usize) % round.ready.len())
+}
+
+/// The point of a slot that no acquisition can guide: its site is left out, or nothing varies yet.
+pub(super) fn unguided_point(
+    knowledge: &Knowledge,
+    options: &Options,
+    open: &mut [bool],
+    compared: &mut HashSet<(usize, usize)>,
+    slot: usize,
+    rng: &mut impl Rng,
+) -> Option<Point> {
+    match checks::comparison(knowledge, slot, compared, rng) {
+        Some(at) => Some(options.points[at].clone()),
+        None => space_filling(knowledge, options, open, slot, rng),
+    }
 }
 
 /// The next point of a low-discrepancy sequence, or the open option nearest to it.

@@ -12,7 +12,8 @@ use tracing::debug_span;
 
 use super::shortlist::shortlist;
 use super::surface::{distances, nearest, pool};
-use super::{Report, Round, Surface};
+use super::{Finding, Report, Round, Surface};
+use crate::acquisition::ReadingNoise;
 use crate::central::{Fused, Hyperparameters, Pool, Repeatability, SiteTerms};
 
 /// How many of the best evaluated points the model's errors are judged by.
@@ -116,7 +117,13 @@ impl<'a> Knowledge<'a> {
         fitted.unwrap_or(self.round.reports[report].posterior.noise_variance)
     }
 
-    /// The median of that over the sites that have results and agree.
+    /// All that will blur the next result of a report's site.
+    pub fn reading_noise(&self, report: usize) -> ReadingNoise {
+        let lost_share = self.round.reports[report].refit().map_or(0.0, |refit| refit.lost_share);
+        ReadingNoise { variance: self.noise(report), lost_share }
+    }
+
+    /// The median noise variance over the sites that have results and agree.
     pub fn typical_noise(&self) -> f64 {
         let reports = (0..self.round.reports.len()).filter(|report| self.draws_on(*report));
         let noises: Vec<f64> = reports.map(|report| self.noise(report)).collect();
@@ -171,6 +178,21 @@ impl<'a> Knowledge<'a> {
         self.is_deterministic() || is_continuous && self.fused().is_some()
     }
 
+    /// How many results the reports rest on.
+    pub fn results(&self) -> u64 {
+        self.round.reports.iter().map(|report| u64::from(report.posterior.records)).sum()
+    }
+
+    pub fn into_finding(self) -> Finding {
+        let informed =
+            (0..self.round.reports.len()).filter(|report| self.draws_on(*report)).count();
+        Finding {
+            disagreements: self.disagreements(),
+            is_flat: self.is_flat && self.results() > 1,
+            surface: (informed > 1).then_some(self.surface),
+        }
+    }
+
     pub fn disagreements(&self) -> Vec<(usize, Disagreement)> {
         let Some(fused) = self.fused() else { return Vec::new() };
         let count = self.moments.len() as f64;
@@ -221,7 +243,7 @@ fn fit(
         // Equal results have no best point to repeat, so nothing else would put the ties to the test.
         _ if is_unproven && pool.is_flat() => Repeatability::Untested,
         _ if pool.repeats_agree() => Repeatability::Exact,
-        (_, 0) => Repeatability::Untested,
+        (_, 0) if !pool.has_own_errors() => Repeatability::Untested,
         _ => Repeatability::Noisy(1.0),
     };
     let terms = |report: usize| match round.reports[report].was_left_out() {
@@ -279,6 +301,11 @@ fn evaluated(round: &Round, sites: &[&Posterior]) -> Vec<usize> {
 
 /// Whether a site knows each candidate as well as a reading there would make it.
 fn seems_read(site: &Posterior) -> Vec<bool> {
+    // A reading with a large error of its own leaves no such trace.
+    let refit = site.covariance.update().and_then(|update| update.refit.as_ref());
+    if refit.is_some_and(|refit| refit.errors.is_some()) {
+        return vec![true; site.mean.len()];
+    }
     let variances = site.covariance.variances();
     let rounding = 1e-9 * variances.iter().copied().fold(0.0, f64::max);
     variances.iter().map(|variance| *variance <= 1.001 * site.noise_variance + rounding).collect()

@@ -1,19 +1,23 @@
 //! One round's arithmetic, as a pure function: posteriors in, points and an answer out.
 //!
 //! `knowledge` builds the model. `options` lists the points worth weighing, with `search`,
-//! `neighbours`, `shortlist` and `outcomes`. `strategy` says what they are worth, and `choose`
-//! picks among them, after any `checks`; `rounding` makes them easy to set. `answer` and `survey`
-//! give the answer and what to ask next.
+//! `neighbours`, `shortlist` and `outcomes`. `strategy` says what they are worth under `beliefs`, and `choose`
+//! picks among them, after any `checks` and by `regions`; `rounding` makes them easy to set. `answer` and `survey`
+//! give the answer and what to ask next. `several` takes the place of the middle steps when there are
+//! several outcomes, a target or limits.
 
 mod answer;
+mod beliefs;
 mod checks;
 mod choose;
 mod knowledge;
 mod neighbours;
 mod options;
 mod outcomes;
+mod regions;
 mod rounding;
 mod search;
+mod several;
 mod shortlist;
 mod strategy;
 mod surface;
@@ -26,6 +30,7 @@ pub use answer::Recommendation;
 use cokg_math::candidates::Candidates;
 use cokg_math::linalg::argmax;
 use cokg_math::method::{Method, NoiseRule, Strategy};
+use cokg_math::outcome::Aim;
 use cokg_math::posterior::{Posterior, Refit};
 use cokg_math::prior::SharedPrior;
 use cokg_math::random::{Generator, generator};
@@ -41,7 +46,7 @@ use self::knowledge::Knowledge;
 use self::options::Options;
 use crate::Tolerances;
 
-/// One site's posterior in a round.
+/// One site's posterior of one outcome in a round.
 #[derive(Clone, Debug)]
 pub struct Report {
     /// The site's name.
@@ -81,8 +86,10 @@ pub struct Round {
     pub method: Arc<Method>,
     /// From 1.
     pub number: u32,
-    /// At least one.
+    /// Those on the first outcome; at least one.
     pub reports: Vec<Report>,
+    /// Those of the same sites on each outcome after the first.
+    pub further_reports: Vec<Vec<Report>>,
     /// For each point to choose, the position of its site's report. Empty for the final answer.
     pub ready: Vec<usize>,
     /// Points that are being evaluated.
@@ -102,14 +109,21 @@ pub struct Plan {
     pub points: Vec<Option<Point>>,
     /// What to ask next: one for all, or one per report if sites work alone.
     pub surveys: Vec<NextSurvey>,
+    /// One for each outcome.
+    pub findings: Vec<Finding>,
+    /// The assigned points that the page may list as runners-up.
+    pub evaluated: Vec<Point>,
+}
+
+/// What a round found about one outcome.
+#[derive(Debug)]
+pub struct Finding {
     /// The positions of the reports that disagree with the rest, and how.
     pub disagreements: Vec<(usize, Disagreement)>,
     /// Whether there are several results, and all are the same.
     pub is_flat: bool,
     /// The model to show, if it draws on at least two sites.
     pub surface: Option<Surface>,
-    /// The assigned points whose results that model holds.
-    pub evaluated: Vec<Point>,
 }
 
 impl Round {
@@ -119,6 +133,19 @@ impl Round {
             self.plan_apart()
         } else {
             self.plan_together(self.generator(0))
+        }
+    }
+
+    fn reports_by_outcome(&self) -> impl Iterator<Item = &[Report]> {
+        [&self.reports].into_iter().chain(&self.further_reports).map(Vec::as_slice)
+    }
+
+    /// Whether there is one outcome, with a goal and no limits.
+    fn is_plain(&self) -> bool {
+        match &self.method.outcomes[..] {
+            [] => true,
+            [only] => matches!(only.aim, Some(Aim::Goal(_))) && !only.has_limits(),
+            _ => false,
         }
     }
 
@@ -147,20 +174,18 @@ impl Round {
     }
 
     fn plan_together(&self, mut rng: Generator) -> Plan {
+        if !self.is_plain() {
+            return several::plan(self, rng);
+        }
         let knowledge = Knowledge::new(self, &mut rng);
         let options = debug_span!("candidates").in_scope(|| Options::new(&knowledge, &mut rng));
         let answer = debug_span!("answer").in_scope(|| answer::recommend(&knowledge, &options));
         let mut points = choose::choose(&knowledge, &options, &answer, &mut rng);
         rounding::round_for_people(&knowledge, &mut points);
-        let informed = (0..self.reports.len()).filter(|report| knowledge.draws_on(*report)).count();
-        let results: u64 =
-            self.reports.iter().map(|report| u64::from(report.posterior.records)).sum();
         Plan {
             surveys: vec![survey::next(&knowledge, &options, &points, &mut rng)],
-            disagreements: knowledge.disagreements(),
-            is_flat: knowledge.is_flat && results > 1,
             evaluated: knowledge.evaluated.iter().map(|at| options.points[*at].clone()).collect(),
-            surface: (informed > 1).then_some(knowledge.surface),
+            findings: vec![knowledge.into_finding()],
             answer,
             points,
         }
@@ -173,6 +198,11 @@ impl Round {
             let round = Self {
                 method: self.method.clone(),
                 reports: vec![report.clone()],
+                further_reports: self
+                    .further_reports
+                    .iter()
+                    .map(|all| vec![all[position].clone()])
+                    .collect(),
                 ready: self.ready.iter().filter(|ready| **ready == position).map(|_| 0).collect(),
                 pending: if never_repeats { &self.pending } else { &report.in_hand }.clone(),
                 outcomes: self.outcomes.seen_alone(),
@@ -192,13 +222,20 @@ impl Round {
             let is_taken = never_repeats && points.contains(&point);
             points.push(point.filter(|_| !is_taken));
         }
-        Plan {
-            answer: plans[argmax(plans.iter().zip(&self.reports).map(prediction))].answer.clone(),
-            points,
+        let answers: Vec<&Recommendation> = plans.iter().map(|plan| &plan.answer).collect();
+        let finding = |outcome: usize| Finding {
             disagreements: Vec::new(),
-            is_flat: plans.iter().all(|plan| plan.is_flat),
-            surveys: plans.into_iter().flat_map(|plan| plan.surveys).collect(),
+            is_flat: plans.iter().all(|plan| plan.findings[outcome].is_flat),
             surface: None,
+        };
+        Plan {
+            answer: match self.is_plain() {
+                true => answers[argmax(plans.iter().zip(&self.reports).map(prediction))].clone(),
+                false => several::best_of_all(&answers, &self.method.outcomes),
+            },
+            points,
+            findings: (0..=self.further_reports.len()).map(finding).collect(),
+            surveys: plans.into_iter().flat_map(|plan| plan.surveys).collect(),
             evaluated: Vec::new(),
         }
     }

@@ -31,14 +31,21 @@ impl<'a> Neighbours<'a> {
 
     /// A feasible point about `step` of each range away. Half of all moves change few parameters.
     fn neighbour(&self, point: &[f64], step: f64, rng: &mut impl Rng) -> Option<Point> {
-        let axes = point.len();
-        let (share, certain) = (if rng.random() { 1.0 } else { 0.25 }, rng.random_range(0..axes));
+        let active = self.space.active(point);
+        let axes: Vec<usize> = (0..point.len()).filter(|axis| active[*axis]).collect();
+        let share = if rng.random() { 1.0 } else { 0.25 };
+        let certain = axes[rng.random_range(0..axes.len())];
         let mut moved = point.to_vec();
         for (axis, parameter) in self.space.parameters().iter().enumerate() {
+            if !active[axis] {
+                // The move may make it active, and nothing is known of where it should be then.
+                moved[axis] = parameter.quantile(rng.random());
+                continue;
+            }
             if axis != certain && !rng.random_bool(share) {
                 continue;
             }
-            if !parameter.is_choice() {
+            if !parameter.is_unordered() {
                 // Rounding would undo any move shorter than the gap between two values.
                 let least = parameter.levels().map_or(0.0, |levels| 0.4 / levels);
                 let length = (step * self.stretch[axis]).max(least);
@@ -49,7 +56,23 @@ impl<'a> Neighbours<'a> {
                 moved[axis] = parameter.quantile(rng.random());
             }
         }
+        // A short step from zero would be undone again, so parts trade places too.
+        for group in self.space.sparse_groups() {
+            if rng.random_bool(step.min(0.5)) {
+                let [first, second] = [(); 2].map(|()| group[rng.random_range(0..group.len())]);
+                let parameters = self.space.parameters();
+                (moved[first], moved[second]) =
+                    (parameters[first].snap(moved[second]), parameters[second].snap(moved[first]));
+            }
+        }
         self.space.repair(moved)
+    }
+
+    /// A neighbour at a distance of about `step`, give or take a factor of four, and that distance.
+    pub fn step_from(&self, point: &[f64], step: f64, rng: &mut impl Rng) -> Option<(Point, f64)> {
+        let length = step * 4f64.powf(rng.random_range(-1.0..1.0));
+        let length = length.clamp(CLIMBING_STEPS.0, CLIMBING_STEPS.1);
+        Some((self.neighbour(point, length, rng)?, length))
     }
 
     /// Up to `count` neighbours of `centres` at many scales. Earlier centres get more.
@@ -70,11 +93,7 @@ impl<'a> Neighbours<'a> {
     ) -> Point {
         let (mut reached, mut step) = (height(&self.space.features(&[&point]))[0], 0.05);
         for _ in 0..GENERATIONS {
-            let draw = |_| {
-                let length = (step * 4f64.powf(rng.random_range(-1.0..1.0)))
-                    .clamp(CLIMBING_STEPS.0, CLIMBING_STEPS.1);
-                Some((self.neighbour(&point, length, rng)?, length))
-            };
+            let draw = |_| self.step_from(&point, step, rng);
             let (mut trials, lengths): (Vec<Point>, Vec<f64>) =
                 (0..TRIALS).filter_map(draw).unzip();
             let heights = height(&self.space.features(&trials));

@@ -5,9 +5,10 @@ use std::collections::HashSet;
 use cokg_math::candidates::{MAX_CANDIDATES, grid};
 use cokg_math::linalg::{Matrix, argmax};
 use cokg_math::method::{AnswerRule, CandidateRule, NoiseRule, Strategy};
-use cokg_math::space::{Point, key};
+use cokg_math::space::{Point, Space, key};
 use rand::Rng;
 
+use super::Round;
 use super::knowledge::Knowledge;
 use super::search::search;
 use crate::central::Repeatability;
@@ -34,12 +35,15 @@ impl Options {
             return Self::with(knowledge, Vec::new());
         };
         let options = Self::with(knowledge, search(knowledge, fused, rng));
-        // The last untried points of a finite space are too few for a search to be sure to meet.
-        let is_short = options.open.iter().filter(|open| **open).count() < round.ready.len();
-        if !is_short || space.size().is_none_or(|size| size > MAX_CANDIDATES as f64) {
-            return options;
+        match options.is_short(round).then(|| whole_space(space)).flatten() {
+            Some(all) => Self::with(knowledge, vec![predicted(knowledge, all)]),
+            None => options,
         }
-        Self::with(knowledge, vec![predicted(knowledge, grid(space, MAX_CANDIDATES))])
+    }
+
+    /// Whether fewer are open than the round has points to choose.
+    pub fn is_short(&self, round: &Round) -> bool {
+        self.open.iter().filter(|open| **open).count() < round.ready.len()
     }
 
     /// The survey's candidates and these passes, each point with its mean and variance.
@@ -127,6 +131,12 @@ impl Options {
         };
         argmax(moments.iter().zip(&self.eligible).map(score))
     }
+}
+
+/// Every point of a space that is small enough. Its last untried ones are too few for a search to
+/// be sure to meet.
+pub(super) fn whole_space(space: &Space) -> Option<Vec<Point>> {
+    space.size().filter(|size| *size <= MAX_CANDIDATES as f64).map(|_| grid(space, MAX_CANDIDATES))
 }
 
 /// Each point with the surface's mean and variance there.

@@ -50,6 +50,13 @@ impl Outcomes {
         }
     }
 
+    /// Counts a success at this point as the newest, so that it is the last to be forgotten.
+    pub fn renew(&mut self, point: &Point) {
+        if let Some(at) = self.succeeded.iter().position(|noted| noted == point) {
+            self.succeeded[at..].rotate_left(1);
+        }
+    }
+
     /// Takes back a note that a site has corrected.
     pub fn forget(&mut self, point: &Point, failed: bool) {
         match self.repeated.iter().position(|noted| noted == point) {

@@ -2,15 +2,16 @@
 
 use cokg_math::linalg::{Matrix, argmax};
 use cokg_math::method::{NoiseRule, Strategy};
-use cokg_math::posterior::{Covariance, Posterior};
 use cokg_math::space::Point;
 use rand::{Rng, RngExt};
 use rayon::prelude::*;
 use tracing::debug_span;
 
 use super::Round;
+use super::beliefs::{SiteBeliefs, model_of, shares};
 use super::knowledge::Knowledge;
 use super::options::{Options, predicted};
+use super::regions::Region;
 use super::shortlist::worth_weighing;
 use super::surface::nearest;
 use crate::acquisition::{
@@ -46,6 +47,11 @@ fn recipe(round: &Round) -> Recipe {
     Recipe { central, acquisition, own_weight }
 }
 
+/// Whether the central model is the barycenter of the sites' beliefs.
+pub(super) fn has_barycenter(round: &Round) -> bool {
+    recipe(round).central == Central::Barycenter
+}
+
 /// What a batch is chosen to maximise, on some of the options.
 struct Problem {
     acquisition: &'static dyn Acquisition,
@@ -79,40 +85,71 @@ pub(super) fn best_batch(
     if sites.is_empty() {
         return Vec::new();
     }
-    let effort = Effort {
-        tolerances: round.tolerances,
-        seed: rng.random(),
-        evaluations: sites.len() + under_way.len(),
+    let whole = Region {
+        open: weighed.iter().copied().filter(|at| open[*at]).collect(),
+        under_way,
+        slots: sites.len(),
     };
-    let mut problem = Problem::new(knowledge, options, &weighed, sites, effort);
-    for slot in &mut problem.slots {
-        let closed = slot.own_worth.iter_mut().zip(&weighed).filter(|(_, at)| !open[**at]);
-        closed.for_each(|(worth, _)| *worth = f64::NEG_INFINITY);
+    // Options that only stand as the answers to beat belong to every region.
+    let closed = weighed.iter().copied().filter(|at| !open[*at] && !whole.under_way.contains(at));
+    let rivals: Vec<usize> = closed.chain([options.best(0.0)]).collect();
+    let regions = match knowledge.fused() {
+        Some(fused) => whole.divided(&options.features, &fused.hyperparameters().length_scales),
+        None => vec![whole],
+    };
+    let mut chosen = Vec::new();
+    for region in regions {
+        let sites = &sites[chosen.len()..][..region.slots];
+        let batch = Choice { knowledge, options, rivals: &rivals, distinct };
+        chosen.extend(batch.in_region(region, sites, rng.random()));
     }
-
-    let _stage = debug_span!("batch").entered();
-    let chosen = match problem.joint() {
-        Some(mut joint) => {
-            for position in under_way.iter().flat_map(|at| weighed.binary_search(at)) {
-                joint.push(position, problem.noise);
-            }
-            joint.choose(&problem.slots, distinct, &round.tolerances)
-        }
-        None => {
-            let best = |slot: &Slot| {
-                let entries = slot.own_worth.iter().zip(&weighed);
-                argmax(entries.map(|(worth, at)| worth + tie_break(options.moments[*at].1)))
-            };
-            problem.slots.iter().map(best).collect()
-        }
-    };
-    chosen.into_iter().map(|position| weighed[position]).collect()
+    chosen
 }
 
-/// The weights of some reports, scaled to sum to 1.
-fn shares(round: &Round, reports: &[usize]) -> Vec<f64> {
-    let total: f64 = reports.iter().map(|at| round.reports[*at].weight).sum();
-    reports.iter().map(|at| round.reports[*at].weight / total).collect()
+/// What the regions of one batch share.
+struct Choice<'a> {
+    knowledge: &'a Knowledge<'a>,
+    options: &'a Options,
+    rivals: &'a [usize],
+    distinct: bool,
+}
+
+impl Choice<'_> {
+    /// A position among the options for each of the reports `sites`.
+    fn in_region(&self, mut region: Region, sites: &[usize], seed: u32) -> Vec<usize> {
+        let tolerances = self.knowledge.round.tolerances;
+        let mut weighed = [&region.open[..], &region.under_way, self.rivals].concat();
+        weighed.sort_unstable();
+        weighed.dedup();
+        region.open.sort_unstable();
+        let effort = Effort { tolerances, seed, evaluations: sites.len() + region.under_way.len() };
+        let mut problem = Problem::new(self.knowledge, self.options, &weighed, sites, effort);
+        for slot in &mut problem.slots {
+            let entries = slot.own_worth.iter_mut().zip(&weighed);
+            let closed = entries.filter(|(_, at)| region.open.binary_search(at).is_err());
+            closed.for_each(|(worth, _)| *worth = f64::NEG_INFINITY);
+        }
+
+        let _stage = debug_span!("batch").entered();
+        let chosen = match problem.joint() {
+            Some(mut joint) => {
+                for position in region.under_way.iter().flat_map(|at| weighed.binary_search(at)) {
+                    joint.push(position, problem.noise.into());
+                }
+                joint.choose(&problem.slots, self.distinct, &tolerances)
+            }
+            None => {
+                let best = |slot: &Slot| {
+                    let entries = slot.own_worth.iter().zip(&weighed);
+                    argmax(
+                        entries.map(|(worth, at)| worth + tie_break(self.options.moments[*at].1)),
+                    )
+                };
+                problem.slots.iter().map(best).collect()
+            }
+        };
+        chosen.into_iter().map(|position| weighed[position]).collect()
+    }
 }
 
 impl Problem {
@@ -156,7 +193,7 @@ impl Problem {
         }
         let posteriors = round.posteriors();
         let weights = shares(round, &(0..posteriors.len()).collect::<Vec<_>>());
-        let noise = posteriors
+        let noise: f64 = posteriors
             .iter()
             .zip(&weights)
             .map(|(site, weight)| weight * site.noise_variance)
@@ -174,13 +211,17 @@ impl Problem {
             let mut own_worth = vec![0.0; weighed.len()];
             // A term that ignored the site's other points would send them all to one peak.
             if own_weight > 0.0 && has_batches {
-                return Slot { noise, own_worth, own_model: Some((*report, own_weight)) };
+                return Slot {
+                    noise: noise.into(),
+                    own_worth,
+                    own_model: Some((*report, own_weight)),
+                };
             } else if own_weight > 0.0 {
                 own_worth =
                     acquisition.single(&answering(Belief::of(site, weighed)), own_noise, effort);
                 own_worth.iter_mut().for_each(|worth| *worth *= own_weight);
             }
-            Slot { noise, own_worth, own_model: None }
+            Slot { noise: noise.into(), own_worth, own_model: None }
         };
         let slots =
             debug_span!("own_acquisitions").in_scope(|| sites.par_iter().map(slot).collect());
@@ -192,7 +233,6 @@ impl Problem {
         Self { acquisition, effort, central, own, slots, noise }
     }
 
-    /// Each site's belief takes in the other sites' evidence, as far as they agree with it.
     fn on_fused_beliefs(
         knowledge: &Knowledge,
         fused: &Fused,
@@ -202,40 +242,16 @@ impl Problem {
         effort: Effort,
     ) -> Self {
         let _stage = debug_span!("barycenter").entered();
-        let (round, Recipe { central, acquisition, own_weight }) =
-            (knowledge.round, recipe(knowledge.round));
-        let belief =
-            |report| Belief { eligible: eligible.clone(), ..fused.belief(report, features) };
-        let deviating: Vec<usize> =
-            fused.deviating().filter(|_| central == Central::Barycenter).collect();
-        let model_of =
-            |report: usize| deviating.iter().position(|at| *at == report).map_or(0, |at| at + 1);
-        let mut own: Vec<Belief> =
-            [None].into_iter().chain(deviating.iter().copied().map(Some)).map(belief).collect();
-        let central = if deviating.is_empty() {
-            // The barycenter of equal beliefs is that belief, and each site's own term is then a
-            // multiple of the central one.
-            own.remove(0)
-        } else {
-            let agreeing: Vec<usize> =
-                (0..round.reports.len()).filter(|at| knowledge.agrees(*at)).collect();
-            let mut weights = vec![0.0; own.len()];
-            for (report, share) in agreeing.iter().zip(shares(round, &agreeing)) {
-                weights[model_of(*report)] += share;
-            }
-            let members: Vec<Posterior> = own.iter().map(as_posterior).collect();
-            let all: Vec<usize> = (0..eligible.len()).collect();
-            let centre =
-                barycenter(&members.iter().collect::<Vec<_>>(), &weights, &all, &round.tolerances);
-            Belief { eligible: eligible.clone(), ..centre }
-        };
+        let Recipe { acquisition, own_weight, .. } = recipe(knowledge.round);
+        let SiteBeliefs { central, mut own, deviating } =
+            SiteBeliefs::new(knowledge, fused, features, &eligible);
         if own_weight == 0.0 {
             own.clear();
         }
         let slot = |report: &usize| Slot {
-            noise: knowledge.noise(*report),
+            noise: knowledge.reading_noise(*report),
             own_worth: vec![0.0; eligible.len()],
-            own_model: (!own.is_empty()).then(|| (model_of(*report), own_weight)),
+            own_model: (!own.is_empty()).then(|| (model_of(&deviating, *report), own_weight)),
         };
         let slots = sites.iter().map(slot).collect();
         Self {
@@ -251,17 +267,6 @@ impl Problem {
     fn joint(&self) -> Option<Joint<'_>> {
         let batch = |belief| self.acquisition.batch(belief, self.effort);
         Some(Joint::new(batch(self.central.as_ref()?), self.own.iter().map(batch).collect()))
-    }
-}
-
-fn as_posterior(belief: &Belief) -> Posterior {
-    let covariance = Covariance::Dense(belief.covariance.clone());
-    Posterior {
-        mean: belief.mean.clone(),
-        covariance,
-        noise_variance: 0.0,
-        records: 0,
-        evidence: None,
     }
 }
 

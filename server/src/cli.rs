@@ -5,21 +5,17 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
+use crate::authority::{Authority, DEFAULT_PORT, Host, SigningRequest};
+use crate::service::{Options, Server, check_health};
+use crate::store::Store;
 use clap::{Parser, Subcommand};
+use cokg_common::kit::Kit;
 use cokg_common::protocol::SiteName;
 use cokg_host::console::{self, Logging, Shell};
-use cokg_host::input::load_study;
-use cokg_host::program::{Failure, exit, run_until_stopped};
+use cokg_host::input::{load_study, read_input};
+use cokg_host::program::{Failure, Service, exit, run_until_stopped};
 use cokg_host::state::{is_in_use, write_private};
-use cokg_server::authority::{Authority, DEFAULT_PORT, Host};
-use cokg_server::service::{Options, Server, check_health};
-use cokg_server::store::Store;
 use serde_json::json;
-
-// The system allocator gives each large matrix back to the kernel, and the page faults then cost
-// as much as the arithmetic.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// The coordinator of a cokg study: it gets posteriors, and gives each site its next point
 #[derive(Parser)]
@@ -56,6 +52,9 @@ enum Action {
         /// Make a new kit for a site that was invited before; its old one stops working
         #[arg(long)]
         replace: bool,
+        /// Certify the key in this file, from `cokg-agent request`; the kit then holds no secret
+        #[arg(long, value_name = "FILE")]
+        request: Option<PathBuf>,
     },
     /// Shut a site out, also while the coordinator runs
     Revoke {
@@ -80,6 +79,15 @@ enum Action {
         /// The state folder
         #[arg(long, value_name = "DIR")]
         state: PathBuf,
+    },
+    /// Copy the state to a new folder, also while the coordinator runs
+    Backup {
+        /// The state folder
+        #[arg(long, value_name = "DIR")]
+        state: PathBuf,
+        /// The folder to make; to restore, use it as --state
+        #[arg(long, value_name = "PATH")]
+        out: PathBuf,
     },
     /// Exit with 0 if the coordinator passes a gRPC health check
     Health {
@@ -114,6 +122,8 @@ struct Run {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
+    service: Service,
+    #[command(flatten)]
     options: Options,
 }
 
@@ -122,7 +132,8 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
     found.ok_or("give an address and a port, such as 0.0.0.0:7700")
 }
 
-fn main() -> ExitCode {
+/// Runs the program.
+pub fn main() -> ExitCode {
     let cli = Cli::parse();
     cli.logging.start("info");
     exit(execute(cli.action))
@@ -137,26 +148,42 @@ fn execute(action: Action) -> Result<(), Failure> {
                 dir.display()
             )
         }
-        Action::Invite { dir, site, out, valid_for, replace } => {
+        Action::Invite { dir, site, out, valid_for, replace, request } => {
             let authority = Authority::open(&dir)?;
             if authority.has_invited(&site) && !replace {
                 let remedy = "add --replace to make a new kit, which ends the old one";
                 return Err(Failure::bad_input(format!("`{site}` was invited before; {remedy}")));
             }
             let path = out.unwrap_or_else(|| dir.join(format!("{site}.kit")));
-            authority
-                .invite(&site, valid_for, |kit| write_private(&path, kit.to_text().as_bytes()))?;
-            tracing::info!("send this file to {site} privately: it holds the site's key");
+            let parse = |path: PathBuf| {
+                SigningRequest::parse(&read_input(&path)?, &site)
+                    .map_err(|error| Failure::in_file(&path, error))
+            };
+            let request = request.map(parse).transpose()?;
+            let deliver = |kit: Kit| write_private(&path, kit.to_text().as_bytes());
+            authority.invite(&site, request.as_ref(), valid_for, deliver)?;
+            match request.map(|request| request.fingerprint()) {
+                Some(key) => {
+                    tracing::info!("check with {site} that its key's fingerprint is {key}")
+                }
+                None => {
+                    tracing::info!("send this file to {site} privately: it holds the site's key")
+                }
+            }
             path.display().to_string()
         }
         Action::Revoke { dir, site } => {
             Authority::open(&dir)?.revoke(&site)?;
             format!("{site} is shut out, and rounds no longer wait for it.")
         }
-        Action::Run(run) => return run.execute(),
+        Action::Run(run) => return run.service.outcome(run.execute()),
+        Action::Backup { state, out } => {
+            Store::back_up(&state, &out)?;
+            format!("Wrote {}. Keep it private: it holds any keys of the study.", out.display())
+        }
         Action::Status { state, json } => status(&state, json)?,
         Action::Report { state } => {
-            cokg_server::page::render(&Store::inspect(&state)?.snapshot()?, false)
+            crate::page::render(&Store::inspect(&state)?.snapshot()?, false)
         }
         Action::Health { state, address, insecure } => {
             let authority =
@@ -209,7 +236,9 @@ fn status(folder: &Path, as_json: bool) -> Result<String, Failure> {
     if !status.done {
         lines.extend((!running).then(|| "The coordinator is not running.".to_owned()));
         lines.extend(
-            status.sites.keys().map(|site| format!("  {site:<20} {}", status.words_for(site))),
+            status.sites.keys().map(|site| {
+                format!("  {site:<20} {}{}", status.words_for(site), status.heard(site))
+            }),
         );
     }
     lines.extend(status.answer.as_ref().map(|answer| match status.done {

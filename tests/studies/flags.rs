@@ -1,4 +1,4 @@
-//! Flags that must be refused before anything is stored. Whole studies are in `tests/studies`.
+//! Flags that must be refused before anything is stored.
 
 use std::process::Command;
 

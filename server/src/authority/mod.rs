@@ -1,7 +1,9 @@
 //! The study's certificate authority, and the roster of sites that it has invited.
 
+mod host;
+mod request;
+
 use std::fs;
-use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
@@ -10,18 +12,22 @@ use cokg_common::protocol::SiteName;
 use cokg_host::state::{StateError, create_private_folder, file_error, write_private};
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose,
+    KeyUsagePurpose, PublicKeyData,
 };
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use time::OffsetDateTime;
 
+pub use self::host::Host;
+pub use self::request::SigningRequest;
 use crate::ServerError;
 
 /// The port that kits name and health checks dial, unless told otherwise.
 pub const DEFAULT_PORT: u16 = 7700;
 const VERSION: u32 = 1;
 const FILE: &str = "authority.json";
+/// All that an authority keeps in a state folder.
+pub(crate) const FILES: [&str; 3] = [FILE, "ca.pem", "sites"];
 const DAY: Duration = Duration::from_secs(86_400);
 const TEN_YEARS: Duration = Duration::from_secs(3653 * 86_400);
 
@@ -45,41 +51,6 @@ fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StateError> {
 
 fn write(path: &Path, content: &impl Serialize) -> Result<(), StateError> {
     write_private(path, &serde_json::to_vec_pretty(&Versioned { version: VERSION, content })?)
-}
-
-/// A name or address at which sites reach the coordinator, and perhaps a port.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Host {
-    name: String,
-    port: Option<u16>,
-}
-
-impl std::str::FromStr for Host {
-    type Err = ServerError;
-
-    fn from_str(text: &str) -> Result<Self, ServerError> {
-        let split = text.rsplit_once(':').filter(|_| text.parse::<IpAddr>().is_err());
-        let split = split.and_then(|(name, port)| Some((name, Some(port.parse().ok()?))));
-        let (name, port) = split.unwrap_or((text, None));
-        let name = name.trim_matches(['[', ']']).to_lowercase();
-        let label = |part: &str| {
-            !part.is_empty() && part.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
-        };
-        let valid = name
-            .parse()
-            .map_or(name.split('.').all(label), |address: IpAddr| !address.is_unspecified());
-        let remedy =
-            "give the name or IP address that sites dial, as in example.org or 192.0.2.7:7700";
-        valid.then_some(Self { name, port }).ok_or(ServerError::Usage(remedy.into()))
-    }
-}
-
-impl Host {
-    fn url(&self, port: u16) -> String {
-        let name =
-            if self.name.contains(':') { format!("[{}]", self.name) } else { self.name.clone() };
-        format!("https://{name}:{}", self.port.unwrap_or(port))
-    }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -138,21 +109,28 @@ impl Credentials {
         Ok(Self { certificate: parameters.self_signed(&key)?.pem(), key: key.serialize_pem() })
     }
 
-    /// Each certificate has one purpose, so that a site cannot pose as the coordinator.
-    fn issue(
+    /// A certificate for `key`. Each has one purpose, so that a site cannot pose as the coordinator.
+    fn certify(
         &self,
+        key: &impl PublicKeyData,
         mut parameters: CertificateParams,
         purpose: ExtendedKeyUsagePurpose,
-    ) -> Result<Self, rcgen::Error> {
+    ) -> Result<String, rcgen::Error> {
         parameters.extended_key_usages = vec![purpose];
         parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         parameters.use_authority_key_identifier_extension = true;
         let issuer = Issuer::from_ca_cert_pem(&self.certificate, KeyPair::from_pem(&self.key)?)?;
+        Ok(parameters.signed_by(key, &issuer)?.pem())
+    }
+
+    /// The same for a new key.
+    fn issue(
+        &self,
+        parameters: CertificateParams,
+        purpose: ExtendedKeyUsagePurpose,
+    ) -> Result<Self, rcgen::Error> {
         let key = KeyPair::generate()?;
-        Ok(Self {
-            certificate: parameters.signed_by(&key, &issuer)?.pem(),
-            key: key.serialize_pem(),
-        })
+        Ok(Self { certificate: self.certify(&key, parameters, purpose)?, key: key.serialize_pem() })
     }
 }
 
@@ -233,9 +211,11 @@ impl Authority {
     }
 
     /// Makes a site's kit, which takes the place of any earlier one once `deliver` has succeeded.
+    /// With a `request` the kit is for that key, and holds none.
     pub fn invite<T>(
         &self,
         site: &SiteName,
+        request: Option<&SigningRequest>,
         lifetime: Duration,
         deliver: impl FnOnce(Kit) -> Result<T, StateError>,
     ) -> Result<T, ServerError> {
@@ -245,8 +225,14 @@ impl Authority {
         let mut parameters = parameters(Vec::new(), site.as_str(), lifetime)?;
         parameters.serial_number = Some(serial.to_vec().into());
         let expires = parameters.not_after.unix_timestamp();
-        let Credentials { certificate, key } =
-            self.keys.authority.issue(parameters, ExtendedKeyUsagePurpose::ClientAuth)?;
+        let (issuer, purpose) = (&self.keys.authority, ExtendedKeyUsagePurpose::ClientAuth);
+        let Credentials { certificate, key } = match request {
+            Some(request) => {
+                let certificate = issuer.certify(request.key(), parameters, purpose)?;
+                Credentials { certificate, key: String::new() }
+            }
+            None => issuer.issue(parameters, purpose)?,
+        };
         let (servers, authority) = (self.servers(), self.certificate().into());
         let delivered =
             deliver(Kit { site: site.clone(), servers, expires, authority, certificate, key })?;

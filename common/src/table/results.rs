@@ -1,0 +1,175 @@
+//! The columns of results, one for each outcome, and past results as a whole table.
+
+use super::errors::Errors;
+use super::layout::{Layout, listed};
+use super::names::{nearest_header, says_failed, says_not_measured};
+use super::{Numbers, Options, Row, Rows, Sheet, TableError, quoted};
+use crate::space::{Parameter, Point, Space};
+
+/// One outcome's result. There is no `Debug`.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Reading {
+    /// The result.
+    pub value: f64,
+    /// The standard deviation of its own error, if it has one.
+    pub sd: Option<f64>,
+}
+
+/// A point, and its result for each outcome that it has one for.
+pub type Measured = (Point, Vec<Option<Reading>>);
+
+/// Where each outcome's results and their errors are.
+pub(super) struct ResultColumns {
+    /// For each outcome, unless the table lacks it.
+    each: Vec<Option<(usize, Errors)>>,
+    /// The columns that there are.
+    pub columns: Vec<usize>,
+    pub numbers: Numbers,
+}
+
+/// The column of each outcome. Several are found by their names alone.
+fn find_columns(layout: &Layout, options: &Options) -> Result<Vec<Option<usize>>, TableError> {
+    let (sheet, names) = (&layout.sheet, &options.outcomes);
+    if names.len() > 1 && (options.result_column.is_some() || options.sd_column.is_some()) {
+        return Err(TableError::file(
+            "with several outcomes, columns go by their names, as in `yield` and `yield_sd`; \
+             rename them, and leave out --result-column and --sd-column",
+        ));
+    }
+    let ignored = sheet.ignored(options)?;
+    let mut columns: Vec<Option<usize>> = Vec::new();
+    for name in names.iter().filter(|_| options.result_column.is_none()) {
+        let found = sheet.find(name)?.filter(|at| !ignored.contains(at));
+        if found.is_some() && (columns.contains(&found) || layout.columns.contains(&found)) {
+            return Err(TableError::File(format!(
+                "the column for `{name}` fits something else too; give each a column of its name"
+            )));
+        }
+        columns.push(found);
+    }
+    match names.len() {
+        _ if columns.iter().any(Option::is_some) => Ok(columns),
+        0 | 1 => Ok(vec![Some(layout.result_column(options)?)]),
+        _ => Err(TableError::File(format!(
+            "no column is called after an outcome; add or rename one: `{}`",
+            names.join("`, `")
+        ))),
+    }
+}
+
+impl ResultColumns {
+    pub fn find(layout: &Layout, options: &Options) -> Result<Self, TableError> {
+        let found = find_columns(layout, options)?;
+        let columns: Vec<usize> = found.iter().flatten().copied().collect();
+        let with_errors =
+            |column: usize| Ok((column, Errors::find(layout, column, &columns, options)?));
+        let each = found.iter().map(|column| column.map(with_errors).transpose());
+        let each = each.collect::<Result<_, TableError>>()?;
+        Ok(Self { each, numbers: layout.numbers(&columns, options), columns })
+    }
+
+    /// How many outcomes there are.
+    pub fn count(&self) -> usize {
+        self.each.len()
+    }
+
+    /// An outcome's column, unless the table lacks it, or the row says that it was not measured.
+    pub fn filled(&self, row: &Row, outcome: usize) -> Option<usize> {
+        let (column, _) = self.each[outcome].as_ref()?;
+        let cell = row.cell(*column);
+        let is_missing = cell.is_blank() || self.count() > 1 && says_not_measured(&cell.text());
+        (!is_missing).then_some(*column)
+    }
+
+    /// The number in an outcome's column, with its error.
+    pub fn read(
+        &mut self,
+        layout: &Layout,
+        row: &Row,
+        outcome: usize,
+    ) -> Result<Option<Reading>, String> {
+        let Some((column, errors)) = &mut self.each[outcome] else { return Ok(None) };
+        let value = layout.result(row, *column, &self.numbers)?;
+        Ok(Some(Reading { value, sd: errors.read(row) }))
+    }
+
+    pub fn notes(&self, layout: &Layout, options: &Options) -> Vec<String> {
+        let mut notes = layout.percent_notes(&self.columns);
+        let mut spare = layout.spare_columns(options).unwrap_or_default();
+        spare.retain(|at| !self.columns.contains(at) && !layout.sheet.holds_errors_of_another(*at));
+        let spare: Vec<&str> =
+            spare.iter().map(|at| layout.sheet.columns[*at].name.as_str()).collect();
+        for (outcome, found) in self.each.iter().enumerate() {
+            match found {
+                Some((_, errors)) => notes.extend(errors.notes(&layout.sheet)),
+                None => {
+                    let name = &options.outcomes[outcome];
+                    let hint = match nearest_header(name, &spare) {
+                        "" => String::new(),
+                        header => format!(
+                            " If {} does, rename it and give the file again.",
+                            quoted(header)
+                        ),
+                    };
+                    notes.push(format!(
+                        "No column gives {}, so no row has a result for it.{hint}",
+                        quoted(name)
+                    ));
+                }
+            }
+        }
+        notes
+    }
+}
+
+/// Each row's point and results, and the names of the columns of results.
+///
+/// Past work need not meet the constraints or be a listed design, and its settings may lie just
+/// outside the bounds: it still informs the model.
+pub fn measurements(
+    bytes: &[u8],
+    space: &Space,
+    options: &Options,
+) -> Result<(Rows<Measured>, Vec<String>), TableError> {
+    let names: Vec<&str> = space.parameters().iter().map(Parameter::name).collect();
+    let sheet = Sheet::read(bytes, &names, options.sheet.as_deref())?;
+    let layout = Layout::new(sheet, space, |added| added.previously().is_some())?;
+    let mut results = ResultColumns::find(&layout, options)?;
+    let (mut read, mut asides) = (Vec::new(), Vec::new());
+    let numbers = layout.numbers(&results.columns, options);
+    let mut rows = layout.rows(&numbers, |row| {
+        if layout.is_aside(row, &results.columns) {
+            asides.push(row.number);
+            return Ok(None);
+        }
+        let point = layout.point(row, &numbers)?;
+        let outcomes = 0..results.count();
+        let has_result =
+            |at| results.filled(row, at).is_some_and(|at| !says_failed(&row.cell(at).text()));
+        let has_result: Vec<bool> = outcomes.clone().map(has_result).collect();
+        let is_empty = !has_result.contains(&true);
+        // With no result at all, reading one gives the reason.
+        let reading = |outcome: usize| match is_empty || has_result[outcome] {
+            true => results.read(&layout, row, outcome),
+            false => Ok(None),
+        };
+        let readings = outcomes.map(reading).collect::<Result<_, _>>()?;
+        read.push(row.number);
+        Ok(Some((point, readings)))
+    })?;
+    if !asides.is_empty() {
+        rows.notes.push(format!("{}: no experiment, so left out.", listed(&asides)));
+    }
+    for (parameter, _) in
+        space.parameters().iter().zip(&layout.columns).filter(|(_, at)| at.is_none())
+    {
+        let (name, value) = (parameter.name(), parameter.previously().map(|at| parameter.text(at)));
+        rows.notes.extend(
+            value.map(|value| format!("No column gives `{name}`, so it is {value} in every row.")),
+        );
+    }
+    rows.notes.extend(results.notes(&layout, options));
+    let points = read.iter().copied().zip(rows.good.iter().map(|(point, _)| point));
+    rows.notes.extend(layout.overshoot_notes(points));
+    Ok((rows, results.columns.iter().map(|at| layout.sheet.columns[*at].name.clone()).collect()))
+}
