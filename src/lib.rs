@@ -37,12 +37,15 @@
 //!
 //! - [`Local`]: a coordinator and its agents in one process, over gRPC.
 //! - `simulation`: the same two state machines without sockets, over strategies and seeds.
+//! - `solo`: one model of records that need not be kept apart, for a baseline and for Optuna.
 //! - `problems`: test functions with known optima.
 //! - `scaffold`: a first study file.
 //! - `cli`: the `cokg` program.
 //!
-//! Those modules serve the program, and change between releases.
+//! Those modules serve the program and the Python package, and change between releases.
 
+#[doc(hidden)]
+pub mod cli;
 mod local;
 #[doc(hidden)]
 pub mod problems;
@@ -50,6 +53,8 @@ pub mod problems;
 pub mod scaffold;
 #[doc(hidden)]
 pub mod simulation;
+#[doc(hidden)]
+pub mod solo;
 
 pub use cokg_agent::{
     Command, EvaluationError, NamedResults, Noise, Objective, Outcome, Privacy, Settings, Surprise,

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use cokg_agent::{AgentError, Connection, Objective, Settings, Site};
+use cokg_agent::{AgentError, Connection, MAX_PARALLEL, Objective, Settings, Site};
 use cokg_common::protocol::{Answer, SiteName};
 use cokg_common::random::generator;
 use cokg_common::study::Study;
@@ -30,12 +30,14 @@ pub struct Local {
     state: Option<PathBuf>,
     page: PageFlags,
     sites: Settings,
+    is_concurrent: bool,
 }
 
 impl Local {
     /// With no page, and state that is lost at the end.
     pub fn new(study: Study) -> Self {
-        Self { study, state: None, page: PageFlags::none(), sites: Settings::default() }
+        let (page, sites) = (PageFlags::none(), Settings::default());
+        Self { study, state: None, page, sites, is_concurrent: false }
     }
 
     /// Keeps the state in a folder, so that the study can go on after a stop.
@@ -46,6 +48,12 @@ impl Local {
     /// Gives every site these settings, such as a privacy mode.
     pub fn sites(self, settings: Settings) -> Self {
         Self { sites: settings, ..self }
+    }
+
+    /// Evaluates the points of a site's batch at once, each with an objective of its own.
+    #[doc(hidden)]
+    pub fn concurrent(self, is_concurrent: bool) -> Self {
+        Self { is_concurrent, ..self }
     }
 
     /// Serves or saves the page.
@@ -74,7 +82,7 @@ impl Local {
         stop: CancellationToken,
         on_done: impl FnOnce(&Answer),
     ) -> Result<Answer, Error> {
-        let Self { study, state, page, sites } = self;
+        let Self { study, state, page, sites, is_concurrent } = self;
         let keys = tempfile::tempdir()?;
         let authority = Authority::init(keys.path(), vec!["127.0.0.1".parse()?])?;
         let store = match &state {
@@ -99,7 +107,9 @@ impl Local {
             let site = Site::open(store, settings.accept_changes().carry_over())?;
             let connection =
                 Connection::from_kit(authority.invite(&name, None, Duration::MAX, Ok)?, None)?;
-            let agent = cokg_agent::run(site, connection, objective(&name), stop.clone());
+            let workers = if is_concurrent { study.brief.batch as usize } else { 1 };
+            let objectives = (0..workers.min(MAX_PARALLEL)).map(|_| objective(&name)).collect();
+            let agent = cokg_agent::run_pooled(site, connection, objectives, stop.clone());
             agents.spawn(agent.instrument(tracing::info_span!("agent", %name)));
         }
         let agents = async {

@@ -56,6 +56,7 @@ pub use store::Store;
 // For the other cokg programs; these change between releases.
 #[doc(hidden)]
 pub use {
+    network::run_pooled,
     objective::parse_timeout,
     privacy::{LastingPrivacy, NoiseFlags, PrivacyFlags, Ranges},
     site::Effect,

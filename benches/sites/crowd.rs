@@ -28,5 +28,5 @@ async fn take_part(stop: CancellationToken) -> Result<(), Box<dyn Error>> {
 }
 
 fn main() -> std::process::ExitCode {
-    exit(run_until_stopped(async |stop| take_part(stop).await.map_err(Failure::other)))
+    exit(run_until_stopped(async |stop| take_part(stop).await.map_err(Failure::other))).into()
 }

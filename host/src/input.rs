@@ -1,6 +1,7 @@
-//! Files that a command line names.
+//! Flags, and the files that they name.
 
-use std::path::Path;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 
 use cokg_common::study::{Named, NamedOutcome, Study, StudyError};
 use cokg_common::table::{Decimal, Options};
@@ -18,6 +19,32 @@ pub fn load_study(path: &Path) -> Result<Study, Failure> {
 /// Reads an input file that the user named.
 pub fn read_input(path: &Path) -> Result<Vec<u8>, Failure> {
     cokg_common::table::read_file(path).map_err(|error| Failure::in_file(path, error))
+}
+
+/// A table that has yet to be parsed. It holds results, so it has no `Debug`.
+pub struct TableFile {
+    /// What messages call it.
+    pub path: PathBuf,
+    /// Its contents.
+    pub bytes: Vec<u8>,
+}
+
+impl TableFile {
+    /// Reads one that the user named.
+    pub fn read(path: &Path) -> Result<Self, Failure> {
+        Ok(Self { path: path.into(), bytes: read_input(path)? })
+    }
+}
+
+/// Reads some of a command's flags, for a caller that is no command line.
+pub fn parse_flags<A: clap::Args>(flags: Vec<OsString>) -> Result<A, Failure> {
+    let command = A::augment_args(clap::Command::new("cokg").no_binary_name(true));
+    let matches = command.disable_help_flag(true).try_get_matches_from(flags);
+    matches.and_then(|matches| A::from_arg_matches(&matches)).map_err(|error| {
+        let text = error.to_string();
+        let fault = text.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default();
+        Failure::bad_input(fault.trim_end())
+    })
 }
 
 /// What a table cannot say for itself.

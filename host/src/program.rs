@@ -2,7 +2,6 @@
 
 use std::fmt::Display;
 use std::path::Path;
-use std::process::ExitCode;
 use std::time::Duration;
 
 use cokg_common::study::StudyError;
@@ -40,7 +39,7 @@ impl Blame for StudyError {
 }
 
 /// Why a program stops: exit status 2 for bad input, and 1 for anything else.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Failure {
     message: String,
     cause: Cause,
@@ -60,6 +59,16 @@ impl Failure {
     /// Something else went wrong.
     pub fn other(message: impl Display) -> Self {
         Self { message: message.to_string(), cause: Cause::Other }
+    }
+
+    /// What kind of thing it is due to.
+    pub fn cause(&self) -> Cause {
+        self.cause
+    }
+
+    /// What happened, and the remedy.
+    pub fn message(&self) -> &str {
+        &self.message
     }
 }
 
@@ -95,10 +104,10 @@ impl Service {
 }
 
 /// Reports a failure, and gives the exit status.
-pub fn exit(result: Result<(), Failure>) -> ExitCode {
-    let Err(failure) = result else { return ExitCode::SUCCESS };
+pub fn exit(result: Result<(), Failure>) -> u8 {
+    let Err(failure) = result else { return 0 };
     crate::console::report_failure(&failure.message);
-    ExitCode::from(if failure.cause == Cause::BadInput { 2 } else { 1 })
+    if failure.cause == Cause::BadInput { 2 } else { 1 }
 }
 
 /// Runs `work` with a token that Ctrl-C or SIGTERM cancels.
@@ -125,7 +134,7 @@ pub fn file_limit() -> Option<u64> {
 }
 
 /// Each site needs a connection, and the usual soft limit is 1,024 files.
-fn raise_file_limit() {
+pub fn raise_file_limit() {
     #[cfg(unix)]
     {
         use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};

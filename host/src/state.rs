@@ -131,7 +131,17 @@ pub struct Schema {
 pub struct Database {
     /// The connection.
     pub sql: Connection,
-    _lock: Option<File>,
+    _lock: Option<Lock>,
+}
+
+/// Closing the file would not be enough while a forked process, such as a worker, still has it.
+#[derive(Debug)]
+struct Lock(File);
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
 }
 
 impl Database {
@@ -154,7 +164,7 @@ impl Database {
         if !path.exists() {
             open_private(&path)?;
         }
-        Self::prepare(Connection::open(path)?, schema, Some(lock))
+        Self::prepare(Connection::open(path)?, schema, Some(Lock(lock)))
     }
 
     /// Opens an existing database to read it, beside a process that may be writing.
@@ -178,7 +188,7 @@ impl Database {
     fn prepare(
         mut sql: Connection,
         schema: &Schema,
-        lock: Option<File>,
+        lock: Option<Lock>,
     ) -> Result<Self, StateError> {
         sql.busy_timeout(Duration::from_secs(30))?;
         sql.pragma_update(None, "synchronous", "EXTRA")?;

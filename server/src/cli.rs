@@ -1,13 +1,13 @@
 //! `cokg-server`: the coordinator of a study.
 
+use std::ffi::OsString;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
 use std::time::Duration;
 
 use crate::authority::{Authority, DEFAULT_PORT, Host, SigningRequest};
 use crate::service::{Options, Server, check_health};
-use crate::store::Store;
+use crate::store::{Snapshot, Store};
 use clap::{Parser, Subcommand};
 use cokg_common::kit::Kit;
 use cokg_common::protocol::SiteName;
@@ -15,7 +15,7 @@ use cokg_host::console::{self, Logging, Shell};
 use cokg_host::input::{load_study, read_input};
 use cokg_host::program::{Failure, Service, exit, run_until_stopped};
 use cokg_host::state::{is_in_use, write_private};
-use serde_json::json;
+use serde_json::{Value, json};
 
 /// The coordinator of a cokg study: it gets posteriors, and gives each site its next point
 #[derive(Parser)]
@@ -38,24 +38,7 @@ enum Action {
         host: Vec<Host>,
     },
     /// Make one site's kit, and print its path
-    Invite {
-        /// The state folder
-        dir: PathBuf,
-        /// The site's name
-        site: SiteName,
-        /// Where to write the kit [default: DIR/SITE.kit]
-        #[arg(long, value_name = "FILE")]
-        out: Option<PathBuf>,
-        /// How long the kit works, up to 10 years
-        #[arg(long, value_name = "TIME", default_value = "2years", value_parser = humantime::parse_duration)]
-        valid_for: Duration,
-        /// Make a new kit for a site that was invited before; its old one stops working
-        #[arg(long)]
-        replace: bool,
-        /// Certify the key in this file, from `cokg-agent request`; the kit then holds no secret
-        #[arg(long, value_name = "FILE")]
-        request: Option<PathBuf>,
-    },
+    Invite(Invite),
     /// Shut a site out, also while the coordinator runs
     Revoke {
         /// The state folder
@@ -105,6 +88,27 @@ enum Action {
     Completions { shell: Shell },
 }
 
+/// The flags of `invite`.
+#[derive(clap::Args)]
+pub struct Invite {
+    /// The state folder
+    dir: PathBuf,
+    /// The site's name
+    site: SiteName,
+    /// Where to write the kit [default: DIR/SITE.kit]
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// How long the kit works, up to 10 years
+    #[arg(long, value_name = "TIME", default_value = "2years", value_parser = humantime::parse_duration)]
+    valid_for: Duration,
+    /// Make a new kit for a site that was invited before; its old one stops working
+    #[arg(long)]
+    replace: bool,
+    /// Certify the key in this file, from `cokg-agent request`; the kit then holds no secret
+    #[arg(long, value_name = "FILE")]
+    request: Option<PathBuf>,
+}
+
 #[derive(clap::Args)]
 struct Run {
     /// The study file
@@ -127,14 +131,15 @@ struct Run {
     options: Options,
 }
 
-fn address(text: &str) -> Result<SocketAddr, &'static str> {
+/// Reads an address to listen on.
+pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
     let found = text.to_socket_addrs().into_iter().flatten().min_by_key(SocketAddr::is_ipv6);
     found.ok_or("give an address and a port, such as 0.0.0.0:7700")
 }
 
-/// Runs the program.
-pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+/// Runs the program, whose name is the first argument, and gives its exit status.
+pub fn main(arguments: Vec<OsString>) -> u8 {
+    let cli = Cli::parse_from(arguments);
     cli.logging.start("info");
     exit(execute(cli.action))
 }
@@ -148,30 +153,7 @@ fn execute(action: Action) -> Result<(), Failure> {
                 dir.display()
             )
         }
-        Action::Invite { dir, site, out, valid_for, replace, request } => {
-            let authority = Authority::open(&dir)?;
-            if authority.has_invited(&site) && !replace {
-                let remedy = "add --replace to make a new kit, which ends the old one";
-                return Err(Failure::bad_input(format!("`{site}` was invited before; {remedy}")));
-            }
-            let path = out.unwrap_or_else(|| dir.join(format!("{site}.kit")));
-            let parse = |path: PathBuf| {
-                SigningRequest::parse(&read_input(&path)?, &site)
-                    .map_err(|error| Failure::in_file(&path, error))
-            };
-            let request = request.map(parse).transpose()?;
-            let deliver = |kit: Kit| write_private(&path, kit.to_text().as_bytes());
-            authority.invite(&site, request.as_ref(), valid_for, deliver)?;
-            match request.map(|request| request.fingerprint()) {
-                Some(key) => {
-                    tracing::info!("check with {site} that its key's fingerprint is {key}")
-                }
-                None => {
-                    tracing::info!("send this file to {site} privately: it holds the site's key")
-                }
-            }
-            path.display().to_string()
-        }
+        Action::Invite(invite) => invite.execute()?.display().to_string(),
         Action::Revoke { dir, site } => {
             Authority::open(&dir)?.revoke(&site)?;
             format!("{site} is shut out, and rounds no longer wait for it.")
@@ -181,7 +163,10 @@ fn execute(action: Action) -> Result<(), Failure> {
             Store::back_up(&state, &out)?;
             format!("Wrote {}. Keep it private: it holds any keys of the study.", out.display())
         }
-        Action::Status { state, json } => status(&state, json)?,
+        Action::Status { state, json } => {
+            let (for_scripts, for_people) = describe(&Store::inspect(&state)?.snapshot()?, &state);
+            if json { for_scripts.to_string() } else { for_people }
+        }
         Action::Report { state } => {
             crate::page::render(&Store::inspect(&state)?.snapshot()?, false)
         }
@@ -194,6 +179,35 @@ fn execute(action: Action) -> Result<(), Failure> {
         Action::Completions { shell } => return Ok(console::print_completions::<Cli>(shell)?),
     };
     Ok(console::print(output)?)
+}
+
+impl Invite {
+    /// Makes the kit, and gives its path.
+    pub fn execute(self) -> Result<PathBuf, Failure> {
+        let Self { dir, site, out, valid_for, replace, request } = self;
+        let authority = Authority::open(&dir)?;
+        if authority.has_invited(&site) && !replace {
+            let remedy = "add --replace to make a new kit, which ends the old one";
+            return Err(Failure::bad_input(format!("`{site}` was invited before; {remedy}")));
+        }
+        let path = out.unwrap_or_else(|| dir.join(format!("{site}.kit")));
+        let parse = |path: PathBuf| {
+            SigningRequest::parse(&read_input(&path)?, &site)
+                .map_err(|error| Failure::in_file(&path, error))
+        };
+        let request = request.map(parse).transpose()?;
+        let deliver = |kit: Kit| write_private(&path, kit.to_text().as_bytes());
+        authority.invite(&site, request.as_ref(), valid_for, deliver)?;
+        match request.map(|request| request.fingerprint()) {
+            Some(key) => {
+                tracing::info!("check with {site} that its key's fingerprint is {key}")
+            }
+            None => {
+                tracing::info!("send this file to {site} privately: it holds the site's key")
+            }
+        }
+        Ok(path)
+    }
 }
 
 impl Run {
@@ -221,17 +235,14 @@ impl Run {
     }
 }
 
-fn status(folder: &Path, as_json: bool) -> Result<String, Failure> {
-    let snapshot = Store::inspect(folder)?.snapshot()?;
+/// Where the study in a state folder stands, for scripts and for people.
+pub fn describe(snapshot: &Snapshot, folder: &Path) -> (Value, String) {
     let (status, space, running) = (&snapshot.status, &snapshot.brief.space, is_in_use(folder));
-    if as_json {
-        let mut json = json!(status);
-        json["answer"] = json!(status.answer.as_ref().map(|answer| answer.json(space)));
-        (json["study"], json["running"]) = (json!(snapshot.brief.name), json!(running));
-        json["warnings"] =
-            json!(status.answer.iter().flat_map(|answer| &answer.warnings).collect::<Vec<_>>());
-        return Ok(json.to_string());
-    }
+    let mut json = json!(status);
+    json["answer"] = json!(status.answer.as_ref().map(|answer| answer.json(space)));
+    (json["study"], json["running"]) = (json!(snapshot.brief.name), json!(running));
+    json["warnings"] =
+        json!(status.answer.iter().flat_map(|answer| &answer.warnings).collect::<Vec<_>>());
     let mut lines = vec![format!("{}: {}", snapshot.brief.name, status.summary())];
     if !status.done {
         lines.extend((!running).then(|| "The coordinator is not running.".to_owned()));
@@ -250,5 +261,5 @@ fn status(folder: &Path, as_json: bool) -> Result<String, Failure> {
             answer.remarks()
         ),
     }));
-    Ok(lines.join("\n"))
+    (json, lines.join("\n"))
 }

@@ -1,5 +1,5 @@
 //! `cokg-agent`: one site of a study.
 
 fn main() -> std::process::ExitCode {
-    cokg_agent::cli::main()
+    cokg_agent::cli::main(std::env::args_os().collect()).into()
 }

@@ -6,5 +6,5 @@
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
-    cokg_server::cli::main()
+    cokg_server::cli::main(std::env::args_os().collect()).into()
 }

@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::problems::Function;
+use crate::{Answer, Command, Local, Objective, Study, Values};
 use clap::Args;
-use cokg::problems::Function;
-use cokg::{Answer, Command, Local, Objective, Study, Values};
 use cokg_agent::LastingPrivacy;
 use cokg_common::protocol::SiteName;
 use cokg_common::random::generator;

@@ -3,8 +3,8 @@
 use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
 
+use crate::{Study, scaffold};
 use clap::Args;
-use cokg::{Study, scaffold};
 use cokg_common::study::{Goal, Named, NamedOutcome};
 use cokg_common::table;
 use cokg_common::text::rounded;

@@ -1,6 +1,7 @@
 //! Strategies side by side, over seeds. It drives the product's own state machines.
 
 mod cache;
+mod experiment;
 mod plot;
 mod pooled;
 mod problem;
@@ -10,6 +11,7 @@ mod yardstick;
 
 use cokg_agent::Privacy;
 use cokg_common::study::Study;
+pub use experiment::{Experiment, StudySource, Subject};
 pub use problem::Problem;
 pub use summary::{Comparison, Score};
 pub use trial::Trial;

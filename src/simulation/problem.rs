@@ -3,9 +3,7 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use cokg_agent::{
-    AgentError, Command, EvaluationError, Objective, Outcome, Ranges, Values, Wanted,
-};
+use cokg_agent::{AgentError, EvaluationError, Objective, Outcome, Ranges, Values, Wanted};
 use cokg_common::candidates::key;
 use cokg_common::study::{Brief, MAX_OUTCOMES};
 use cokg_common::table::Measured;
@@ -17,11 +15,12 @@ use super::cache::Cache;
 use crate::Error;
 
 type Formula = Box<dyn Fn(&[f64]) -> Outcome + Send + Sync>;
+type Evaluator = Box<dyn Fn(&Values, &Wanted) -> Result<Outcome, Error> + Send + Sync>;
 
 enum Source {
     Formula(Formula),
     Measured(HashMap<Vec<u64>, Vec<Outcome>>),
-    Command(Command, Cache, CancellationToken),
+    Objective(Evaluator, Cache),
 }
 
 /// An objective whose true value can be looked at, so that answers can be scored.
@@ -95,14 +94,17 @@ impl Problem {
         Self::of(Source::Measured(readings))
     }
 
-    /// A program. With a `cache` file it is taken to be deterministic, and runs once per point.
-    pub fn command(
-        command: Command,
+    /// A program, or the like. With a `cache` file it is taken to be deterministic, and runs once
+    /// per point.
+    pub fn objective(
+        objective: impl Objective + Clone + Sync,
         cache: Option<&Path>,
         stop: CancellationToken,
     ) -> Result<Self, Error> {
         let cache = cache.map(Cache::open).transpose()?.unwrap_or_default();
-        Ok(Self::of(Source::Command(command, cache, stop)))
+        let evaluate =
+            move |point: &Values, wanted: &Wanted| execute(objective.clone(), point, wanted, &stop);
+        Ok(Self::of(Source::Objective(Box::new(evaluate), cache)))
     }
 
     /// Sets the variance of the Gaussian noise that is added to each reading.
@@ -140,9 +142,9 @@ impl Problem {
             Source::Measured(readings) => {
                 Ok(readings.get(&key(point)).map_or(Outcome::FAILED, |at| means(at)))
             }
-            Source::Command(command, cache, stop) => {
+            Source::Objective(evaluate, cache) => {
                 let wanted = Wanted::at(brief, point);
-                let evaluate = |values: &Values| execute(command, values, &wanted, stop);
+                let evaluate = |values: &Values| evaluate(values, &wanted);
                 cache.get_or_evaluate(brief.space.json(point), &wanted.outcomes, evaluate)
             }
         }
@@ -165,8 +167,8 @@ impl Problem {
                     })
                 })
             }
-            Source::Command(command, cache, stop) if cache.file.is_none() => {
-                execute(command, &brief.space.json(point), &Wanted::at(brief, point), stop)?
+            Source::Objective(evaluate, cache) if cache.file.is_none() => {
+                evaluate(&brief.space.json(point), &Wanted::at(brief, point))?
             }
             _ => self.truth(brief, point)?,
         };
@@ -189,12 +191,12 @@ impl Problem {
 }
 
 fn execute(
-    command: &Command,
+    mut objective: impl Objective,
     point: &Values,
     wanted: &Wanted,
     stop: &CancellationToken,
 ) -> Result<Outcome, Error> {
-    match command.clone().evaluate_outcomes(point, wanted, stop) {
+    match objective.evaluate_outcomes(point, wanted, stop) {
         Ok(outcome) => Ok(outcome),
         Err(EvaluationError::Failed(cause)) => {
             tracing::warn!("an evaluation failed: it {cause}");

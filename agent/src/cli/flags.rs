@@ -71,20 +71,25 @@ pub struct Identity {
 }
 
 impl Identity {
-    pub fn open(&self, settings: Settings) -> Result<(Site, Connection), Failure> {
+    /// `None` if the site has not joined, and no flag says where to.
+    pub fn connection(&self) -> Result<Option<Connection>, Failure> {
         let server = self.server.as_deref();
-        let connection = match (&self.kit, server.zip(self.name.clone())) {
+        Ok(Some(match (&self.kit, server.zip(self.name.clone())) {
             (Some(kit), _) => Connection::with_own_key(kit, &self.state.folder, server)?,
             (None, Some((server, name))) => Connection::insecure(server, name)?,
             (None, None) => {
                 let stored =
                     Store::inspect(&self.state.folder).and_then(|store| store.connection());
-                let remedy = "this site has not joined yet; give --kit FILE, or --server URL \
-                              --name SITE --insecure";
-                let stored = stored.ok().flatten().ok_or(Failure::bad_input(remedy))?;
+                let Some(stored) = stored.ok().flatten() else { return Ok(None) };
                 server.into_iter().try_fold(stored, Connection::moved_to)?
             }
-        };
+        }))
+    }
+
+    pub fn open(&self, settings: Settings) -> Result<(Site, Connection), Failure> {
+        let remedy =
+            "this site has not joined yet; give --kit FILE, or --server URL --name SITE --insecure";
+        let connection = self.connection()?.ok_or(Failure::bad_input(remedy))?;
         Ok((self.state.open(settings)?, connection))
     }
 }
@@ -108,10 +113,14 @@ pub struct Membership {
 }
 
 impl Membership {
-    pub fn open(&self) -> Result<(Site, Connection), Failure> {
+    pub fn settings(&self) -> Result<Settings, Failure> {
         let settings = self.budget.into_iter().fold(self.privacy.settings()?, Settings::budget);
         let settings = if self.carry_over { settings.carry_over() } else { settings };
-        self.identity.open(if self.accept_changes { settings.accept_changes() } else { settings })
+        Ok(if self.accept_changes { settings.accept_changes() } else { settings })
+    }
+
+    pub fn open(&self) -> Result<(Site, Connection), Failure> {
+        self.identity.open(self.settings()?)
     }
 }
 

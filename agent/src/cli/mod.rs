@@ -1,16 +1,17 @@
-//! The command line.
+//! The command line, and the same commands for a [`Member`] that stays open.
 
 mod ask;
 mod echo;
 mod flags;
+mod member;
 mod records;
 mod status;
 mod tell;
 mod typed;
 mod words;
 
+use std::ffi::OsString;
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use crate::network::signing_request;
 use crate::{Command, MAX_PARALLEL, Settings, Store};
@@ -21,6 +22,7 @@ use cokg_host::program::{Failure, Service, exit, run_until_stopped};
 use cokg_host::state::write_private;
 
 use self::flags::{Identity, Membership, Output, State};
+pub use self::member::{Member, Told};
 
 /// One site of a cokg study: it keeps its records and sends a Gaussian-process posterior
 #[derive(Parser)]
@@ -86,9 +88,9 @@ enum Action {
     Completions { shell: Shell },
 }
 
-/// Runs the program.
-pub fn main() -> ExitCode {
-    exit(Cli::parse().execute())
+/// Runs the program, whose name is the first argument, and gives its exit status.
+pub fn main(arguments: Vec<OsString>) -> u8 {
+    exit(Cli::parse_from(arguments).execute())
 }
 
 #[derive(clap::Args)]

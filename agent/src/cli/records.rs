@@ -1,22 +1,22 @@
 //! `import`, `export` and `audit`: commands on the site's own records.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use crate::{AgentError, LastingPrivacy, Outcome, PrivacyFlags, Settings, Site, Store};
 use clap::Args;
 use cokg_common::space::{Point, Space};
-use cokg_common::study::Brief;
+use cokg_common::study::{Brief, Study};
 use cokg_common::table::{self, Rows};
 use cokg_host::console;
-use cokg_host::input::{TableFlags, load_study, read_input};
+use cokg_host::input::{TableFile, TableFlags, load_study};
 use cokg_host::program::Failure;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::flags::{Output, State};
 use super::words::unused_errors;
 
 #[derive(Args)]
-struct Reading {
+pub struct Reading {
     /// Use the other rows when some cannot be used; each is still reported
     #[arg(long)]
     skip_bad_rows: bool,
@@ -24,7 +24,7 @@ struct Reading {
     table: TableFlags,
 }
 
-struct History {
+pub struct History {
     rows: Vec<(Point, Outcome)>,
     has_errors: bool,
     columns: Vec<String>,
@@ -33,9 +33,9 @@ struct History {
 }
 
 impl Reading {
-    fn read(&self, path: &Path, space: &Space, brief: &Brief) -> Result<History, Failure> {
-        let options = self.table.options(&brief.outcomes);
-        let (rows, columns) = table::measurements(&read_input(path)?, space, &options)
+    fn read(&self, table: &TableFile, space: &Space, brief: &Brief) -> Result<History, Failure> {
+        let (path, options) = (&table.path, self.table.options(&brief.outcomes));
+        let (rows, columns) = table::measurements(&table.bytes, space, &options)
             .map_err(|error| Failure::in_file(path, error))?;
         if !self.skip_bad_rows && !rows.faults.is_empty() {
             let remedy = "Nothing was imported. Mend those rows, or add --skip-bad-rows";
@@ -55,58 +55,46 @@ impl Reading {
             good.into_iter().map(|(point, readings)| (point, Outcome::of(readings))).collect();
         Ok(History { rows, has_errors, columns, skipped, notes })
     }
-}
 
-#[derive(Args)]
-pub struct Import {
-    /// A table with a column per parameter, and one of results
-    file: PathBuf,
-    /// The study file; not needed once this site has a study
-    #[arg(long, value_name = "STUDY")]
-    study: Option<PathBuf>,
-    #[command(flatten)]
-    state: State,
-    #[command(flatten)]
-    output: Output,
-    #[command(flatten)]
-    reading: Reading,
-    #[command(flatten)]
-    privacy: LastingPrivacy,
-}
-
-impl Import {
     /// An import goes by settings alone, so it would count a corrected row a second time.
-    fn refuse_own_sheet(&self, site: &Site) -> Result<(), Failure> {
-        let (bytes, has_own_id) = (read_input(&self.file)?, std::cell::Cell::new(false));
+    fn refuse_own_sheet(&self, table: &TableFile, site: &Site) -> Result<(), Failure> {
+        let has_own_id = std::cell::Cell::new(false);
         let look_up = |id: &str| site.look_up(id).inspect(|_| has_own_id.set(id.contains('_')));
-        let options = self.reading.table.options(&site.brief()?.outcomes);
-        let _ = table::plate(&bytes, site.record_space()?, &options, look_up);
+        let options = self.table.options(&site.brief()?.outcomes);
+        let _ = table::plate(&table.bytes, site.record_space()?, &options, look_up);
         match has_own_id.get() {
             true => Err(Failure::in_file(
-                &self.file,
+                &table.path,
                 "this is a sheet from `ask`; give it to `tell --from`",
             )),
             false => Ok(()),
         }
     }
 
-    pub fn execute(self) -> Result<(), Failure> {
-        let stored = self.state.inspect().ok().filter(|site| site.brief().is_ok());
-        let brief = match (&self.study, &stored) {
-            (Some(path), _) => load_study(path)?.brief,
-            (None, Some(site)) => site.brief()?.clone(),
-            (None, None) => {
-                return Err(Failure::bad_input("this site has no study yet; give --study FILE"));
-            }
-        };
-        let same = stored.filter(|site| site.brief().is_ok_and(|own| own.terms() == brief.terms()));
-        let space = same.as_ref().map_or(Ok(&brief.space), Site::record_space)?;
-        if let Some(site) = &same {
-            self.refuse_own_sheet(site)?;
+    /// A table's rows, and the study that they are for: the one given, or else the site's own.
+    pub fn for_import(
+        &self,
+        table: &TableFile,
+        study: Option<Study>,
+        site: Option<&Site>,
+    ) -> Result<(Brief, History), Failure> {
+        let brief = study.map(|study| study.brief).or_else(|| site?.brief().ok().cloned());
+        let brief =
+            brief.ok_or(Failure::bad_input("this site has no study yet; give --study FILE"))?;
+        let same = site.filter(|site| site.brief().is_ok_and(|own| own.terms() == brief.terms()));
+        if let Some(site) = same {
+            self.refuse_own_sheet(table, site)?;
         }
-        let History { rows, has_errors, columns, skipped, mut notes } =
-            self.reading.read(&self.file, space, &brief)?;
-        let mut site = self.state.open(self.privacy.settings()?)?;
+        let history =
+            self.read(table, same.map_or(Ok(&brief.space), Site::record_space)?, &brief)?;
+        Ok((brief, history))
+    }
+}
+
+impl History {
+    /// Adds the rows to a site, and says what that did, for scripts and for people.
+    pub fn store(self, site: &mut Site, brief: Brief) -> Result<(Value, String), Failure> {
+        let Self { rows, has_errors, columns, skipped, mut notes } = self;
         site.accept(brief).map_err(|error| match error {
             AgentError::OtherStudy(_) => Failure::bad_input(format!(
                 "{error}. If it is this study, changed, `ask --accept-changes` first"
@@ -114,7 +102,7 @@ impl Import {
             other => other.into(),
         })?;
         let imported = site.import_outcomes(rows)?;
-        notes.extend(unused_errors(&site).filter(|_| has_errors));
+        notes.extend(unused_errors(site).filter(|_| has_errors));
         let (added, known, answered) = (imported.added, imported.known, imported.answered);
         let mut json = json!({
             "imported": added,
@@ -141,7 +129,35 @@ impl Import {
                 text += &format!(" {count} row(s) {what}.");
             }
         }
-        self.output.print(json, [notes, vec![text]].concat().join("\n"))
+        Ok((json, [notes, vec![text]].concat().join("\n")))
+    }
+}
+
+#[derive(Args)]
+pub struct Import {
+    /// A table with a column per parameter, and one of results
+    file: PathBuf,
+    /// The study file; not needed once this site has a study
+    #[arg(long, value_name = "STUDY")]
+    study: Option<PathBuf>,
+    #[command(flatten)]
+    state: State,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    reading: Reading,
+    #[command(flatten)]
+    privacy: LastingPrivacy,
+}
+
+impl Import {
+    pub fn execute(self) -> Result<(), Failure> {
+        let study = self.study.as_deref().map(load_study).transpose()?;
+        let stored = self.state.inspect().ok();
+        let (brief, history) =
+            self.reading.for_import(&TableFile::read(&self.file)?, study, stored.as_ref())?;
+        let (json, text) = history.store(&mut self.state.open(self.privacy.settings()?)?, brief)?;
+        self.output.print(json, text)
     }
 }
 
@@ -192,22 +208,32 @@ impl Audit {
             Some((history, study)) => {
                 let mut site = Site::open(Store::in_memory()?, Settings::default())?;
                 site.accept(study.brief.clone())?;
-                let History { rows, notes, .. } =
-                    self.reading.read(history, &study.brief.space, &study.brief)?;
+                let History { rows, notes, .. } = self.reading.read(
+                    &TableFile::read(history)?,
+                    &study.brief.space,
+                    &study.brief,
+                )?;
                 notes.iter().for_each(|note| tracing::info!("{note}"));
                 site.import_outcomes(rows)?;
                 site
             }
             None => State { folder: self.state.unwrap_or_default() }.inspect()?,
         };
-        let flags = self.privacy.for_a_trial();
-        let audit = match (study, flags.chosen()?) {
-            (Some(study), _) => site.audit_preview_under(&study, flags.settings()?)?,
-            (None, None) => site.audit()?,
-            (None, Some(_)) => {
-                return Err(Failure::bad_input("add --study FILE to try out privacy flags"));
-            }
-        };
+        let audit = audit(&site, study.as_ref(), self.privacy)?;
         self.output.print(json!(audit), audit)
+    }
+}
+
+/// Of what the site has sent, or else of the first message that `study` would get.
+pub fn audit(
+    site: &Site,
+    study: Option<&Study>,
+    flags: PrivacyFlags,
+) -> Result<crate::Audit, Failure> {
+    let flags = flags.for_a_trial();
+    match (study, flags.chosen()?) {
+        (Some(study), _) => Ok(site.audit_preview_under(study, flags.settings()?)?),
+        (None, None) => Ok(site.audit()?),
+        (None, Some(_)) => Err(Failure::bad_input("add --study FILE to try out privacy flags")),
     }
 }

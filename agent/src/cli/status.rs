@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use crate::{Best, Spent, Status};
+use crate::{Best, Site, Spent, Status};
 use cokg_common::space::Space;
 use cokg_host::console;
 use cokg_host::program::Failure;
 use cokg_host::state::write_private;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::flags::{Output, State};
 use super::words::{in_lines, joined, result_at, result_json, tasks_json, tasks_text};
@@ -29,7 +29,12 @@ fn spent_text(status: &Status, space: &Space) -> String {
 }
 
 pub fn status(state: &State, output: &Output) -> Result<(), Failure> {
-    let site = state.inspect()?;
+    let (json, text) = describe(&state.inspect()?)?;
+    output.print(json, text)
+}
+
+/// Where a site stands, for scripts and for people.
+pub fn describe(site: &Site) -> Result<(Value, String), Failure> {
     let (status, brief, space) = (site.status(), site.brief()?, site.record_space()?);
     let best = status.best.as_ref();
     let spent_json = |at: &Spent| json!({ "point": space.json(&at.point), "epsilon": at.epsilon, "releases": at.releases });
@@ -37,10 +42,10 @@ pub fn status(state: &State, output: &Output) -> Result<(), Failure> {
     let best_json = |at: &Best| {
         Ok::<_, Failure>(joined(
             json!({ "record": at.record }),
-            result_json(&site, &at.point, at.outcome)?,
+            result_json(site, &at.point, at.outcome)?,
         ))
     };
-    let best_text = best.map(|best| result_at(&site, &best.point, best.outcome)).transpose()?;
+    let best_text = best.map(|best| result_at(site, &best.point, best.outcome)).transpose()?;
     let has_limits = brief.outcomes.iter().any(|outcome| outcome.has_limits());
     let mut json = json!({
         "study": brief.name,
@@ -58,7 +63,7 @@ pub fn status(state: &State, output: &Output) -> Result<(), Failure> {
         "imported": status.imported,
         "failed": status.failed,
         "pending": status.task.as_ref().map(|task| space.json(&task.point)),
-        "points": tasks_json(&site, &status.tasks)?,
+        "points": tasks_json(site, &status.tasks)?,
         "best": best.map(best_json).transpose()?,
         "unaccepted_changes": status.unaccepted,
         "answer": status.answer.as_ref().map(|answer| answer.json(&brief.space)),
@@ -70,7 +75,7 @@ pub fn status(state: &State, output: &Output) -> Result<(), Failure> {
     let privacy = status.privacy_in_words();
     let mut next = match &status.answer {
         _ if !status.tasks.is_empty() => {
-            tasks_text(&site, &status.tasks)? + &in_lines(&status.warnings)
+            tasks_text(site, &status.tasks)? + &in_lines(&status.warnings)
         }
         Some(answer) => format!("The study is done.\n{}", answer.report(&brief.space, false)),
         None => format!("No point in hand; `ask` for the next.{}", in_lines(&status.warnings)),
@@ -96,7 +101,7 @@ pub fn status(state: &State, output: &Output) -> Result<(), Failure> {
             "none yet"
         }),
     );
-    output.print(json, text)
+    Ok((json, text))
 }
 
 pub fn report(state: &State, out: &Path) -> Result<(), Failure> {

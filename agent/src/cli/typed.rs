@@ -5,6 +5,14 @@ use cokg_common::table::{Cell, Ending, Numbers, Reading};
 use cokg_common::text::{exact, fold, nearest};
 use cokg_host::program::Failure;
 
+/// Where a name stands among those of a `kind` of thing.
+pub fn position_of(name: &str, names: &[&str], kind: &str) -> Result<usize, Failure> {
+    names.iter().position(|known| fold(known) == fold(name)).ok_or_else(|| {
+        let guess = nearest(name, names);
+        Failure::bad_input(format!("no {kind} is called `{name}`; did you mean `{guess}`?"))
+    })
+}
+
 /// For each outcome, what `words` give for it. Each of them was typed after `flag`.
 fn by_outcome<'a>(
     words: &[&'a str],
@@ -25,12 +33,7 @@ fn by_outcome<'a>(
                     "`{name}` is a setting; give it with --set"
                 )));
             }
-            Some((name, text)) => {
-                let position = names.iter().position(|known| fold(known) == fold(name));
-                let guess = nearest(name, &names);
-                let unknown = || format!("no outcome is called `{name}`; did you mean `{guess}`?");
-                (position.ok_or_else(|| Failure::bad_input(unknown()))?, text)
-            }
+            Some((name, text)) => (position_of(name, &names, "outcome")?, text),
             None if names.len() == 1 => (0, *word),
             None => {
                 let example: Vec<String> =

@@ -20,7 +20,7 @@ use crate::{AgentError, Site, Step};
 
 /// A site that is used off the async workers, since it fits models and waits for the disk.
 #[derive(Clone)]
-pub(super) struct SharedSite(Arc<Mutex<Site>>);
+pub(crate) struct SharedSite(Arc<Mutex<Site>>);
 
 impl SharedSite {
     pub fn new(site: Site) -> Self {

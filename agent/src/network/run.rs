@@ -33,10 +33,20 @@ pub async fn run(
     objective: impl Objective,
     stop: CancellationToken,
 ) -> Result<(Answer, Space), AgentError> {
-    take_part(site, connection, vec![objective], None, stop).await
+    run_pooled(site, connection, vec![objective], stop).await
 }
 
-/// The same, with an evaluation at a time for each objective. The site takes that many points in a
+/// The same, with the study's `batch` shared among these objectives.
+pub async fn run_pooled(
+    site: Site,
+    connection: Connection,
+    objectives: Vec<impl Objective>,
+    stop: CancellationToken,
+) -> Result<(Answer, Space), AgentError> {
+    take_part(SharedSite::new(site), connection, objectives, None, stop).await
+}
+
+/// Like [`run`], with an evaluation at a time for each objective. The site takes that many points in a
 /// round, in place of the study's `batch`.
 pub async fn run_parallel(
     site: Site,
@@ -50,17 +60,17 @@ pub async fn run_parallel(
         )));
     }
     let capacity = objectives.len() as u32;
-    take_part(site, connection, objectives, Some(capacity), stop).await
+    take_part(SharedSite::new(site), connection, objectives, Some(capacity), stop).await
 }
 
-async fn take_part(
-    site: Site,
+pub(crate) async fn take_part(
+    site: SharedSite,
     connection: Connection,
     objectives: Vec<impl Objective>,
     capacity: Option<u32>,
     stop: CancellationToken,
 ) -> Result<(Answer, Space), AgentError> {
-    let (site, stop) = (SharedSite::new(site), stop.child_token());
+    let stop = stop.child_token();
     let _stops_the_objectives = stop.drop_guard_ref();
     site.with(move |site| site.work_unattended(capacity)).await?;
     let mut link = Link::new(site.clone(), connection).await?;

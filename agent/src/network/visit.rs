@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use cokg_common::protocol::{Assignment, Batch};
+use cokg_common::wire::LONGEST_WAIT;
 
 use super::Connection;
 use super::diagnosis::Fault;
@@ -45,18 +46,42 @@ impl From<Fault> for AgentError {
 /// The site is offered batches only after [`Site::work_by_hand`].
 pub async fn contact(mut site: Site, connection: Connection) -> Result<Contact, AgentError> {
     site.take_batches_only_if_asked();
-    let site = SharedSite::new(site);
+    exchange(&SharedSite::new(site), connection, Errand::Look).await
+}
+
+/// How far an exchange goes.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Errand {
+    /// It only learns of the study, and gives [`Contact::WarmingUp`].
+    Join,
+    /// It sends any posterior, and sees what is there.
+    Look,
+    /// It stays until there are points or an answer.
+    Wait,
+}
+
+pub(crate) async fn exchange(
+    site: &SharedSite,
+    connection: Connection,
+    errand: Errand,
+) -> Result<Contact, AgentError> {
     let mut link = Link::new(site.clone(), connection).await?;
     link.join().await?;
-    if site.with(|site| Ok(site.is_warming_up())).await? {
+    if errand == Errand::Join || site.with(|site| Ok(site.is_warming_up())).await? {
         return Ok(Contact::WarmingUp);
     }
-    let mut wait = Duration::ZERO;
+    let (mut wait, mut last_wait) = (Duration::ZERO, None);
     loop {
         let response = link.poll(wait).await?;
         match link.follow(response).await? {
             Some(Step::Offered(batch)) => {
                 return Ok(batch.single().map_or(Contact::OfferedBatch(batch), Contact::Offered));
+            }
+            Some(Step::Wait { round, missing_sites }) if errand == Errand::Wait => {
+                if last_wait.replace((round, missing_sites)) != last_wait {
+                    tracing::info!("round {round} is waiting for {missing_sites} site(s)");
+                }
+                wait = LONGEST_WAIT;
             }
             // Nobody is missing, so the coordinator is choosing the points right now.
             Some(Step::Wait { missing_sites: 0, .. }) if wait.is_zero() => {
@@ -76,7 +101,14 @@ pub async fn contact(mut site: Site, connection: Connection) -> Result<Contact, 
 
 /// Tells the coordinator to stop waiting for this site. Its next contact brings it back.
 pub async fn leave(site: Site, connection: Connection) -> Result<(), AgentError> {
-    let mut link = Link::new(SharedSite::new(site), connection).await?;
+    say_goodbye(SharedSite::new(site), connection).await
+}
+
+pub(crate) async fn say_goodbye(
+    site: SharedSite,
+    connection: Connection,
+) -> Result<(), AgentError> {
+    let mut link = Link::new(site, connection).await?;
     match link.join().await {
         Ok(()) | Err(Fault::Final(AgentError::Changed(_))) => {}
         Err(fault) => return Err(fault.into()),

@@ -56,6 +56,11 @@ impl PageFlags {
         Self { no_page: true, ..Self::default() }
     }
 
+    /// No page but a file, which is written on exit.
+    pub fn saved_as(file: PathBuf) -> Self {
+        Self { report: Some(file), ..Self::none() }
+    }
+
     /// Starts serving, until the guard is dropped.
     pub(crate) async fn serve(&self, hub: Arc<Hub>) -> Result<DropGuard, ServerError> {
         let ended = CancellationToken::new();

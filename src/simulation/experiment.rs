@@ -1,0 +1,239 @@
+//! From what a user wants compared to the arms, the problem and the runs.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use clap::builder::PossibleValuesParser;
+use cokg_agent::NoiseFlags;
+use cokg_common::study::{CandidateRule, Goal, Named, NamedOutcome, Strategy};
+use cokg_common::table::{self, Guess};
+use cokg_host::console::Progress;
+use cokg_host::input::{TableFile, TableFlags};
+use cokg_host::program::Failure;
+use rayon::prelude::*;
+use tokio_util::sync::CancellationToken;
+
+use super::{Arm, Comparison, Conditions, Problem};
+use crate::problems::Function;
+use crate::{Study, scaffold};
+
+const SHARED_DATA: &str = "shared-data";
+
+/// A top-level key of the study file, its value, and the two as typed.
+type Setting = (String, toml::Value, String);
+
+/// What is optimised.
+pub enum Subject {
+    /// A built-in function.
+    Function(&'static Function),
+    /// The designs in a table of measured results.
+    Table(TableFile),
+    /// The user's own.
+    Objective(Problem),
+}
+
+/// Where the study comes from.
+pub enum StudySource {
+    /// A study file.
+    File(PathBuf),
+    /// The keys of one.
+    Keys(toml::Table),
+    /// A built-in function's own, or a guess from a table with this goal or these outcomes.
+    Subject(Option<Goal>, Vec<NamedOutcome>),
+}
+
+/// The flags that say what is compared, and under which conditions.
+#[derive(clap::Args)]
+pub struct Experiment {
+    /// What to compare; shared-data is the baseline that pools raw records
+    #[arg(long, value_delimiter = ',', default_value = "independent,co-kg,fused,shared-data", value_name = "NAMES",
+          value_parser = PossibleValuesParser::new(Strategy::NAMES.iter().map(|(name, _)| *name).chain([SHARED_DATA])))]
+    strategies: Vec<String>,
+    /// Set a key of the study file, as in rounds=10 or 'candidates={grid=20}'; can be repeated
+    #[arg(long, value_name = "KEY=VALUE", value_parser = setting)]
+    set: Vec<Setting>,
+    /// Run each strategy once more for each of these settings
+    #[arg(long, value_name = "KEY=VALUE", value_parser = setting)]
+    vary: Vec<Setting>,
+    /// Runs of each
+    #[arg(long, default_value_t = 20, value_name = "COUNT", value_parser = clap::value_parser!(u64).range(1..=100_000))]
+    seeds: u64,
+    /// The seed of the first run
+    #[arg(long, default_value_t = 1, value_name = "N")]
+    first_seed: u32,
+    /// The variance of noise added to each reading [default: a built-in function's own, else 0]
+    #[arg(long, value_name = "VARIANCE", value_parser = size)]
+    noise: Option<f64>,
+    /// Give sites constant offsets, with this many times the objective's standard deviation
+    #[arg(long, default_value = "0", value_name = "FACTOR", value_parser = size)]
+    offsets: f64,
+    /// Multiply the standard deviation of the first site's noise
+    #[arg(long, default_value = "1", value_name = "FACTOR", value_parser = size)]
+    noisy_site: f64,
+    #[command(flatten)]
+    privacy: NoiseFlags,
+    #[command(flatten)]
+    reading: TableFlags,
+}
+
+fn size(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|size| (0.0..=1e50).contains(size)).ok_or("give a number, 0 or more")
+}
+
+fn setting(text: &str) -> Result<Setting, &'static str> {
+    let (key, value) = text.split_once('=').ok_or("write it as KEY=VALUE")?;
+    if ["strategy", "seed", "goal", "outcome", "parameter", "constraint"].contains(&key.trim()) {
+        return Err("this key is fixed by --strategies, --first-seed or the problem");
+    }
+    if ["quorum", "grace", "deadline"].contains(&key.trim()) {
+        return Err("simulated sites are never late, so this key would change nothing");
+    }
+    Ok((
+        key.trim().into(),
+        value.trim().parse().unwrap_or_else(|_| value.trim().into()),
+        text.into(),
+    ))
+}
+
+impl Experiment {
+    /// Checks the input, and gives what [`Self::compare`] runs.
+    pub fn prepare(
+        &self,
+        subject: Subject,
+        source: &StudySource,
+    ) -> Result<(Vec<Arm>, Problem), Failure> {
+        let sets_candidates =
+            self.set.iter().chain(&self.vary).any(|(key, ..)| key == "candidates");
+        if sets_candidates && matches!(subject, Subject::Table(_)) {
+            let fault = "a table's designs are the candidates; leave that key out";
+            return Err(Failure::bad_input(fault));
+        }
+        let (text, guess) = match source {
+            StudySource::Subject(goal, outcomes) => self.study_of(&subject, *goal, outcomes)?,
+            _ => Default::default(),
+        };
+        let mut arms = self.arms(|keys| match source {
+            StudySource::File(path) => {
+                Study::load_with(path, keys).map_err(|error| Failure::in_file(path, error))
+            }
+            StudySource::Keys(own) => {
+                let all = own.clone().into_iter().chain(keys.clone()).collect();
+                Ok(Study::parse_with("", &all)?)
+            }
+            StudySource::Subject(..) => Ok(Study::parse_with(&text, keys)?),
+        })?;
+        let problem = match subject {
+            Subject::Function(function) => Problem::built_in(function),
+            Subject::Table(TableFile { path, bytes }) => self
+                .measured(&bytes, guess, &mut arms)
+                .map_err(|why| Failure::in_file(&path, why))?,
+            Subject::Objective(problem) => problem,
+        };
+        let problem = self.noise.into_iter().fold(problem, Problem::with_noise);
+        Ok((arms, problem.expecting(self.privacy.ranges()?)))
+    }
+
+    /// The text of a subject's own study file, and any guess at a table's columns that it rests on.
+    fn study_of(
+        &self,
+        subject: &Subject,
+        goal: Option<Goal>,
+        outcomes: &[NamedOutcome],
+    ) -> Result<(String, Option<Guess>), Failure> {
+        let TableFile { path, bytes } = match subject {
+            Subject::Function(function) => return Ok((function.study_file(), None)),
+            Subject::Table(table) => table,
+            Subject::Objective(_) => return Err(Failure::bad_input("an objective needs --study")),
+        };
+        let guess = table::guess(bytes, &self.reading.options(outcomes));
+        let guess = guess.map_err(|error| Failure::in_file(path, error))?;
+        guess.notes.iter().for_each(|note| tracing::info!("{note}"));
+        let goal = goal.or(outcomes.first().map(NamedOutcome::direction));
+        let goal =
+            goal.ok_or(Failure::bad_input("say which way is better, with --goal or --study"))?;
+        let name = path.file_stem().unwrap_or_default().to_string_lossy();
+        Ok((scaffold::study_file(&name, goal, outcomes, Some(&guess.sections)), Some(guess)))
+    }
+
+    fn arms(
+        &self,
+        study: impl Fn(&toml::Table) -> Result<Study, Failure>,
+    ) -> Result<Vec<Arm>, Failure> {
+        let variants: Vec<Option<&Setting>> =
+            if self.vary.is_empty() { vec![None] } else { self.vary.iter().map(Some).collect() };
+        let mut arms = Vec::new();
+        for (strategy, variant) in
+            self.strategies.iter().flat_map(|s| variants.iter().map(move |v| (s, *v)))
+        {
+            let shares_data = strategy == SHARED_DATA;
+            let mut keys: toml::Table =
+                self.set.iter().chain(variant).map(|(k, v, _)| (k.clone(), v.clone())).collect();
+            keys.insert(
+                "strategy".into(),
+                if shares_data { Strategy::CoKg.name() } else { strategy }.into(),
+            );
+            let label =
+                variant.map_or(strategy.clone(), |(.., typed)| format!("{strategy}, {typed}"));
+            arms.push(Arm { label, study: study(&keys)?, shares_data });
+        }
+        Ok(arms)
+    }
+
+    /// Narrows every arm to the table's designs.
+    fn measured(
+        &self,
+        table: &[u8],
+        guess: Option<Guess>,
+        arms: &mut [Arm],
+    ) -> Result<Problem, Box<dyn std::error::Error>> {
+        let brief = &arms[0].study.brief;
+        let (mut options, told) =
+            (self.reading.options(&brief.outcomes), guess.as_ref().map(|guess| &guess.notes));
+        if let Some(guess) = guess.as_ref().filter(|_| brief.outcomes.is_empty()) {
+            options.result_column = guess.results.first().cloned();
+        }
+        let (rows, _) = table::measurements(table, &brief.space, &options)?;
+        for note in rows.notes.iter().filter(|note| told.is_none_or(|told| !told.contains(note))) {
+            tracing::info!("{note}");
+        }
+        let rows = rows.all()?;
+        let problem = Problem::measured(&rows);
+        let space =
+            brief.space.clone().with_designs(rows.into_iter().map(|(point, _)| point).collect())?;
+        for arm in arms {
+            (arm.study.brief.space, arm.study.candidates) = (space.clone(), CandidateRule::Table);
+        }
+        Ok(problem)
+    }
+
+    /// Runs every arm with every seed.
+    pub fn compare(
+        &self,
+        arms: &[Arm],
+        problem: &Problem,
+        stop: &CancellationToken,
+    ) -> Result<Comparison, Failure> {
+        let mut conditions = Conditions::default();
+        (conditions.offsets, conditions.first_site_noise) = (self.offsets, self.noisy_site);
+        conditions.privacy = self.privacy.privacy()?.unwrap_or_default();
+        let (total, finished) = (self.seeds * arms.len() as u64, AtomicU64::new(0));
+        let (progress, first_seed) = (Progress::start(total, "runs"), u64::from(self.first_seed));
+        let run = |arm: &Arm, seed: u64| {
+            if stop.is_cancelled() {
+                return Err(cokg_agent::AgentError::Stopped.into());
+            }
+            let scores = arm.run(problem, conditions, seed);
+            let done = finished.fetch_add(1, Ordering::Relaxed) + 1;
+            progress.show(done, format!("run {done} of {total}: {}, seed {seed}", arm.label));
+            scores
+        };
+        let runs_of = |arm: &Arm| {
+            let runs =
+                (first_seed..first_seed + self.seeds).into_par_iter().map(|seed| run(arm, seed));
+            Ok((arm.label.clone(), runs.collect::<Result<_, crate::Error>>()?))
+        };
+        let results = arms.par_iter().map(runs_of).collect::<Result<_, crate::Error>>()?;
+        let brief = &arms[0].study.brief;
+        Ok(Comparison::new(brief, problem, first_seed, results))
+    }
+}
