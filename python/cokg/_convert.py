@@ -1,0 +1,83 @@
+"""Python's values in the forms that the native module takes, and back."""
+
+import dataclasses
+import numbers
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any, SupportsFloat, TypeAlias, TypeVar
+
+from cokg._errors import InputError
+
+FilePath: TypeAlias = str | os.PathLike[str]
+Study: TypeAlias = FilePath | Mapping[str, Any]
+Point: TypeAlias = dict[str, Any]
+Result: TypeAlias = SupportsFloat | Mapping[str, SupportsFloat | None] | None
+
+_Built = TypeVar("_Built")
+
+
+def plain(value: Any) -> Any:
+    """Turn NumPy's scalars, paths and any collection into JSON's types. None is no key's value."""
+    if isinstance(value, str | bool):
+        return value
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
+        return {str(key): plain(entry) for key, entry in value.items() if entry is not None}
+    if isinstance(value, set | frozenset):
+        raise InputError("a set has no order that would stay the same; give a list")
+    if isinstance(value, Iterable):
+        return [plain(entry) for entry in value]
+    raise InputError(f"{value!r} is neither text, a number nor a boolean; give one of those")
+
+
+def study_source(study: Study) -> str | dict[str, Any]:
+    """Give a path, or a study file's keys."""
+    if isinstance(study, Mapping):
+        return dict(plain(study))
+    if isinstance(study, str | os.PathLike):
+        return os.fspath(study)
+    raise TypeError(f"a study is a path or a dict of a study file's keys, not {study!r}")
+
+
+def flags(**keywords: object) -> list[str]:
+    """Write keywords as the programs' flags. A list repeats its flag."""
+    written = []
+    for keyword, given in keywords.items():
+        flag = "--" + keyword.replace("_", "-")
+        for value in given if isinstance(given, list) else [given]:
+            if value is True:
+                written.append(flag)
+            elif value is not None and value is not False:
+                written.append(
+                    f"{flag}={os.fspath(value) if isinstance(value, os.PathLike) else value}"
+                )
+    return written
+
+
+def names(given: Iterable[str]) -> list[str]:
+    """Give a list of names, of which text is one and not a letter each."""
+    return [given] if isinstance(given, str) else list(given)
+
+
+def number(value: object) -> float:
+    """Read a result. None is one that is lacking, and text is none however it looks."""
+    if value is None:
+        return float("nan")
+    if isinstance(value, str | bytes) or not isinstance(value, SupportsFloat):
+        kind = type(value).__name__
+        raise TypeError(f"a result is a number, or a dict of them by outcome, and this is a {kind}")
+    return float(value)
+
+
+def build(kind: type[_Built], json: Mapping[str, Any], **replaced: object) -> _Built:
+    """Make a dataclass from the keys that it has fields for."""
+    given = {**json, **replaced}
+    names = (field.name for field in dataclasses.fields(kind))  # type: ignore[arg-type]
+    return kind(**{name: given[name] for name in names if name in given})

@@ -1,0 +1,32 @@
+"""Waiting for the native module's work, and passing on what it logs."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from cokg import _native
+from cokg._errors import in_python_words
+
+
+def relay_logs() -> None:
+    """Give the native module's lines to `cokg`, `cokg.agent`, `cokg.server` and the like."""
+    for level, crate, line in _native.take_logs():
+        logging.getLogger(crate.replace("_", ".")).log(level, "%s", in_python_words(line))
+
+
+def finish(job: _native.Job, evaluate: Callable[[_native.Evaluation], None] | None = None) -> Any:
+    """Wait for a job's result. Any exception, such as Ctrl-C's, first ends the job."""
+    try:
+        while not job.has_ended():
+            evaluation = job.poll()
+            relay_logs()
+            if evaluation is not None and evaluate is not None:
+                evaluate(evaluation)
+    except BaseException:
+        job.stop()
+        while not job.has_ended():
+            job.poll()
+        raise
+    finally:
+        relay_logs()
+    return job.result()

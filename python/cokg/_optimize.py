@@ -1,0 +1,38 @@
+"""A whole study on this machine."""
+
+from concurrent.futures import Executor
+
+from cokg import _native
+from cokg._answers import Answer, read_answer
+from cokg._convert import FilePath, Study, study_source
+from cokg._evaluations import Evaluations, Objective
+from cokg._privacy import Privacy, privacy_flags
+
+
+def optimize(
+    objective: Objective,
+    study: Study,
+    *,
+    executor: Executor | None = None,
+    state: FilePath | None = None,
+    privacy: Privacy | None = None,
+) -> Answer:
+    """Run a study's coordinator and all its sites on this machine, as `cokg run` does.
+
+    Args:
+        objective: Takes a dict of the active parameters, and returns a number, or a dict of them
+            by outcome. An exception or NaN is a failed evaluation, and the study goes on.
+        study: The path of a study file, or a dict of the same keys. It makes
+            agents * (warmup + rounds * batch) evaluations, which is 140 by default.
+        executor: Evaluates all of a round's points at once. Without one, the objective is called in
+            this thread, for one point after another.
+        state: A folder for every site's records, so that the same call goes on after a stop.
+        privacy: That of every site.
+
+    Raises:
+        InputError: The study or an argument is wrong.
+        CokgError: A site's evaluations failed 12 times in a row, or the executor broke down.
+    """
+    evaluations = Evaluations(objective, executor)
+    job = _native.optimize(study_source(study), state, privacy_flags(privacy), executor is not None)
+    return read_answer(evaluations.serve(job), records=evaluations.records)

@@ -1,0 +1,143 @@
+"""What a site hides, and what its audit finds."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, TypeAlias
+
+from cokg._convert import build, flags
+from cokg._errors import InputError, in_python_words
+from cokg._page import Worded
+
+_Ranges: TypeAlias = tuple[float, float] | Mapping[str, tuple[float, float]] | None
+
+
+@dataclass(frozen=True)
+class Privacy:
+    """Differential privacy for each result. Without it, the coordinator can reconstruct them all.
+
+    Give `expect` or `range`, as (low, high) or as a dict of those by outcome. docs/privacy.md says
+    what each hides.
+    """
+
+    epsilon: float
+    """Smaller hides more. 4 suits most."""
+    _: KW_ONLY
+    expect: _Ranges = None
+    """A first guess at the results, made without looking at them. Nothing is clipped."""
+    range: _Ranges = None
+    """Instead, clip results to this and add noise that is scaled to it, which costs far more."""
+    cell: float | None = None
+    """Private locations are rounded to this share of each parameter's range; 0.1 by default."""
+    max_epsilon: float | None = None
+    """The most to spend at one location. Further results there are withheld."""
+    allow_change: bool = False
+    """Change a private site's settings, although that gives away more."""
+
+    def __post_init__(self) -> None:
+        if (self.expect is None) == (self.range is None):
+            raise InputError("give one of `expect` and `range`, as in Privacy(4, expect=(0, 100))")
+
+
+def _written(ranges: _Ranges) -> list[str]:
+    if ranges is None:
+        return []
+    named = (
+        {f"{n}=": at for n, at in ranges.items()} if isinstance(ranges, Mapping) else {"": ranges}
+    )
+    try:
+        return [f"{name}{float(low)},{float(high)}" for name, (low, high) in named.items()]
+    except (TypeError, ValueError):
+        raise InputError(f"a range is two numbers, as in (0, 100), not {ranges!r}") from None
+
+
+def privacy_flags(privacy: Privacy | None, *, lasting: bool = True) -> list[str]:
+    """Give the flags of a mode, and if it is `lasting` those for a state folder that keeps it."""
+    if privacy is None:
+        return []
+    if not isinstance(privacy, Privacy):
+        raise TypeError("`privacy` must be a cokg.Privacy, as in Privacy(4, expect=(0, 100))")
+    # As text, so that an epsilon of None or False is refused, and not left out.
+    mode = flags(epsilon=str(privacy.epsilon), cell=privacy.cell)
+    mode += flags(expect=_written(privacy.expect), range=_written(privacy.range))
+    kept = flags(max_epsilon=privacy.max_epsilon, allow_privacy_change=privacy.allow_change)
+    return mode + kept if lasting else mode
+
+
+@dataclass(frozen=True)
+class Finding:
+    """How well one kind of secret was reconstructed. Errors are shares of its range."""
+
+    count: int
+    recovered: int
+    """How many were found to within 0.1%."""
+    error: float
+    """The root mean square."""
+    worst_error: float
+    guessing_error: float
+    """That of guessing without the messages."""
+
+
+@dataclass(frozen=True)
+class Disclosure:
+    """How closely a private site's readings can be told, in the objective's units."""
+
+    count: int
+    median_error: float
+    error: float
+    """The root mean square."""
+    model_median_error: float
+    """That of the model alone, which has every release but the reading's own."""
+    model_error: float
+
+
+@dataclass(frozen=True)
+class Trade:
+    """What one epsilon would give the study, and give away."""
+
+    epsilon: float
+    bins: int
+    true_bin: float
+    """The chance that the released bin is the true one."""
+    information: float
+    """The share of a reading's information that reaches the study."""
+    readings: Disclosure | None
+
+
+@dataclass(frozen=True)
+class Audit(Worded):
+    """What a curious coordinator can work out. Print it for plain words.
+
+    With named outcomes, the findings are those of the first that has a goal.
+    """
+
+    reports: int
+    """How many posteriors were examined."""
+    preview: bool
+    """Whether that is one which the site would send, not one that it has sent."""
+    assigned_results: Finding | None
+    private_locations: Finding | None
+    """Those of the warm-up, and imported ones."""
+    private_results: Finding | None
+    readings: Disclosure | None
+    trade: list[Trade]
+    """In a preview with `expect`, what several epsilons would do."""
+    outcomes: dict[str, "Audit"]
+    """That of each named outcome."""
+
+
+def read_audit(json: Mapping[str, Any]) -> Audit:
+    """Read what `audit --json` prints."""
+
+    def readings(at: Mapping[str, Any]) -> Disclosure | None:
+        return build(Disclosure, at["readings"]) if at["readings"] else None
+
+    secrets = ("assigned_results", "private_locations", "private_results")
+    return build(
+        Audit,
+        json,
+        **{secret: json[secret] and build(Finding, json[secret]) for secret in secrets},
+        readings=readings(json),
+        trade=[build(Trade, at, readings=readings(at)) for at in json["trade"]],
+        outcomes={name: read_audit(at) for name, at in json.get("outcomes", {}).items()},
+        text=in_python_words(json.get("text", "")),
+    )
