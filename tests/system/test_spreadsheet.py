@@ -55,6 +55,8 @@ as_csv = settings(FilterName="Text - txt - csv (StarCalc)", FilterOptions=f"{del
 book.storeToURL(f"file://{folder}/filled.csv", as_csv)
 book.close(True)
 desktop.terminate()
+# The bridge's threads are still freeing Python objects, and crash an interpreter that shuts down.
+os._exit(0)
 """
 LOCALE = """<oor:items xmlns:oor="http://openoffice.org/2001/registry">
 <item oor:path="/org.openoffice.Setup/L10N">
