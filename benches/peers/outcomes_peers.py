@@ -5,6 +5,7 @@ its evaluations. outcomes_peers.csv keeps these results, since the GP sampler ta
 """
 
 import argparse
+from collections.abc import Callable
 
 import optuna
 import outcome_problems
@@ -15,14 +16,14 @@ BATCHES = [20] + [4] * 15
 
 def score(peer: str, problem: outcome_problems.Problem, seed: int) -> float:
     """Run one peer on one problem."""
-    samplers = {
+    samplers: dict[str, Callable[[], optuna.samplers.BaseSampler]] = {
         "optuna-gp": lambda: optuna.samplers.GPSampler(seed=seed),
         "optuna-tpe": lambda: optuna.samplers.TPESampler(
             seed=seed, multivariate=True, constant_liar=True
         ),
     }
     study = optuna.create_study(directions=["minimize"] * problem.goals, sampler=samplers[peer]())
-    space = {
+    space: dict[str, optuna.distributions.BaseDistribution] = {
         f"x{axis}": optuna.distributions.FloatDistribution(low, high)
         for axis, (low, high) in enumerate(problem.bounds)
     }

@@ -10,11 +10,10 @@ from collections import defaultdict
 from collections.abc import Callable
 
 import cocoex
+import cokg
 import optuna
 import torch
 from coco import FUNCTIONS, Case, typical
-
-import cokg
 
 PEER = "GPSampler"
 SAMPLERS: dict[str, Callable[..., optuna.samplers.BaseSampler]] = {
@@ -57,7 +56,9 @@ def main() -> None:
     seconds = dict.fromkeys(SAMPLERS, 0.0)
     for case in cases:
         for sampler in SAMPLERS:
-            regrets[sampler][case], took = run(sampler, arguments.dimensions, arguments.trials, case)
+            regrets[sampler][case], took = run(
+                sampler, arguments.dimensions, arguments.trials, case
+            )
             seconds[sampler] += took
 
     print(f"| | Regret, times {PEER}'s | Functions ahead | A trial | Time, times {PEER}'s |")

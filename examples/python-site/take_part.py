@@ -4,6 +4,7 @@ Generate the stubs first, from the repository's root:
 
     python -m grpc_tools.protoc -I proto --python_out=examples/python-site \
         --grpc_python_out=examples/python-site proto/cokg/v1/*.proto
+    touch examples/python-site/cokg/__init__.py    # or an installed cokg would hide them
 
 It handles studies whose parameters are plain floats, with any strategy but `fused`.
 """

@@ -59,8 +59,8 @@ class Evaluations:
         except CokgError as error:
             if self._breakdown is not None:
                 raise CokgError(
-                    f"the executor has stopped working ({self._breakdown!r}); start another. With a "
-                    "`state`, the study goes on from here"
+                    f"the executor has stopped working ({self._breakdown!r}); start another. "
+                    "With a `state`, the study goes on from here"
                 ) from self._breakdown
             raise error from self._last_error
         finally:

@@ -5,8 +5,9 @@ import dataclasses
 import io
 import math
 import os
+import sys
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 from cokg._answers import FrontPoint, Record, Trial
 from cokg._convert import FilePath
@@ -21,9 +22,8 @@ def table_source(table: Table) -> str | bytes:
     """Give a path, or CSV that never touches the disk."""
     if isinstance(table, str | os.PathLike):
         return os.fspath(table)
-    if hasattr(table, "to_csv"):
-        has_named_index = any(name is not None for name in getattr(table, "index").names)  # noqa: B009
-        return str(table.to_csv(index=has_named_index)).encode()
+    if _is_frame(table):
+        return table.to_csv(index=any(name is not None for name in table.index.names)).encode()
     rows = [_row(entry) for entry in table]
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)))
@@ -31,6 +31,11 @@ def table_source(table: Table) -> str | bytes:
     for row in rows:
         writer.writerow({name: None if _is_nan(cell) else cell for name, cell in row.items()})
     return text.getvalue().encode()
+
+
+def _is_frame(table: object) -> "TypeGuard[pandas.DataFrame]":
+    # Whoever has a frame has imported pandas.
+    return "pandas" in sys.modules and isinstance(table, sys.modules["pandas"].DataFrame)
 
 
 def _is_nan(cell: object) -> bool:

@@ -33,11 +33,19 @@ def eventually(probe):
 
 
 class Lab:
-    """Runs the programs that `cargo test` built, in a scratch folder."""
+    """Runs programs in a scratch folder, and ends them afterwards."""
 
     def __init__(self, folder):
         self.folder = folder
         self.processes = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self.processes:
+            process.kill()
+            process.communicate()
 
     def run(self, *words):
         return run(*words, cwd=self.folder)
@@ -70,9 +78,7 @@ class Lab:
 
 @pytest.fixture
 def lab(tmp_path, monkeypatch):
+    """With the programs that `cargo test` built."""
     monkeypatch.setenv("PATH", str(ROOT / "target" / "debug"), prepend=os.pathsep)
-    lab = Lab(tmp_path)
-    yield lab
-    for process in lab.processes:
-        process.kill()
-        process.communicate()
+    with Lab(tmp_path) as lab:
+        yield lab

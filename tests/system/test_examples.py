@@ -10,6 +10,7 @@ def test_a_stock_python_client_takes_part_over_tls(lab):
     protos = (ROOT / "proto/cokg/v1").glob("*.proto")
     outputs = [f"--{kind}_out={lab.folder}" for kind in ("python", "grpc_python")]
     run(sys.executable, "-m", "grpc_tools.protoc", f"-I{ROOT / 'proto'}", *outputs, *protos)
+    (lab.folder / "cokg" / "__init__.py").touch()
     (lab.folder / "study.toml").write_text(f'goal = "minimize"\nagents = 3\nrounds = 8\n{SQUARE}')
     server = lab.serve("study.toml", ["a", "b", "python"], "--exit-when-done", "--json")
     for site in "ab":

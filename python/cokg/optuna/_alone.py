@@ -29,13 +29,13 @@ _MOST_RUNNING = 64
 
 
 def _parameter(name: str, distribution: BaseDistribution) -> dict[str, Any]:
-    """Describe it as a study file does. A choice is its position, since Optuna's may be anything."""
+    """Describe it as a study file does. A choice is its position, as Optuna's may be anything."""
     if isinstance(distribution, CategoricalDistribution):
         return {"name": name, "type": "choice", "values": list(range(len(distribution.choices)))}
     if not isinstance(distribution, FloatDistribution | IntDistribution):
         raise InputError("it is neither a float, an int nor a choice")
-    is_whole = isinstance(distribution, IntDistribution)
-    keys: dict[str, Any] = {"name": name, "type": "int" if is_whole else "float", "log": distribution.log}
+    kind = "int" if isinstance(distribution, IntDistribution) else "float"
+    keys: dict[str, Any] = {"name": name, "type": kind, "log": distribution.log}
     keys |= {"low": float(distribution.low), "high": float(distribution.high)}
     has_step = distribution.step is not None and not distribution.log
     return keys | ({"step": float(distribution.step or 1)} if has_step else {})

@@ -19,14 +19,14 @@ from cokg.optuna._shared import Shared
 class Sampler(BaseSampler):
     """A fast Gaussian-process sampler, or one site of a collaborative study.
 
-    Alone, it models the parameters that all complete trials share, with any number of objectives up
-    to eight, and the constraints of `Trial.set_constraint`. It keeps away from trials that failed or
-    were pruned, and takes running ones into account.
+    Alone, it models the parameters that all complete trials share, with up to eight objectives, and
+    the constraints of `Trial.set_constraint`. It keeps away from trials that failed or were pruned,
+    and takes running ones into account.
 
     With a `state`, each trial is a point from the coordinator, for the parameters that have the
     names of the shared study's. Optuna's objectives are that study's outcomes with goals, in order,
-    and its other outcomes are the trial's user attributes of their names. `Study.optimize` ends when
-    the shared study does.
+    and its other outcomes are the trial's user attributes of their names. `Study.optimize` ends
+    when the shared study does.
 
     Args:
         state: A site's folder, or a `cokg.Site` that is open.
@@ -53,8 +53,9 @@ class Sampler(BaseSampler):
             raise InputError("`kit` and `privacy` need a folder as `state`, for the site's records")
         self._other = independent_sampler or TPESampler(seed=seed)
         self._alone = Alone(seed, n_startup_trials, deterministic_objective)
-        is_folder = state is not None and not isinstance(state, Site)
-        self.site: Site | None = Site(state, kit, privacy=privacy) if is_folder else state  # type: ignore[arg-type, assignment]
+        if state is not None and not isinstance(state, Site):
+            state = Site(state, kit, privacy=privacy)
+        self.site: Site | None = state
         """The site, for its `answer`, its `audit` and the like; None when alone."""
         self._shared = None if self.site is None else Shared(self.site)
 

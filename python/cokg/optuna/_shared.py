@@ -3,6 +3,7 @@
 import contextlib
 import math
 import threading
+import traceback
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -20,6 +21,13 @@ def _same(given: object, asked: object) -> bool:
     if isinstance(given, float) and isinstance(asked, float):
         return math.isclose(given, asked, rel_tol=1e-12)
     return given == asked
+
+
+def _was_interrupted() -> bool:
+    """Say whether Ctrl-C ended the trial. Optuna calls that a failure, and only its loop knows."""
+    frames = (frame for frame, _ in traceback.walk_stack(None))
+    loops = (frame for frame in frames if frame.f_code.co_name == "_run_trial")
+    return any(isinstance(loop.f_locals.get("func_err"), KeyboardInterrupt) for loop in loops)
 
 
 class Shared:
@@ -112,8 +120,8 @@ class Shared:
         used = {name: trial.params[name] for name in own.point if name in trial.params}
         actual = {name: at for name, at in used.items() if not _same(at, own.point[name])}
         if values is None:
-            # One that was given other settings has not tried the point.
-            if not actual:
+            # One that was given other settings, or was stopped, says nothing against the point.
+            if not actual and not _was_interrupted():
                 self._site.tell(own, None)
             return
         if unused:
