@@ -22,7 +22,8 @@ def plain(value: Any) -> Any:
         return value
     if hasattr(value, "tolist"):
         return plain(value.tolist())
-    if isinstance(value, numbers.Integral):
+    # A larger one fits no integer of a study file. As a float it is refused under its key's name.
+    if isinstance(value, numbers.Integral) and int(value).bit_length() < 64:
         return int(value)
     if isinstance(value, numbers.Real):
         return float(value)

@@ -7,11 +7,13 @@ from typing import Any
 from cokg import _native
 from cokg._errors import in_python_words
 
+_LOGGERS = {"cokg_agent": "cokg.agent", "cokg_server": "cokg.server"}
+
 
 def relay_logs() -> None:
-    """Give the native module's lines to `cokg`, `cokg.agent`, `cokg.server` and the like."""
+    """Give the native module's lines to `logging`."""
     for level, crate, line in _native.take_logs():
-        logging.getLogger(crate.replace("_", ".")).log(level, "%s", in_python_words(line))
+        logging.getLogger(_LOGGERS.get(crate, "cokg")).log(level, "%s", in_python_words(line))
 
 
 def finish(job: _native.Job, evaluate: Callable[[_native.Evaluation], None] | None = None) -> Any:

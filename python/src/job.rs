@@ -87,7 +87,14 @@ impl Objective for PythonObjective {
             }
             Results::Number(value) => Ok(Outcome::value(value)),
             Results::Named(named) => {
-                NamedResults(move |_: &Values| named.clone()).evaluate_outcomes(point, wanted, stop)
+                let mut named = NamedResults(move |_: &Values| named.clone());
+                match named.evaluate_outcomes(point, wanted, stop)? {
+                    outcome if outcome.has_failed() => Err(EvaluationError::Failed(format!(
+                        "returned no finite number for `{}`",
+                        wanted.outcomes.join("` or `")
+                    ))),
+                    outcome => Ok(outcome),
+                }
             }
         }
     }

@@ -1,10 +1,10 @@
 //! `cokg.optimize` and `cokg.simulate`.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use cokg::Local;
-use cokg::problems::Function;
+use cokg::problems::{FUNCTIONS, Function};
 use cokg::simulation::{Experiment, Problem, StudySource, Subject};
 use cokg_agent::LastingPrivacy;
 use cokg_common::study::{Goal, Named};
@@ -50,6 +50,20 @@ fn key_flags(flag: &str, dicts: &[Bound<'_, PyAny>]) -> PyResult<Vec<OsString>> 
     Ok(pairs.map(|(key, value)| format!("--{flag}={key}={value}").into()).collect())
 }
 
+/// A built-in function by its name, or a table.
+fn subject(problem: &Bound<'_, PyAny>) -> PyResult<Subject> {
+    let name: Option<&str> = problem.extract().ok();
+    if let Some(function) = name.and_then(Function::named) {
+        return Ok(Subject::Function(function));
+    }
+    if let Some(name) = name.filter(|name| !Path::new(name).exists()) {
+        let names = FUNCTIONS.each_ref().map(|function| function.name).join(", ");
+        let fault = format!("there is no file {name}, and the built-in functions are {names}");
+        return Err(raise(Failure::bad_input(fault)));
+    }
+    Ok(Subject::Table(convert::table(problem)?))
+}
+
 /// As `cokg simulate`. The problem is a built-in function's name, a table, or `None` for Python's
 /// objective. The result has the `text`, the `svg` and the `runs` as CSV too.
 #[pyfunction]
@@ -63,11 +77,7 @@ pub fn simulate(
 ) -> PyResult<Job> {
     let flags = [flags, key_flags("set", &[set])?, key_flags("vary", &vary)?].concat();
     let experiment: Experiment = parse_flags(flags).map_err(raise)?;
-    let function = problem.and_then(|name| Function::named(name.extract().ok()?));
-    let subject = match (function, problem) {
-        (Some(function), _) => Some(Subject::Function(function)),
-        (None, table) => table.map(convert::table).transpose()?.map(Subject::Table),
-    };
+    let subject = problem.map(subject).transpose()?;
     let unknown = || raise(Failure::bad_input("--goal takes minimize or maximize"));
     let goal = goal.map(|goal| Goal::from_name(goal).ok_or_else(unknown)).transpose()?;
     let study = study.map(convert::study_source).transpose()?;
@@ -75,10 +85,10 @@ pub fn simulate(
     Job::start(runtime()?, async move |objective, stop| {
         let subject = match subject {
             Some(subject) => subject,
-            None => Subject::Objective(Problem::objective(objective, None, stop.clone())?),
+            None => Subject::Objective(Problem::objective(objective, None)?),
         };
-        let (arms, problem) = experiment.prepare(subject, &study)?;
-        let (comparison, mut runs) = (experiment.compare(&arms, &problem, &stop)?, Vec::new());
+        let (arms, problem) = experiment.prepare(subject, &study, stop)?;
+        let (comparison, mut runs) = (experiment.compare(&arms, &problem)?, Vec::new());
         comparison.write_csv(&mut runs)?;
         let mut json = convert::with_text((comparison.json(), comparison.table()));
         (json["svg"], json["runs"]) =

@@ -65,20 +65,18 @@ impl Simulate {
             _ => Subject::Objective(Problem::objective(
                 Command::new(self.command.clone(), self.timeout),
                 self.cache.as_deref(),
-                stop.clone(),
             )?),
         };
         let study = match &self.study {
             Some(path) => StudySource::File(path.clone()),
             None => StudySource::Subject(self.goal, self.outcomes.clone()),
         };
-        let (arms, problem) = self.experiment.prepare(subject, &study)?;
+        let (arms, problem) = self.experiment.prepare(subject, &study, stop.clone())?;
         std::fs::create_dir_all(&self.out).map_err(|error| Failure::in_file(&self.out, error))?;
         // The runs block, so they get a thread while this one listens for Ctrl-C.
         run_until_stopped(async |signal| {
-            let work = stop.clone();
             let mut runs = tokio::task::spawn_blocking(move || {
-                self.write(&self.experiment.compare(&arms, &problem, &work)?)
+                self.write(&self.experiment.compare(&arms, &problem)?)
             });
             let ended = signal.run_until_cancelled(&mut runs).await;
             stop.cancel();

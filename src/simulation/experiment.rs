@@ -96,11 +96,12 @@ fn setting(text: &str) -> Result<Setting, &'static str> {
 }
 
 impl Experiment {
-    /// Checks the input, and gives what [`Self::compare`] runs.
+    /// Checks the input, and gives what [`Self::compare`] runs until `stop` is cancelled.
     pub fn prepare(
         &self,
         subject: Subject,
         source: &StudySource,
+        stop: CancellationToken,
     ) -> Result<(Vec<Arm>, Problem), Failure> {
         let sets_candidates =
             self.set.iter().chain(&self.vary).any(|(key, ..)| key == "candidates");
@@ -129,7 +130,8 @@ impl Experiment {
                 .map_err(|why| Failure::in_file(&path, why))?,
             Subject::Objective(problem) => problem,
         };
-        let problem = self.noise.into_iter().fold(problem, Problem::with_noise);
+        let mut problem = self.noise.into_iter().fold(problem, Problem::with_noise);
+        problem.stop = stop;
         Ok((arms, problem.expecting(self.privacy.ranges()?)))
     }
 
@@ -207,25 +209,17 @@ impl Experiment {
     }
 
     /// Runs every arm with every seed.
-    pub fn compare(
-        &self,
-        arms: &[Arm],
-        problem: &Problem,
-        stop: &CancellationToken,
-    ) -> Result<Comparison, Failure> {
+    pub fn compare(&self, arms: &[Arm], problem: &Problem) -> Result<Comparison, Failure> {
         let mut conditions = Conditions::default();
         (conditions.offsets, conditions.first_site_noise) = (self.offsets, self.noisy_site);
         conditions.privacy = self.privacy.privacy()?.unwrap_or_default();
         let (total, finished) = (self.seeds * arms.len() as u64, AtomicU64::new(0));
         let (progress, first_seed) = (Progress::start(total, "runs"), u64::from(self.first_seed));
         let run = |arm: &Arm, seed: u64| {
-            if stop.is_cancelled() {
-                return Err(cokg_agent::AgentError::Stopped.into());
-            }
-            let scores = arm.run(problem, conditions, seed);
+            let scores = arm.run(problem, conditions, seed)?;
             let done = finished.fetch_add(1, Ordering::Relaxed) + 1;
             progress.show(done, format!("run {done} of {total}: {}, seed {seed}", arm.label));
-            scores
+            Ok(scores)
         };
         let runs_of = |arm: &Arm| {
             let runs =

@@ -15,7 +15,8 @@ use super::cache::Cache;
 use crate::Error;
 
 type Formula = Box<dyn Fn(&[f64]) -> Outcome + Send + Sync>;
-type Evaluator = Box<dyn Fn(&Values, &Wanted) -> Result<Outcome, Error> + Send + Sync>;
+type Evaluator =
+    Box<dyn Fn(&Values, &Wanted, &CancellationToken) -> Result<Outcome, Error> + Send + Sync>;
 
 enum Source {
     Formula(Formula),
@@ -30,6 +31,8 @@ pub struct Problem {
     optimum: Option<f64>,
     /// What private sites expect of named outcomes.
     pub(super) ranges: Ranges,
+    /// Once it is cancelled, there are no more readings.
+    pub(super) stop: CancellationToken,
 }
 
 /// NaN for no values.
@@ -65,7 +68,8 @@ pub(super) fn scores(outcome: Outcome, brief: &Brief) -> Option<Vec<f64>> {
 
 impl Problem {
     fn of(source: Source) -> Self {
-        Self { source, noise_sd: 0.0, optimum: None, ranges: Ranges::default() }
+        let (ranges, stop) = Default::default();
+        Self { source, noise_sd: 0.0, optimum: None, ranges, stop }
     }
 
     /// A function with a known best value. It fails where it is not finite.
@@ -99,11 +103,11 @@ impl Problem {
     pub fn objective(
         objective: impl Objective + Clone + Sync,
         cache: Option<&Path>,
-        stop: CancellationToken,
     ) -> Result<Self, Error> {
         let cache = cache.map(Cache::open).transpose()?.unwrap_or_default();
-        let evaluate =
-            move |point: &Values, wanted: &Wanted| execute(objective.clone(), point, wanted, &stop);
+        let evaluate = move |point: &Values, wanted: &Wanted, stop: &CancellationToken| {
+            execute(objective.clone(), point, wanted, stop)
+        };
         Ok(Self::of(Source::Objective(Box::new(evaluate), cache)))
     }
 
@@ -144,7 +148,7 @@ impl Problem {
             }
             Source::Objective(evaluate, cache) => {
                 let wanted = Wanted::at(brief, point);
-                let evaluate = |values: &Values| evaluate(values, &wanted);
+                let evaluate = |values: &Values| evaluate(values, &wanted, &self.stop);
                 cache.get_or_evaluate(brief.space.json(point), &wanted.outcomes, evaluate)
             }
         }
@@ -158,6 +162,9 @@ impl Problem {
         noisiness: f64,
         rng: &mut impl Rng,
     ) -> Result<Outcome, Error> {
+        if self.stop.is_cancelled() {
+            return Err(AgentError::Stopped.into());
+        }
         let reading = match &self.source {
             Source::Measured(readings) => {
                 readings.get(&key(point)).map_or(Outcome::FAILED, |rows| {
@@ -168,7 +175,7 @@ impl Problem {
                 })
             }
             Source::Objective(evaluate, cache) if cache.file.is_none() => {
-                evaluate(&brief.space.json(point), &Wanted::at(brief, point))?
+                evaluate(&brief.space.json(point), &Wanted::at(brief, point), &self.stop)?
             }
             _ => self.truth(brief, point)?,
         };

@@ -63,8 +63,8 @@ def program(name, *words, **options):
     return subprocess.run([path, *words], capture_output=True, text=True, timeout=120, **options)
 
 
-def program_json(name, *words):
-    done = program(name, *words, "--json")
+def program_json(name, command, *words):
+    done = program(name, command, "--json", *words)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 

@@ -38,7 +38,7 @@ def test_a_file_a_dict_and_the_program_give_one_answer(tmp_path):
     )
     keys = study(goal="maximize", rounds=np.int64(3), parameter=tuple(SQUARE[:1]))
     from_file, from_dict = (cokg.optimize(lambda at: at["x"], source) for source in (path, keys))
-    printed = program_json("cokg", "run", path, "--no-page", "--json", "--", "echo", "{x}")
+    printed = program_json("cokg", "run", path, "--no-page", "--", "echo", "{x}")
     assert from_file == from_dict
     assert (from_file.best, from_file.predicted) == (printed["best"], printed["predicted"])
 
@@ -107,7 +107,7 @@ def test_an_exception_is_a_failed_evaluation_with_its_traceback(caplog):
     [(lambda at: at["z"], KeyError), (lambda at: None, TypeError), (lambda at: "0.3", TypeError)],
 )
 def test_an_objective_that_never_works_stops_the_study_and_is_its_cause(objective, cause):
-    with pytest.raises(cokg.CokgError, match="in a row") as raised:
+    with pytest.raises(cokg.CokgError, match="last 12 evaluations all failed") as raised:
         cokg.optimize(objective, study(rounds=30))
     assert isinstance(raised.value.__cause__, cause)
 
@@ -143,7 +143,7 @@ def test_a_bad_study_is_refused_with_its_remedy(source, remedy):
 def test_progress_goes_to_logging_and_nothing_is_printed(caplog, capfd):
     with caplog.at_level(logging.INFO, "cokg"):
         cokg.optimize(bowl, study())
-    assert any(line.name == "cokg.server" and "round" in line.message for line in caplog.records)
+    assert any(line.name == "cokg" and "round" in line.message for line in caplog.records)
     assert capfd.readouterr() == ("", "")
 
 

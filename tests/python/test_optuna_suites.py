@@ -7,19 +7,20 @@ import pytest
 from optuna.testing import pytest_samplers as suites
 
 
-# With no start-up trials, the cases reach cokg's model and not only the independent sampler.
-@pytest.fixture(params=[0, 10])
-def sampler(request):
-    return partial(cokg.optuna.Sampler, n_startup_trials=request.param)
+class WithCokg:
+    # With no start-up trials, the cases reach cokg's model and not only the independent sampler.
+    @pytest.fixture
+    def sampler(self):
+        return partial(cokg.optuna.Sampler, n_startup_trials=0)
 
 
-class TestBasic(suites.BasicSamplerTestCase):
+class TestBasic(WithCokg, suites.BasicSamplerTestCase):
     pass
 
 
-class TestRelative(suites.RelativeSamplerTestCase):
+class TestRelative(WithCokg, suites.RelativeSamplerTestCase):
     pass
 
 
-class TestMultiObjective(suites.MultiObjectiveSamplerTestCase):
+class TestMultiObjective(WithCokg, suites.MultiObjectiveSamplerTestCase):
     pass

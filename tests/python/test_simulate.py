@@ -11,7 +11,7 @@ def test_it_gives_the_programs_figures(tmp_path):
     flags = ["--seeds=2", "--set=rounds=3", "--strategies=co-kg", "--out", tmp_path]
     (arm,) = program_json("cokg", "simulate", "--function=branin", *flags)["arms"]
     assert simulation.arms["co-kg"].regret == [at["mean"] for at in arm["regret"]]
-    assert str(simulation) == (tmp_path / "summary.txt").read_text()
+    assert str(simulation) == (tmp_path / "summary.txt").read_text().rstrip()
     means = cokg.to_frame(simulation.runs).groupby("round")["regret"].mean()
     assert list(means) == pytest.approx(simulation.arms["co-kg"].regret)
 

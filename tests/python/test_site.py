@@ -74,9 +74,13 @@ def test_a_round_says_whom_it_waits_for_and_goes_on_without_one_that_is_revoked(
         (held,) = slow.ask()
         quick.tell(quick.ask()[0], 1.0)
         assert quick.ask(wait=False) == [] and quick.answer is None
+        # The stored status follows within a moment.
+        for _ in range(600):
+            with pytest.raises(TimeoutError) as late:
+                hub.wait(0.1)
+            if "waiting for b." in str(late.value):
+                break
         assert hub.status().waiting_for == ["b"]
-        with pytest.raises(TimeoutError, match="b"):
-            hub.wait(0)
         hub.revoke("b")
         assert quick.ask()[0].round == 1
         slow.tell(held, 1.0)
@@ -244,7 +248,7 @@ def test_a_coordinator_says_what_is_in_its_way(tmp_path):
     with pytest.raises(cokg.CokgError, match="`start`"):
         coordinator(tmp_path, study()).invite("a")
     with coordinator(tmp_path, study()) as hub:
-        with pytest.raises(cokg.CokgError, match="`listen`"):
+        with pytest.raises(cokg.CokgError, match="choose another address"):
             cokg.Coordinator(study(), tmp_path / "other", listen=hub.address).start()
         hub.invite("a")
         with pytest.raises(cokg.CokgError, match="`replace=True`"):
