@@ -22,6 +22,8 @@ pub struct Solo {
     study: Study,
     site: Site,
     results: Vec<(Point, Outcome)>,
+    /// How many of them the last plan had.
+    planned_with: usize,
     outcomes: Outcomes,
     candidates: Vec<Point>,
     priors: Vec<SharedPrior>,
@@ -37,13 +39,23 @@ impl Solo {
         let (candidates, mut priors) = (study.first_candidates(), study.first_priors());
         priors.retain(|_| study.brief.noise != NoiseRule::FixedAfterWarmup);
         let (results, outcomes) = Default::default();
-        Ok(Self { study, site, results, outcomes, candidates, priors })
+        Ok(Self { study, site, results, planned_with: 0, outcomes, candidates, priors })
     }
 
     /// Takes note of how an evaluation ended.
     pub fn tell(&mut self, point: Point, outcome: Outcome) {
         self.outcomes.note(point.clone(), outcome.has_failed(), self.study.brief.noise);
         self.results.extend((!outcome.has_failed()).then_some((point, outcome)));
+    }
+
+    /// Brings the candidates and the prior up to date, if results have come from points that no plan
+    /// chose. Otherwise the next plan would see those only through the candidates near them.
+    pub fn catch_up(&mut self, number: u32) -> Result<(), Error> {
+        let fresh = &self.results[self.planned_with..];
+        if fresh.iter().any(|(point, _)| !self.candidates.contains(point)) {
+            self.plan(number, 0, Vec::new())?;
+        }
+        Ok(())
     }
 
     /// The answer so far, and up to `count` points beside those that are `pending`. The round's
@@ -56,6 +68,7 @@ impl Solo {
     ) -> Result<(Answer, Vec<Point>), Error> {
         let brief = &self.study.brief;
         self.site.import_outcomes(self.results.clone())?;
+        self.planned_with = self.results.len();
         let candidates = Arc::new(Candidates::new(&brief.space, self.candidates.clone()));
         let survey = Survey {
             round: number,

@@ -64,11 +64,12 @@ impl Solo {
             results.into_iter().map(result).collect::<PyResult<_>>()?;
         let pending =
             pending.into_iter().map(|point| self.snapped(point)).collect::<PyResult<_>>()?;
-        let threads = threads().map_err(raise)?;
+        let (threads, number) = (threads().map_err(raise)?, number.max(1));
         let plan = || {
             let mut model = self.model.lock().unwrap_or_else(PoisonError::into_inner);
             results.into_iter().for_each(|(point, outcome)| model.tell(point, outcome));
-            model.plan(number.max(1), 1, pending)
+            model.catch_up(number)?;
+            model.plan(number, 1, pending)
         };
         Ok(py.detach(|| threads.install(plan)).map_err(raise)?.1.pop())
     }

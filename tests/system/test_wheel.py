@@ -73,7 +73,7 @@ def test_what_needs_another_package_says_so(lab, call, package):
 def test_the_programs_keep_their_exit_statuses_and_ctrl_c(lab):
     assert lab.start("cokg", "check", "missing.toml").wait(60) == 2
     demo = lab.start("python", "-m", "cokg", "demo", "--no-page", "--delay", "10m")
-    demo.logged("(joined)")
+    demo.logged("(four sites)")
     demo.send_signal(signal.SIGINT)
     assert demo.wait(60) == 1
 
