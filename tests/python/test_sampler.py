@@ -105,6 +105,14 @@ def test_a_pickled_study_goes_on_with_what_it_knew():
     assert statistics.median(trial.value for trial in restored.trials[-5:]) < 1e-3
 
 
+def test_a_new_sampler_for_each_trial_loses_nothing():
+    own = optimized(in_bowl, 10)
+    for _ in range(25):
+        own.sampler = cokg.optuna.Sampler(seed=1)
+        own.optimize(in_bowl, n_trials=1)
+    assert own.best_value < 1e-5
+
+
 def best_params(trials):
     return optimized(in_bowl, trials).best_params
 

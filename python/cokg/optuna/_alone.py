@@ -23,7 +23,7 @@ Space: TypeAlias = dict[str, BaseDistribution]
 
 _LOG = logging.getLogger("cokg.optuna")
 # The candidates beside the points that were tried. Here those are all known, so few others will do.
-CANDIDATES = 32
+_CANDIDATES = 32
 # Trials of workers that crashed stay running for ever, so only the latest count.
 _MOST_RUNNING = 64
 
@@ -147,7 +147,7 @@ class Alone:
             "agents": 1,
             "seed": self._seed,
             "noise": "none" if self._is_deterministic else "learned",
-            "candidates": {"adaptive": CANDIDATES},
+            "candidates": {"adaptive": _CANDIDATES},
             "parameter": [_parameter(f"x{at}", kind) for at, kind in enumerate(space.values())],
             "outcome": [
                 *({"name": f"goal{at}", "goal": goal} for at, goal in goals),

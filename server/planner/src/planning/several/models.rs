@@ -144,7 +144,8 @@ impl<'a> Models<'a> {
         let all = self.scores_at(&Vec::from_iter(0..self.round().candidates().count()));
         let worst_of_all = extent(&all).into_iter().map(|[worst, _]| worst);
         let Some(front) = &self.front_extent else { return worst_of_all.collect() };
-        let number = self.round().number;
+        // Repeats come in every third round too, and would take a round's only point.
+        let number = self.round().number + u32::from(self.round().ready.len() == 1);
         let is_wide = number.is_multiple_of(ROUNDS_PER_WIDE_REFERENCE);
         // The goals take turns, or the end with the longest tail behind it would get every such round.
         let favoured = (number / ROUNDS_PER_WIDE_REFERENCE) as usize % front.len();
