@@ -96,8 +96,14 @@ impl Local {
         let (authority, stop) = (Authority::open(keys.path())?, stop.child_token());
         let _stops_the_agents = stop.drop_guard_ref();
         let mut agents = JoinSet::new();
-        for number in 1..=study.agents {
+        // The study goes on waiting for a site that has joined, even if `agents` is now lower.
+        let has_joined =
+            |name: &SiteName| state.as_ref().is_some_and(|at| at.join(name.as_str()).is_dir());
+        for number in 1.. {
             let name = SiteName::numbered(number);
+            if number > study.agents && !has_joined(&name) {
+                break;
+            }
             let store = match &state {
                 Some(folder) => cokg_agent::Store::open(&folder.join(name.as_str()))?,
                 None => cokg_agent::Store::in_memory()?,

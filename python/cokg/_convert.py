@@ -20,6 +20,8 @@ def plain(value: Any) -> Any:
     """Turn NumPy's scalars, paths and any collection into JSON's types. None is no key's value."""
     if isinstance(value, str | bool):
         return value
+    if hasattr(value, "to_csv") and hasattr(value, "columns"):
+        raise InputError("a study cannot hold a frame; save it as CSV, and give the path")
     if hasattr(value, "tolist"):
         return plain(value.tolist())
     # A larger one fits no integer of a study file. As a float it is refused under its key's name.
@@ -30,12 +32,19 @@ def plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, Mapping):
-        return {str(key): plain(entry) for key, entry in value.items() if entry is not None}
+        return {str(key): _under(key, entry) for key, entry in value.items() if entry is not None}
     if isinstance(value, set | frozenset):
         raise InputError("a set has no order that would stay the same; give a list")
     if isinstance(value, Iterable):
         return [plain(entry) for entry in value]
     raise InputError(f"{value!r} is neither text, a number nor a boolean; give one of those")
+
+
+def _under(key: object, value: object) -> Any:
+    try:
+        return plain(value)
+    except InputError as error:
+        raise InputError(f"`{key}`: {error}") from None
 
 
 def study_source(study: Study) -> str | dict[str, Any]:
@@ -68,8 +77,8 @@ def names(given: Iterable[str]) -> list[str]:
 
 
 def number(value: object) -> float:
-    """Read a result. None is one that is lacking, and text is none however it looks."""
-    if value is None:
+    """Read a result. None or pandas' NA is one that is lacking, and no text is one."""
+    if value is None or type(value).__name__ == "NAType":
         return float("nan")
     if isinstance(value, str | bytes) or not isinstance(value, SupportsFloat):
         kind = type(value).__name__

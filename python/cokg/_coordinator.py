@@ -13,6 +13,7 @@ from cokg import _native
 from cokg._answers import Answer, read_answer
 from cokg._convert import FilePath, Study, build, flags, names, study_source
 from cokg._errors import CokgError
+from cokg._folders import take_over
 from cokg._jobs import finish, relay_logs
 from cokg._page import Page, Worded
 
@@ -41,6 +42,7 @@ class Coordinator:
     """The coordinator of a study, over mutual TLS. Use `with`, or `start` and `stop`.
 
     The folder is the one that `cokg-server` uses, so either can go on where the other stopped.
+    Starting on it again in the same process stops the earlier coordinator.
 
     Args:
         study: The path of a study file, or a dict of the same keys.
@@ -78,6 +80,9 @@ class Coordinator:
     def start(self) -> "Coordinator":
         """Start serving, unless it does already. It stays, past the answer, until `stop`."""
         if self._job is None or self._job.has_ended():
+            # How an earlier run of this one ended has been logged.
+            self._job = None
+            take_over(self._state, Coordinator, self.stop)
             self._job, self.address = _native.serve(
                 self._study, self._state, self._hosts, self._listen, self._flags
             )

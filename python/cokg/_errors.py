@@ -14,7 +14,14 @@ _PHRASES = {
     "'--set <KEY=VALUE>'": "`settings`",
     "privacy flags": "`privacy`",
     "cokg-agent audit": "Site.audit",
+    "`cokg-agent export` and `import`": "`Site.export` and `Site.import_table`",
     "`run`, `ask` or `import`": "`run`, `ask` or `import_table`",
+}
+# Advice for study files and for programs, and the same for dicts and for functions.
+_ADVICE = {
+    r"sections headed \[\[(\w+)\]\], with double brackets": r"a list of dicts ([[\1]] in a file)",
+    r"add a line such as: (\w+) = ": r"add it, as in \1 = ",
+    r"print it as in `(.*): 1234\.5`": r"return it under the key `\1`",
 }
 # A flag, perhaps in quotes, with the placeholder that stands for its value.
 _OPTION = re.compile(rf"('?)--({_OPTIONS})(?![\w-])(?: <[^>]*>| FILE)?\1")
@@ -36,6 +43,8 @@ def in_python_words(message: str) -> str:
     """Replace the flags in a message by the keywords that stand for them."""
     for phrase, keyword in _PHRASES.items():
         message = message.replace(phrase, keyword)
+    for pattern, advice in _ADVICE.items():
+        message = re.sub(pattern, advice, message)
     return _OPTION.sub(lambda found: f"`{found[2].replace('-', '_')}`", message)
 
 

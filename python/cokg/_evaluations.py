@@ -2,9 +2,11 @@
 
 import logging
 import math
+import traceback
 import uuid
 from collections.abc import Callable, Mapping
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, SupportsFloat, TypeAlias
 
@@ -18,22 +20,47 @@ Objective: TypeAlias = Callable[[Point], Result]
 _Numbers: TypeAlias = float | dict[str, float]
 
 _LOG = logging.getLogger("cokg")
+# Dask's and Ray's errors for an evaluation that ended its worker each time that it was tried.
+_FATAL_TO_WORKERS = ("KilledWorker", "OutOfMemoryError", "WorkerCrashedError")
 
 
-def _call(objective: Objective, point: Point, _ticket: str = "") -> _Numbers:
+@dataclass(frozen=True)
+class _Raised:
+    """The objective's exception. It is returned, so that one which is raised is the executor's."""
+
+    summary: str
+    trace: str
+    error: BaseException | None = None
+
+    @classmethod
+    def of(cls, error: BaseException) -> "_Raised":
+        return cls(repr(error), "".join(traceback.format_exception(error)).rstrip(), error)
+
+    def __reduce__(self) -> tuple[type["_Raised"], tuple[str, str]]:
+        # Many exceptions do not survive pickling.
+        return _Raised, (self.summary, self.trace)
+
+
+def _call(objective: Objective, point: Point, _ticket: str = "") -> _Numbers | _Raised:
     """Evaluate a point. The ticket keeps Dask from answering a repeat with the earlier result."""
-    result = objective(point)
+    try:
+        return _numbers(objective(point))
+    except Exception as error:
+        return _Raised.of(error)
+
+
+def _numbers(result: Result) -> _Numbers:
     if result is None:
         raise TypeError("the objective returned None; return its result, or NaN for a failure")
     if not isinstance(result, Mapping):
         return number(result)
     # Like a program's output, it may hold more than the outcomes.
-    numeric = (entry for entry in result.items() if _is_number(entry[1]))
-    return {str(name): number(value) for name, value in numeric}
+    return {str(name): number(value) for name, value in result.items() if _is_number(value)}
 
 
 def _is_number(value: object) -> bool:
-    return isinstance(value, SupportsFloat) and math.prod(getattr(value, "shape", ())) == 1
+    is_single = math.prod(getattr(value, "shape", ())) == 1
+    return isinstance(value, SupportsFloat) and is_single and not isinstance(value, str | bytes)
 
 
 class Evaluations:
@@ -46,10 +73,13 @@ class Evaluations:
             raise TypeError(
                 "`executor` must be a concurrent.futures.Executor; Dask's is client.get_executor()"
             )
+        if isinstance(executor, ProcessPoolExecutor):
+            # It forks at its first task, and forks would keep a state folder locked past a crash.
+            executor.submit(int)
         self.records: list[Record] = []
         self._objective, self._executor = objective, executor
-        self._running: set[Future[_Numbers]] = set()
-        self._last_error: Exception | None = None
+        self._running: set[Future[_Numbers | _Raised]] = set()
+        self._last_error: BaseException | None = None
         self._breakdown: BaseException | None = None
 
     def serve(self, job: _native.Job) -> Any:
@@ -59,8 +89,8 @@ class Evaluations:
         except CokgError as error:
             if self._breakdown is not None:
                 raise CokgError(
-                    f"the executor has stopped working ({self._breakdown!r}); start another. "
-                    "With a `state`, the study goes on from here"
+                    f"the executor cannot run the objective ({self._breakdown!r}); mend that, or "
+                    "start another. With a `state`, the study goes on from here"
                 ) from self._breakdown
             raise error from self._last_error
         finally:
@@ -69,7 +99,7 @@ class Evaluations:
 
     def _begin(self, job: _native.Job, evaluation: _native.Evaluation) -> None:
         if self._executor is None:
-            self._end(evaluation, partial(_call, self._objective, evaluation.point()))
+            self._end(evaluation, _call(self._objective, evaluation.point()))
             return
         try:
             ticket = uuid.uuid4().hex
@@ -85,27 +115,25 @@ class Evaluations:
         job.stop()
 
     def _settle(
-        self, job: _native.Job, evaluation: _native.Evaluation, future: Future[_Numbers]
+        self, job: _native.Job, evaluation: _native.Evaluation, future: Future[_Numbers | _Raised]
     ) -> None:
         self._running.discard(future)
         error = CancelledError() if future.cancelled() else future.exception()
-        # These say nothing against the point, so it stays in hand.
-        if error is not None and (
-            isinstance(error, BrokenExecutor | CancelledError) or not isinstance(error, Exception)
-        ):
-            self._break_down(job, error)
+        if error is None:
+            self._end(evaluation, future.result())
+        elif type(error).__name__ in _FATAL_TO_WORKERS:
+            self._end(evaluation, _Raised.of(error))
         else:
-            self._end(evaluation, future.result)
+            # That says nothing against the point, so it stays in hand.
+            self._break_down(job, error)
 
-    def _end(self, evaluation: _native.Evaluation, result: Callable[[], _Numbers]) -> None:
+    def _end(self, evaluation: _native.Evaluation, found: _Numbers | _Raised) -> None:
         point = evaluation.point()
-        try:
-            found = result()
-        except Exception as error:
-            _LOG.warning("the objective failed at %s", point, exc_info=error)
-            self._last_error = error
+        if isinstance(found, _Raised):
+            _LOG.warning("the objective failed at %s\n%s", point, found.trace)
+            self._last_error = found.error
             self.records.append(Record(point, None))
-            evaluation.fail(f"raised {error!r}".encode(errors="replace").decode())
+            evaluation.fail(f"raised {found.summary}".encode(errors="replace").decode())
             return
         self._last_error = None
         is_failure = not isinstance(found, dict) and not math.isfinite(found)

@@ -16,7 +16,11 @@ def relay_logs() -> None:
         logging.getLogger(_LOGGERS.get(crate, "cokg")).log(level, "%s", in_python_words(line))
 
 
-def finish(job: _native.Job, evaluate: Callable[[_native.Evaluation], None] | None = None) -> Any:
+def finish(
+    job: _native.Job,
+    evaluate: Callable[[_native.Evaluation], None] | None = None,
+    meanwhile: Callable[[], None] | None = None,
+) -> Any:
     """Wait for a job's result. Any exception, such as Ctrl-C's, first ends the job."""
     try:
         while not job.has_ended():
@@ -24,6 +28,8 @@ def finish(job: _native.Job, evaluate: Callable[[_native.Evaluation], None] | No
             relay_logs()
             if evaluation is not None and evaluate is not None:
                 evaluate(evaluation)
+            if meanwhile is not None and not job.has_ended():
+                meanwhile()
     except BaseException:
         job.stop()
         while not job.has_ended():

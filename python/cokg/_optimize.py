@@ -31,7 +31,7 @@ def optimize(
 
     Raises:
         InputError: The study or an argument is wrong.
-        CokgError: A site's evaluations failed 12 times in a row, or the executor broke down.
+        CokgError: A site's evaluations keep failing, or the executor broke down.
     """
     evaluations = Evaluations(objective, executor)
     job = _native.optimize(study_source(study), state, privacy_flags(privacy), executor is not None)

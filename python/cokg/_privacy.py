@@ -15,23 +15,25 @@ _Ranges: TypeAlias = tuple[float, float] | Mapping[str, tuple[float, float]] | N
 class Privacy:
     """Differential privacy for each result. Without it, the coordinator can reconstruct them all.
 
-    Give `expect` or `range`, as (low, high) or as a dict of those by outcome. docs/privacy.md says
-    what each hides.
+    Give `expect` or `range`, as (low, high) or as a dict of those by outcome. It hides a single
+    result, and not the objective's shape.
+
+    Args:
+        epsilon: Smaller hides more. 4 suits most. Named outcomes share it.
+        expect: A first guess at the results, made without looking at them. Nothing is clipped.
+        range: Instead, clip results to this and add noise scaled to it, which costs far more.
+        cell: Private locations are rounded to this share of each parameter's range; 0.1 by default.
+        max_epsilon: The most to spend at one location. Further results there are withheld.
+        allow_change: Change a private site's settings, although that gives away more.
     """
 
     epsilon: float
-    """Smaller hides more. 4 suits most."""
     _: KW_ONLY
     expect: _Ranges = None
-    """A first guess at the results, made without looking at them. Nothing is clipped."""
     range: _Ranges = None
-    """Instead, clip results to this and add noise that is scaled to it, which costs far more."""
     cell: float | None = None
-    """Private locations are rounded to this share of each parameter's range; 0.1 by default."""
     max_epsilon: float | None = None
-    """The most to spend at one location. Further results there are withheld."""
     allow_change: bool = False
-    """Change a private site's settings, although that gives away more."""
 
     def __post_init__(self) -> None:
         if (self.expect is None) == (self.range is None):

@@ -1,9 +1,11 @@
 """One site of a study across organisations."""
 
-from collections.abc import Iterable, Mapping
+import logging
+import os
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 from cokg import _native
 from cokg._answers import Answer, Record, Trial, read_answer, read_record
@@ -21,6 +23,7 @@ from cokg._convert import (
 )
 from cokg._errors import CokgError, InputError, in_python_words
 from cokg._evaluations import Evaluations, Objective
+from cokg._folders import take_over
 from cokg._jobs import finish, relay_logs
 from cokg._page import Page, Worded, write_private
 from cokg._privacy import Audit, Privacy, privacy_flags, read_audit
@@ -70,11 +73,19 @@ class SiteStatus(Worded):
     warnings: list[str]
 
 
+@dataclass(frozen=True)
+class _Outline:
+    parameters: list[str]
+    goals: dict[str, str | None]
+    """By outcome; None for one with only a target or limits."""
+
+
 class Site:
     """One site. It keeps its records in a folder, and sends only a posterior.
 
     It calls the coordinator within its methods, and never in the background. The folder is the one
     that `cokg-agent` uses, and one process has it at a time: close the site, or use `with`.
+    Opening it again in the same process closes the earlier site.
 
     Args:
         state: The folder.
@@ -105,9 +116,15 @@ class Site:
             raise InputError(f"`count` must be 1 or more, not {count}")
         options = flags(state=state, kit=kit, server=server, budget=budget)
         options += flags(accept_changes=accept_changes, carry_over=carry_over)
-        self._open: _native.Member | None
+        if os.path.isfile(state):
+            raise InputError(f"`state` is a folder, and {state} is a file; a kit goes in `kit`")
+        self._open: _native.Member | None = None
+        take_over(state, Site, self.close)
         self._open = _native.Member(options + privacy_flags(privacy), count, by_hand)
         relay_logs()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a site belongs to one process, so it cannot be pickled; open it there")
 
     def __enter__(self) -> "Site":
         return self
@@ -122,7 +139,9 @@ class Site:
     @property
     def _member(self) -> _native.Member:
         if self._open is None:
-            raise CokgError("this site is closed; open it again with cokg.Site(state)")
+            raise CokgError(
+                "this site was closed, or its folder opened again; use cokg.Site(state)"
+            )
         return self._open
 
     def ask(self, *, wait: bool = True) -> list[Trial]:
@@ -131,7 +150,10 @@ class Site:
         It waits for the other sites, and for a coordinator that is away, so the list is empty only
         once the study is done. With `wait=False` it is also empty while a round is waiting.
         """
-        return [build(Trial, entry) for entry in finish(self._member.ask(wait))]
+        return self._ask(wait)
+
+    def _ask(self, wait: bool, meanwhile: Callable[[], None] | None = None) -> list[Trial]:
+        return [build(Trial, at) for at in finish(self._member.ask(wait), meanwhile=meanwhile)]
 
     def tell(
         self,
@@ -146,8 +168,8 @@ class Site:
 
         Args:
             trial: From `ask`, or its id.
-            result: A number, or a dict of them by outcome. None or NaN is a failure. An outcome
-                that is left out can be told later.
+            result: A number, or a dict of them by outcome. None, NaN or an infinity is a failure.
+                An outcome that is left out can be told later.
             sd: The standard deviation of this result's own error, in the same form.
             actual: The settings that differed from those asked for.
             correct: Replace a result that was told before.
@@ -200,6 +222,8 @@ class Site:
 
     def export(self, path: FilePath, *, all: bool = False) -> None:
         """Write the results as CSV; with `all`, failures and each record's origin too."""
+        if os.fspath(path).lower().endswith(".xlsx"):
+            raise InputError("this writes CSV; end the name in .csv")
         write_private(path, finish(self._member.export(all)))
 
     def import_table(
@@ -218,6 +242,7 @@ class Site:
 
         Args:
             table: A CSV, TSV or xlsx file, a pandas frame, or dicts or records, one for each row.
+                In messages the header is row 1.
             study: For a site that has not joined yet. Without it, the site joins to learn of it.
             result_column: By default `value`, or the only other column of numbers.
             sd_column: By default one that is named like `sd` or `value_sd`.
@@ -231,7 +256,11 @@ class Site:
         options = flags(result_column=result_column, sd_column=sd_column, ignore=names(ignore))
         options += flags(decimal=mark, sheet=sheet, skip_bad_rows=skip_bad_rows)
         keys = None if study is None else study_source(study)
-        return build(Imported, finish(self._member.import_table(source, keys, options)))
+        json = finish(self._member.import_table(source, keys, options))
+        notes = [in_python_words(note) for note in json["notes"]]
+        for line in [*json["skipped"], *notes]:
+            logging.getLogger("cokg").warning("%s", line)
+        return build(Imported, json, notes=notes, text=in_python_words(json["text"]))
 
     def audit(self, study: Study | None = None, *, privacy: Privacy | None = None) -> Audit:
         """Show what a curious coordinator can work out from the messages that this site has sent.
@@ -246,12 +275,14 @@ class Site:
         """Give this site's own page. It holds the records, and so does a notebook that shows it."""
         return Page(finish(self._member.page()))
 
-    def _goals(self) -> dict[str, str | None]:
-        """Give each outcome's goal, or None where it has only a target or limits."""
-        return dict(finish(self._member.goals()))
+    def _outline(self, meanwhile: Callable[[], None] | None = None) -> _Outline:
+        """Give the study's names. A site that has none yet waits for its coordinator."""
+        return build(_Outline, finish(self._member.outline(), meanwhile=meanwhile))
 
 
 def _id(trial: Trial | str) -> str:
+    if not isinstance(trial, Trial | str):
+        raise TypeError(f"give a Trial from `ask`, or its id as text, not a {type(trial).__name__}")
     return trial.id if isinstance(trial, Trial) else trial
 
 

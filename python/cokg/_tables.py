@@ -24,7 +24,8 @@ def table_source(table: Table) -> str | bytes:
         return os.fspath(table)
     if _is_frame(table):
         return table.to_csv(index=any(name is not None for name in table.index.names)).encode()
-    rows = [_row(entry) for entry in table]
+    # A failure is no result.
+    rows = [_row(at) for at in table if not (isinstance(at, Record) and at.result is None)]
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)))
     writer.writeheader()
@@ -66,7 +67,9 @@ def _row(entry: object) -> dict[str, Any]:
         case _ if dataclasses.is_dataclass(entry) and not isinstance(entry, type):
             return dataclasses.asdict(entry)
         case _:
-            raise TypeError(f"a table's row is a dict by column, not a {type(entry).__name__}")
+            raise TypeError(
+                f"a table is a frame, or a list with a dict for each row, not {entry!r}"
+            )
     # A parameter may have the name of one of these columns, and then keeps it.
     return {**point, **{f"{name}_" if name in point else name: at for name, at in own.items()}}
 

@@ -91,8 +91,12 @@ impl Member {
         })
     }
 
-    fn goals(&self) -> PyResult<Job> {
-        self.job(|member| Ok(json!(member.goals()?)))
+    fn outline(&self) -> PyResult<Job> {
+        let member = self.0.clone();
+        Job::errand(async move {
+            member.meet_study(true).await?;
+            member.outline()
+        })
     }
 
     fn records(&self) -> PyResult<Job> {
@@ -117,7 +121,7 @@ impl Member {
         let member = self.0.clone();
         Job::errand(async move {
             if study.is_none() {
-                member.meet_study().await?;
+                member.meet_study(false).await?;
             }
             member.import(&table, study, flags).map(with_text)
         })

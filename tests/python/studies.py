@@ -69,7 +69,14 @@ def program_json(name, command, *words):
     return json.loads(done.stdout)
 
 
+@contextlib.contextmanager
 def script(source, *words):
     variables = {"PYTHONPATH": str(Path(__file__).parent)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, "-c", source, *words], env=variables, **pipes)
+    with subprocess.Popen(
+        [sys.executable, "-c", source, *words], env=variables, **pipes
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()

@@ -10,7 +10,17 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import cokg
 import numpy as np
 import pytest
-from studies import CENTRE, SQUARE, TRADE_OFF, bowl, program_json, reaction, script, study
+from studies import (
+    CENTRE,
+    SQUARE,
+    TRADE_OFF,
+    bowl,
+    program_json,
+    reaction,
+    script,
+    side_by_side,
+    study,
+)
 
 SPAWN = multiprocessing.get_context("spawn")
 
@@ -57,7 +67,7 @@ def test_an_executor_has_all_of_a_rounds_batches_at_once():
 
 def test_several_outcomes_give_a_feasible_front():
     def objective(point):
-        return {**reaction(point), "operator": "b", "curve": np.zeros(3)}
+        return {**reaction(point), "operator": np.str_("b"), "curve": np.zeros(3)}
 
     answer = cokg.optimize(objective, study(outcome=TRADE_OFF, rounds=8, noise="none"))
     assert answer.feasible and len(answer.front) >= 5
@@ -129,9 +139,13 @@ def test_results_in_the_wrong_form_say_which_is_right(objective, remedy):
         (study(seed=2**70), "seed"),
         (study(name=object()), "text, a number"),
         (study(parameter=[{"name": "c", "type": "choice", "values": {"a", "b"}}]), "give a list"),
-        (study(parameter=[{"name": "c", "type": "choice", "values": ["a", None]}]), "None"),
+        (
+            study(parameter=[{"name": "c", "type": "choice", "values": ["a", None]}]),
+            "`values`: None",
+        ),
         (study(parameter=[SQUARE[0] | {"high": math.nan}]), "`x`"),
-        ({}, "parameter|goal"),
+        (study(parameter={"x": (0, 1)}), "a list of dicts"),
+        ({"parameter": SQUARE}, "add it, as in goal"),
         ("missing.toml", "missing.toml"),
     ],
 )
@@ -163,18 +177,28 @@ def test_an_interrupted_study_goes_on_from_its_state(tmp_path):
     assert len(made) == 2 * (5 + 4)
 
 
+def test_sites_that_have_joined_go_on_when_agents_is_lowered(tmp_path):
+    cokg.optimize(bowl, study(), state=tmp_path)
+    (answer,) = side_by_side(lambda: cokg.optimize(bowl, study(agents=1, rounds=6), state=tmp_path))
+    assert (answer.rounds, len(answer.records)) == (6, 2 * 2)
+    assert len(cokg.Site(tmp_path / "site-2").records()) == 5 + 6
+
+
+def test_an_outcome_under_another_key_is_warned_of(caplog):
+    cokg.optimize(lambda at: {"yield": at["x"], "cost": 1, "pure": 99}, study(outcome=TRADE_OFF))
+    assert "return it under the key `purity`" in caplog.text
+
+
 def test_other_threads_run_while_rust_works_and_ctrl_c_stops_it():
-    endless = script("""
+    source = """
 import cokg, threading
 threading.Timer(1, lambda: print("at work", flush=True)).start()
 cokg.simulate("hartmann6", seeds=1000, settings={"rounds": 1000})
-""")
-    try:
+"""
+    with script(source) as endless:
         assert endless.stdout.readline() == "at work\n"
         endless.send_signal(signal.SIGINT)
         assert endless.communicate(timeout=60)[1].endswith("KeyboardInterrupt\n")
-    finally:
-        endless.kill()
 
 
 def die(_):
@@ -187,10 +211,42 @@ def test_a_process_pool_that_breaks_blames_no_point_and_another_goes_on(tmp_path
         pytest.raises(cokg.CokgError, match="start another"),
     ):
         cokg.optimize(die, study(), executor=pool, state=tmp_path)
-    # The default on Linux forks this process, in the midst of the study.
     with ProcessPoolExecutor(2) as pool:
+        with pytest.raises(cokg.CokgError, match="pickle"):
+            cokg.optimize(lambda _: 0, study(), executor=pool, state=tmp_path)
         answer = cokg.optimize(bowl, study(), executor=pool, state=tmp_path)
     assert [record.result is not None for record in answer.records] == [True] * 18
+
+
+def fails_on_the_right(point):
+    if point["x"] > 0.5:
+        raise ValueError(threading.Lock())
+    return bowl(point)
+
+
+def test_a_workers_exception_is_shown_even_if_it_cannot_be_pickled(caplog):
+    with ProcessPoolExecutor(2) as pool:
+        records = cokg.optimize(fails_on_the_right, study(), executor=pool).records
+    assert all((at.result is None) == (at.point["x"] > 0.5) for at in records)
+    assert "in fails_on_the_right" in caplog.text
+
+
+def test_workers_that_outlive_a_crash_do_not_hold_the_state(tmp_path):
+    source = """
+import cokg, os, studies, sys, time
+from concurrent.futures import ProcessPoolExecutor
+def objective(point):
+    os.kill(os.getppid(), 9)
+    print(os.getpid(), flush=True)
+    time.sleep(600)
+cokg.optimize(objective, studies.study(), executor=ProcessPoolExecutor(1), state=sys.argv[1])
+"""
+    with script(source, tmp_path) as crashing:
+        orphan = int(crashing.stdout.readline())
+    try:
+        assert cokg.optimize(bowl, study(), state=tmp_path).rounds == 4
+    finally:
+        os.kill(orphan, signal.SIGKILL)
 
 
 def test_a_fork_is_told_to_spawn_and_does_not_hang():

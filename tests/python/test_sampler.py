@@ -2,6 +2,7 @@ import itertools
 import math
 import multiprocessing
 import pickle
+import signal
 import statistics
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -10,7 +11,17 @@ import cokg
 import optuna
 import pytest
 from optuna.trial import TrialState
-from studies import CENTRE, TRADE_OFF, bowl, coordinator, lone_site, reaction, side_by_side, study
+from studies import (
+    CENTRE,
+    TRADE_OFF,
+    bowl,
+    coordinator,
+    lone_site,
+    reaction,
+    script,
+    side_by_side,
+    study,
+)
 
 
 def square(trial):
@@ -113,6 +124,34 @@ def test_a_new_sampler_for_each_trial_loses_nothing():
     assert own.best_value < 1e-5
 
 
+def test_a_study_of_the_same_name_starts_afresh():
+    sampler = cokg.optuna.Sampler(seed=1)
+    for centre in (0.2, 0.8):
+        own = optuna.create_study(study_name="same", sampler=sampler)
+        own.optimize(lambda trial, at=centre: (trial.suggest_float("x", 0, 1) - at) ** 2, 25)
+        assert own.best_value < 1e-6
+
+
+def test_all_of_hyperbands_brackets_share_the_model():
+    def objective(trial):
+        trial.report(value := in_bowl(trial), 1)
+        trial.should_prune()
+        return value
+
+    pruner = optuna.pruners.HyperbandPruner(max_resource=81)
+    own = optuna.create_study(study_name="a", sampler=cokg.optuna.Sampler(seed=1), pruner=pruner)
+    own.optimize(objective, n_trials=35)
+    assert own.best_value < 1e-5
+
+
+def test_a_constraint_of_minus_infinity_is_met():
+    def objective(trial):
+        trial.set_constraint("crash", -math.inf if square(trial)["x"] < 0.5 else 1)
+        return in_bowl(trial)
+
+    assert optimized(objective, 35).best_params == pytest.approx(CENTRE, abs=0.03)
+
+
 def best_params(trials):
     return optimized(in_bowl, trials).best_params
 
@@ -147,7 +186,7 @@ def test_threads_share_a_sites_batch(tmp_path):
     with lone_site(tmp_path, study(batch=2, warmup=4)) as site:
         own = optimized(in_bowl, 100, sampler=cokg.optuna.Sampler(state=site), n_jobs=3)
         assert site.answer and len(site.records()) == 4 + 4 * 2
-    assert {trial.state for trial in own.trials} == {TrialState.COMPLETE}
+    assert len(own.get_trials(states=[TrialState.COMPLETE])) == 4 + 4 * 2
 
 
 def test_a_site_tells_objectives_and_attributes_as_outcomes(tmp_path):
@@ -193,3 +232,70 @@ def test_a_failed_trial_is_a_failure_but_ctrl_c_is_none(tmp_path):
         assert site.records() == []
         optimized(raising(ArithmeticError), 1, sampler=sampler, catch=ArithmeticError)
         assert [(at.point, at.result) for at in site.records()] == [(first.point, None)]
+
+
+def test_an_enqueued_trial_becomes_a_record_and_a_finished_study_spends_no_more(tmp_path):
+    with lone_site(tmp_path) as site:
+        own = optuna.create_study(sampler=cokg.optuna.Sampler(state=site))
+        own.enqueue_trial(CENTRE | {"value": 7})
+        own.optimize(lambda trial: 0 * trial.suggest_int("value", 0, 9) + in_bowl(trial))
+        assert site.records()[0] == cokg.Record(CENTRE, 0, None, "imported")
+        own.optimize(in_bowl, n_trials=5)
+        assert [at.state for at in own.trials[len(site.records()) :]] == [TrialState.PRUNED]
+        again = optimized(in_bowl, 5, sampler=own.sampler)
+        assert [at.params for at in again.trials] == [site.answer.best]
+
+
+def test_a_script_that_never_works_comes_to_an_end(tmp_path, caplog):
+    with lone_site(tmp_path) as site:
+        sampler = cokg.optuna.Sampler(state=site)
+        own = optimized(lambda trial: in_bowl(trial) * math.nan, 100, sampler=sampler)
+    assert len(own.trials) == 12 and "mend the objective" in caplog.text
+
+
+def test_ctrl_c_while_a_result_is_told_is_still_ctrl_c(tmp_path):
+    class Interrupted(cokg.Site):
+        def status(self):
+            raise KeyboardInterrupt
+
+    with (
+        coordinator(tmp_path, study()) as hub,
+        Interrupted(tmp_path / "a", hub.invite("a")) as site,
+    ):
+        with pytest.raises(KeyboardInterrupt):
+            optimized(in_bowl, 5, sampler=cokg.optuna.Sampler(state=site))
+        assert len(site.records()) == 1
+
+
+def test_a_point_fails_only_if_the_trial_tried_it(tmp_path):
+    def gives_up_at_once(trial):
+        trial.suggest_int("own", 1, 9)
+        raise optuna.TrialPruned
+
+    def gives_up_later(trial):
+        square(trial)
+        raise optuna.TrialPruned
+
+    with lone_site(tmp_path) as site:
+        own = optimized(gives_up_at_once, 2, sampler=cokg.optuna.Sampler(state=site))
+        (first,) = site.ask()
+        own.enqueue_trial({"y": 0.5})
+        own.optimize(gives_up_later, n_trials=1)
+        assert own.trials[-1].params == first.point | {"y": 0.5}
+        assert site.records() == [] and first not in site.ask()
+
+
+def test_ctrl_c_stops_threads_that_wait_for_another_site(tmp_path):
+    source = """
+import cokg, logging, optuna, sys
+logging.basicConfig(level="INFO")
+study = optuna.create_study(sampler=cokg.optuna.Sampler(state=sys.argv[1], kit=sys.argv[2]))
+study.optimize(lambda trial: sum(trial.suggest_float(name, 0, 1) for name in "xy"), n_jobs=3)
+"""
+    with (
+        coordinator(tmp_path, study()) as hub,
+        script(source, tmp_path / "a", hub.invite("a")) as a,
+    ):
+        assert any("is waiting for 1 site" in line for line in a.stderr)
+        a.send_signal(signal.SIGINT)
+        assert a.communicate(timeout=60)[1].endswith("KeyboardInterrupt\n")

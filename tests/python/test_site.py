@@ -15,6 +15,7 @@ from studies import (
     bowl,
     coordinator,
     lone_site,
+    program,
     program_json,
     reaction,
     side_by_side,
@@ -54,8 +55,7 @@ def test_trials_outlast_the_site_and_the_coordinator(tmp_path):
     hub = cokg.Coordinator(study(agents=1, batch=2), tmp_path / "hub", listen=free_address())
     with hub, cokg.Site(tmp_path / "a", hub.invite("a")) as site:
         first, second = site.ask()
-        with pytest.raises(cokg.CokgError, match="another"):
-            cokg.Site(tmp_path / "a")
+        assert "in use" in program("cokg-agent", "ask", "--state", tmp_path / "a").stderr
     with pytest.raises(cokg.CokgError, match="closed"):
         site.ask()
     with cokg.Site(tmp_path / "a") as site:
@@ -63,6 +63,24 @@ def test_trials_outlast_the_site_and_the_coordinator(tmp_path):
         assert site.status().trials == [second]
         with hub:
             assert take_part(site, bowl) == hub.wait(60)
+
+
+def test_a_cell_that_is_run_again_takes_the_folders_over(tmp_path):
+    address = free_address()
+    old_hub = cokg.Coordinator(study(agents=1), tmp_path / "hub", listen=address).start()
+    old = cokg.Site(tmp_path / "a", old_hub.invite("a"))
+    trials = old.ask()
+    with cokg.Coordinator(study(agents=1, rounds=2), tmp_path / "hub", listen=address):
+        new = cokg.Site(tmp_path / "hub" / ".." / "a")
+        assert new.ask() == trials and new.run(bowl).rounds == 2
+    with pytest.raises(cokg.CokgError, match="opened again"):
+        old.ask()
+
+
+def test_what_an_import_leaves_out_is_logged(tmp_path, caplog):
+    with cokg.Site(tmp_path) as site:
+        site.import_table([{"x": "m", "y": "s", "value": "g"}, CENTRE | {"value": 1}], study())
+    assert "Row 2 holds units" in caplog.text
 
 
 def test_a_round_says_whom_it_waits_for_and_goes_on_without_one_that_is_revoked(tmp_path):
@@ -105,6 +123,7 @@ def test_results_can_fail_be_dropped_and_be_corrected(tmp_path):
             (failed.point, None, None),
         ]
         assert site.status().best.result == 2.0
+        assert site.import_table(site.records()).already_known == 2
 
 
 @pytest.mark.parametrize(

@@ -105,12 +105,13 @@ impl Member {
         }
     }
 
-    /// Learns of the study, if the site has none yet and knows where to ask.
-    pub async fn meet_study(&self) -> Result<(), Failure> {
+    /// Learns of the study, if the site has none yet and knows where to ask. With `patience` it waits
+    /// for a coordinator that is away.
+    pub async fn meet_study(&self, patience: bool) -> Result<(), Failure> {
         let is_due = self.site.with_blocking(|site| site.brief().is_err());
         if is_due && self.connection.is_some() {
             self.prepare()?;
-            self.call(Errand::Join, false).await?;
+            self.call(Errand::Join, patience).await?;
         }
         Ok(())
     }
@@ -124,20 +125,27 @@ impl Member {
         // The first call also finds out whether the study has changed.
         let mut is_due = !self.has_called.load(Ordering::Relaxed)
             || self.site.with_blocking(|site| site.wants_points() && !site.is_warming_up());
-        while is_due {
-            let errand = if wait && !has_tasks()? { Errand::Wait } else { Errand::Look };
-            let offer = match self.call(errand, wait).await? {
-                Some(Contact::Offered(assignment)) => assignment.into(),
-                Some(Contact::OfferedBatch(batch)) => batch,
-                _ => break,
-            };
-            self.site.with_blocking(|site| site.take(offer))?;
-            is_due = wait && !has_tasks()?;
+        loop {
+            if is_due {
+                let errand = if wait && !has_tasks()? { Errand::Wait } else { Errand::Look };
+                let offer = match self.call(errand, wait).await? {
+                    Some(Contact::Offered(assignment)) => Some(assignment.into()),
+                    Some(Contact::OfferedBatch(batch)) => Some(batch),
+                    _ => None,
+                };
+                self.site.with_blocking(|site| offer.map_or(Ok(()), |offer| site.take(offer)))?;
+            }
+            // Under one lock, since another thread may tell the last point at any moment.
+            let settled = self.with(|site| {
+                let tasks = site.tasks()?;
+                let is_settled = !wait || !tasks.is_empty() || site.standing.answer.is_some();
+                is_settled.then(|| tasks_json(site, &tasks)).transpose()
+            })?;
+            match settled {
+                Some(tasks) => return Ok(tasks),
+                None => is_due = true,
+            }
         }
-        self.with(|site| {
-            let tasks = site.tasks()?;
-            tasks_json(site, &tasks)
-        })
     }
 
     /// Stores a result.
@@ -227,13 +235,18 @@ impl Member {
         })
     }
 
-    /// Each outcome's name, and its goal if it has one.
-    pub fn goals(&self) -> Result<Vec<(String, Option<&'static str>)>, Failure> {
+    /// The names of the `parameters`, and the `goals` by outcome, with null where one has none.
+    pub fn outline(&self) -> Result<Value, Failure> {
         let goal = |outcome: NamedOutcome| match outcome.aim {
-            Some(Aim::Goal(goal)) => (outcome.name, Some(goal.name())),
-            _ => (outcome.name, None),
+            Some(Aim::Goal(goal)) => (outcome.name, json!(goal.name())),
+            _ => (outcome.name, Value::Null),
         };
-        self.with(|site| Ok(site.brief()?.outcomes_or_value().into_iter().map(goal).collect()))
+        self.with(|site| {
+            let brief = site.brief()?;
+            let names: Vec<&str> = brief.space.parameters().iter().map(Parameter::name).collect();
+            let goals: Values = brief.outcomes_or_value().into_iter().map(goal).collect();
+            Ok(json!({ "parameters": names, "goals": goals }))
+        })
     }
 
     /// Every record, as `tell --json` lists those that it stores, with its origin.

@@ -26,6 +26,13 @@ _LOG = logging.getLogger("cokg.optuna")
 _CANDIDATES = 32
 # Trials of workers that crashed stay running for ever, so only the latest count.
 _MOST_RUNNING = 64
+# Stands for a constraint of minus infinity, which is met but has no place in a model.
+_AMPLY_MET = -1.0
+
+
+def _all_trials(study: Study) -> list[FrozenTrial]:
+    # Under Hyperband the study's own method gives only one bracket's.
+    return Study.get_trials(study, deepcopy=False)
 
 
 def _parameter(name: str, distribution: BaseDistribution) -> dict[str, Any]:
@@ -70,7 +77,8 @@ class _Model:
             return []
         stated = trial.constraints
         excesses = ([stated[name] for name in group if name in stated] for group in self.groups)
-        results = [*trial.values, *(max(excess, default=math.nan) for excess in excesses)]
+        worst = (max(excess, default=math.nan) for excess in excesses)
+        results = [*trial.values, *(_AMPLY_MET if at == -math.inf else at for at in worst)]
         return [] if any(math.isinf(result) for result in results) else results
 
     def sample(self, trials: list[FrozenTrial], number: int, round: int) -> dict[str, Any]:
@@ -100,7 +108,7 @@ class Alone:
         self._seed = secrets.randbits(32) if seed is None else int(seed) % 2**32
         self._startup_trials, self._is_deterministic = startup_trials, is_deterministic
         self._lock = threading.Lock()
-        self._study_name: str | None = None
+        self._identity: object = None
         self._shared_by_all = IntersectionSearchSpace()
         self._model: _Model | None = None
         self._objections: dict[BaseDistribution, str | None] = {}
@@ -126,8 +134,10 @@ class Alone:
     def search_space(self, study: Study) -> Space:
         """Give the parameters that all complete trials share, as far as cokg can model them."""
         with self._lock:
-            if study.study_name != self._study_name:
-                self._study_name, self._model = study.study_name, None
+            # A study that is made anew may have the old one's name.
+            identity = (study.study_name, [at.datetime_start for at in _all_trials(study)[:1]])
+            if identity != self._identity:
+                self._identity, self._model = identity, None
                 self._shared_by_all = IntersectionSearchSpace()
             space: Space = {}
             for name, distribution in self._shared_by_all.calculate(study).items():
@@ -158,7 +168,7 @@ class Alone:
     def sample(self, study: Study, trial: FrozenTrial, space: Space) -> dict[str, Any]:
         """Choose a trial's point. Nothing leaves it to the independent sampler."""
         with self._lock:
-            trials = study.get_trials(deepcopy=False)
+            trials = _all_trials(study)
             complete = [at for at in trials if at.state == TrialState.COMPLETE]
             if len(complete) < self._startup_trials:
                 return {}
