@@ -136,11 +136,17 @@ pub struct Database {
 
 /// Closing the file would not be enough while a forked process, such as a worker, still has it.
 #[derive(Debug)]
-struct Lock(File);
+struct Lock {
+    file: File,
+    /// A fork shares the lock, and must not take it from its parent.
+    owner: u32,
+}
 
 impl Drop for Lock {
     fn drop(&mut self) {
-        let _ = self.0.unlock();
+        if self.owner == std::process::id() {
+            let _ = self.file.unlock();
+        }
     }
 }
 
@@ -164,7 +170,8 @@ impl Database {
         if !path.exists() {
             open_private(&path)?;
         }
-        Self::prepare(Connection::open(path)?, schema, Some(Lock(lock)))
+        let lock = Lock { file: lock, owner: std::process::id() };
+        Self::prepare(Connection::open(path)?, schema, Some(lock))
     }
 
     /// Opens an existing database to read it, beside a process that may be writing.

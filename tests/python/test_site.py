@@ -1,8 +1,9 @@
 import json
 import math
+import multiprocessing
 import socket
 import struct
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from urllib.request import urlopen
 
@@ -75,6 +76,15 @@ def test_a_cell_that_is_run_again_takes_the_folders_over(tmp_path):
         assert new.ask() == trials and new.run(bowl).rounds == 2
     with pytest.raises(cokg.CokgError, match="opened again"):
         old.ask()
+
+
+def test_a_fork_cannot_take_its_parents_folder(tmp_path):
+    fork = multiprocessing.get_context("fork")
+    with cokg.Site(tmp_path) as site, ProcessPoolExecutor(1, fork) as pool:
+        closing = fork.Process(target=site.close)
+        closing.start()
+        closing.join()
+        assert "in use" in str(pool.submit(cokg.Site, tmp_path).exception(60))
 
 
 def test_what_an_import_leaves_out_is_logged(tmp_path, caplog):

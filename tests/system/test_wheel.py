@@ -8,6 +8,7 @@ import json
 import os
 import signal
 import sys
+from importlib.metadata import version
 
 import pytest
 from conftest import BOWL, ROOT, SQUARE, Lab, run
@@ -79,7 +80,7 @@ def test_the_programs_keep_their_exit_statuses_and_ctrl_c(lab):
 
 
 def test_a_python_site_an_optuna_script_and_a_rust_agent_share_a_study(lab):
-    lab.run("pip", "install", "--constraint", ROOT / ".ci/requirements.txt", "optuna")
+    lab.run("pip", "install", f"optuna=={version('optuna')}")
     (lab.folder / "study.toml").write_text(f'goal = "minimize"\nagents = 3\nrounds = 8\n{SQUARE}')
     server = lab.serve("study.toml", ["python", "script", "rust"], "--exit-when-done", "--json")
     sites = [lab.start("python", "-c", source) for source in (PYTHON_SITE, OPTUNA_SCRIPT)]
