@@ -11,7 +11,7 @@ import sys
 from importlib.metadata import version
 
 import pytest
-from conftest import BOWL, ROOT, SQUARE, Lab, run
+from conftest import BOWL, ROOT, SQUARE, Lab, eventually, run
 
 PYTHON_SITE = """
 import cokg, json
@@ -73,10 +73,12 @@ def test_what_needs_another_package_says_so(lab, call, package):
 
 def test_the_programs_keep_their_exit_statuses_and_ctrl_c(lab):
     assert lab.start("cokg", "check", "missing.toml").wait(60) == 2
-    demo = lab.start("python", "-m", "cokg", "demo", "--no-page", "--delay", "10m")
-    demo.logged("(four sites)")
-    demo.send_signal(signal.SIGINT)
-    assert demo.wait(60) == 1
+    (lab.folder / "study.toml").write_text(f'goal = "minimize"\n{SQUARE}')
+    slow = ["sh", "-c", "touch started; sleep 600"]
+    study = lab.start("python", "-m", "cokg", "run", "study.toml", "--no-page", "--", *slow)
+    eventually((lab.folder / "started").exists)
+    study.send_signal(signal.SIGINT)
+    assert study.wait(60) == 1
 
 
 def test_a_python_site_an_optuna_script_and_a_rust_agent_share_a_study(lab):
