@@ -17,6 +17,9 @@ use cokg_server::rounds::answer_of;
 
 use crate::Error;
 
+/// One point's gain is an integral over one variable, so it needs far fewer samples than a batch's.
+const SAMPLES_FOR_ONE_POINT: usize = 256;
+
 /// Results go in, wherever they come from, and points come out.
 pub struct Solo {
     study: Study,
@@ -27,6 +30,7 @@ pub struct Solo {
     outcomes: Outcomes,
     candidates: Vec<Point>,
     priors: Vec<SharedPrior>,
+    tolerances: Tolerances,
 }
 
 impl Solo {
@@ -39,7 +43,15 @@ impl Solo {
         let (candidates, mut priors) = (study.first_candidates(), study.first_priors());
         priors.retain(|_| study.brief.noise != NoiseRule::FixedAfterWarmup);
         let (results, outcomes) = Default::default();
-        Ok(Self { study, site, results, planned_with: 0, outcomes, candidates, priors })
+        let tolerances = Tolerances::DEFAULT;
+        Ok(Self { study, site, results, planned_with: 0, outcomes, candidates, priors, tolerances })
+    }
+
+    /// For plans of one point each.
+    pub fn one_at_a_time(mut self) -> Self {
+        self.tolerances.samples = SAMPLES_FOR_ONE_POINT;
+        self.tolerances.boost_budget = SAMPLES_FOR_ONE_POINT;
+        self
     }
 
     /// Takes note of how an evaluation ended.
@@ -100,7 +112,7 @@ impl Solo {
             ready: vec![0; count],
             pending: pending.clone(),
             outcomes: self.outcomes.clone(),
-            tolerances: Tolerances::DEFAULT,
+            tolerances: self.tolerances,
         }
         .plan();
         let next = plan.surveys.remove(0);

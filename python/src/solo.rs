@@ -47,7 +47,8 @@ impl Solo {
     fn new(study: &Bound<'_, PyAny>) -> PyResult<Self> {
         let study = convert::study(study)?;
         let space = study.brief.space.clone();
-        Ok(Self { space, model: cokg::solo::Solo::new(study).map_err(raise)?.into() })
+        let model = cokg::solo::Solo::new(study).map_err(raise)?.one_at_a_time();
+        Ok(Self { space, model: model.into() })
     }
 
     /// Takes in the results since the last call, and gives the next point; `None` if none is left.
