@@ -212,7 +212,7 @@ def test_a_process_pool_that_breaks_blames_no_point_and_another_goes_on(tmp_path
     ):
         cokg.optimize(die, study(), executor=pool, state=tmp_path)
     with ProcessPoolExecutor(2) as pool:
-        with pytest.raises(cokg.CokgError, match="cannot run the objective.*lambda"):
+        with pytest.raises(cokg.CokgError, match=r"cannot run the objective.*lambda"):
             cokg.optimize(lambda _: 0, study(), executor=pool, state=tmp_path)
         answer = cokg.optimize(bowl, study(), executor=pool, state=tmp_path)
     assert [record.result is not None for record in answer.records] == [True] * 18
