@@ -71,6 +71,8 @@ def program_json(name, command, *words):
 
 @contextlib.contextmanager
 def script(source, *words):
+    # A shell's background job, as pytest may be, passes on that it ignores Ctrl-C.
+    source = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n{source}"
     variables = {"PYTHONPATH": str(Path(__file__).parent)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(
