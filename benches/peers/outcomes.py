@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import mean, median, stdev
+from typing import Any
 
 import numpy as np
 import outcome_problems
@@ -35,8 +36,8 @@ def study_file(problem: Problem, seed: int) -> str:
     return f"rounds = 15\nseed = {seed}\n{sections}"
 
 
-def run(program: Path, problem: Problem, seed: int, noise: float) -> float:
-    """Score one study. `noise` is a share of each outcome's median absolute deviation."""
+def answer(program: Path, problem: Problem, seed: int, noise: float) -> Any:
+    """Run one study. `noise` is a share of each outcome's median absolute deviation."""
     rng = np.random.default_rng(seed)
     sample = [[rng.uniform(low, high) for low, high in problem.bounds] for _ in range(200)]
     sds = noise * stats.median_abs_deviation([problem.outcomes(point) for point in sample])
@@ -46,8 +47,12 @@ def run(program: Path, problem: Problem, seed: int, noise: float) -> float:
             rng.normal(value, sd) for value, sd in zip(problem.outcomes(point), sds, strict=True)
         ]
 
-    answer, _ = optimise(program, study_file(problem, seed), read)
-    return problem.score([member["point"] for member in answer.get("front") or [answer]])
+    return optimise(program, study_file(problem, seed), read)[0]
+
+
+def reported(answer: Any) -> list[list[float]]:
+    """Give the points of an answer's front, or else its own."""
+    return [member["point"] for member in answer.get("front") or [answer]]
 
 
 def peers() -> dict[tuple[str, str], list[float]]:
@@ -88,7 +93,8 @@ def main() -> None:
     print(f"| Problem | cokg | {' | '.join(PEERS)} |\n|---|---|---|---|")
     for name in arguments.problems:
         problem, seeds = outcome_problems.load(name), range(1, arguments.seeds + 1)
-        ours = [run(arguments.program, problem, seed, arguments.noise) for seed in seeds]
+        answers = [answer(arguments.program, problem, seed, arguments.noise) for seed in seeds]
+        ours = [problem.score(reported(found)) for found in answers]
         theirs, is_regret = [known.get((peer, name), []) for peer in PEERS], problem.goals == 1
         # COCO's values are of any size, so there the best of all runs counts as 1.
         unit = max(ours + theirs[0] + theirs[1]) if name.startswith("biobj") else 1

@@ -12,6 +12,7 @@ import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from statistics import mean, stdev
 
@@ -65,20 +66,27 @@ def simulate(problem: list[str], privacy: list[str], seeds: int) -> Cell:
     return Cell(arm["regret"][-1]["mean"], arm["regret"][-1]["margin"], errors, arm["coverage"])
 
 
+def run_on_coco(
+    program: Path, function: int, mode: str, epsilon: int, seed: int
+) -> tuple[float, bool, dict[str, float] | None]:
+    """Give the regret, whether the interval held, and the audit's findings on one instance.
+
+    The sites' range is from its optimum to the worst of 100 points.
+    """
+    objective = cocoex.BareProblem("bbob", function, COCO_DIMENSIONS, seed)
+    rng, least = random.Random(seed), objective.best_value()
+    probes = ([rng.uniform(-5, 5) for _ in range(COCO_DIMENSIONS)] for _ in range(100))
+    privacy = flags(mode, epsilon, least, max(map(objective, probes)))
+    study = study_file(COCO_DIMENSIONS, f"seed = {seed}", rounds=30)
+    answer, _ = optimise(program, study, objective, privacy)
+    truth = float(objective(answer["point"]))
+    covered = abs(truth - answer["predicted"]) <= 1.96 * answer["predicted_sd"]
+    return truth - least, covered, answer.get("readings")
+
+
 def on_coco(function: int, mode: str, epsilon: int, seeds: int) -> Cell:
-    """Run one instance for each seed. Its range is from its optimum to the worst of 100 points."""
-
-    def run(seed: int) -> tuple[float, bool, dict[str, float] | None]:
-        objective = cocoex.BareProblem("bbob", function, COCO_DIMENSIONS, seed)
-        rng, least = random.Random(seed), objective.best_value()
-        probes = ([rng.uniform(-5, 5) for _ in range(COCO_DIMENSIONS)] for _ in range(100))
-        privacy = flags(mode, epsilon, least, max(map(objective, probes)))
-        study = study_file(COCO_DIMENSIONS, f"seed = {seed}", rounds=30)
-        answer, _ = optimise(PROGRAM, study, objective, privacy)
-        truth = float(objective(answer["point"]))
-        covered = abs(truth - answer["predicted"]) <= 1.96 * answer["predicted_sd"]
-        return truth - least, covered, answer.get("readings")
-
+    """Run one instance for each seed."""
+    run = partial(run_on_coco, PROGRAM, function, mode, epsilon)
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         regrets, covered, readings = zip(*pool.map(run, range(1, seeds + 1)), strict=True)
     audited = [found for found in readings if found]
