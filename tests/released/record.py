@@ -1,7 +1,7 @@
 """Record a released cokg in mid-study: its state folders, and the bytes of every call.
 
-Run it with the release's programs on PATH, and name a new folder. The folders hold no key, since
-the study runs with --insecure. One site is in `model` mode and one in `noised` mode.
+Run it with the release's programs on PATH, as in `record.py v2 NEW_FOLDER`. The folders hold no key,
+since the study runs with --insecure. One site is in `model` mode, and the other is private.
 """
 
 import json
@@ -10,13 +10,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import grpc
 
-STUDY = """name = "released"
+ONE_OUTCOME = """name = "released"
 goal = "minimize"
 agents = 2
 rounds = 8
@@ -27,10 +29,52 @@ parameter = [
     { name = "y", type = "float", low = 0, high = 1 },
 ]
 """
-SITES = {"open": [], "noised": ["--epsilon=200", "--range=1,2", "--cell=0.1"]}
+SEVERAL_OUTCOMES = """name = "released"
+agents = 2
+rounds = 5
+batch = 2
+warmup = 4
+candidates = { adaptive = 16 }
+parameter = [
+    { name = "x", type = "float", low = 0, high = 1 },
+    { name = "heated", type = "choice", values = ["no", "yes"] },
+    { name = "y", type = "float", low = 0, high = 1, when = { heated = ["yes"] } },
+]
+outcome = [{ name = "loss", goal = "minimize" }, { name = "cost", at_most = 0.5 }]
+"""
 COORDINATOR, TAP = "127.0.0.1:7790", "127.0.0.1:7791"
 # The folders are saved while this round's points are in hand.
 SAVED_ROUND = 3
+
+
+def bowl(point: dict[str, Any]) -> str:
+    """Give a result that is least at x = 0.3 and y = 0.6. Without y it is as poor as at y = 0."""
+    return f"{1 + (point['x'] - 0.3) ** 2 + (point.get('y', 0) - 0.6) ** 2:.12f}"
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A study that uses what one release could do."""
+
+    study: str
+    flags: dict[str, list[str]]
+    """Each site's, by its name."""
+    results: Callable[[dict[str, Any]], list[str]]
+    """What `tell` is given for a point."""
+
+
+SCENARIOS = {
+    "v1": Scenario(
+        ONE_OUTCOME,
+        {"open": [], "noised": ["--epsilon=200", "--range=1,2", "--cell=0.1"]},
+        lambda point: [bowl(point)],
+    ),
+    "v2": Scenario(
+        SEVERAL_OUTCOMES,
+        {"open": [], "private": ["--epsilon=16", "--expect=loss=1,2", "--expect=cost=0,1"]},
+        lambda point: [f"loss={bowl(point)}", f"cost={point['x']}"],
+    ),
+}
 
 
 class Tap(grpc.GenericRpcHandler):  # type: ignore[misc]
@@ -42,12 +86,13 @@ class Tap(grpc.GenericRpcHandler):  # type: ignore[misc]
 
     def service(self, details: Any) -> Any:
         """Handle any method."""
-        site = dict(details.invocation_metadata)["cokg-site"]
+        metadata = [entry for entry in details.invocation_metadata if entry[0].startswith("cokg-")]
+        site = dict(metadata)["cokg-site"]
 
         def forward(request: bytes, _: Any) -> bytes:
             with grpc.insecure_channel(COORDINATOR) as channel:
                 call = channel.unary_unary(details.method)
-                response: bytes = call(request, metadata=[("cokg-site", site)])
+                response: bytes = call(request, metadata=metadata)
             entry = {"site": site, "method": details.method.split("/")[-1], "saved": self.saved}
             self.calls.append(entry | {"request": request.hex(), "response": response.hex()})
             return response
@@ -63,8 +108,9 @@ def agent(work: Path, site: str, *words: str) -> Any:
 
 def main() -> None:
     """Run the study by hand, and save it on the way."""
-    out, work, tap = Path(sys.argv[1]), Path(tempfile.mkdtemp()), Tap()
-    (work / "study.toml").write_text(STUDY)
+    scenario, out = SCENARIOS[sys.argv[1]], Path(sys.argv[2])
+    work, tap = Path(tempfile.mkdtemp()), Tap()
+    (work / "study.toml").write_text(scenario.study)
     proxy = grpc.server(ThreadPoolExecutor(2), handlers=[tap])
     proxy.add_insecure_port(TAP)
     proxy.start()
@@ -73,7 +119,7 @@ def main() -> None:
         time.sleep(2)
         asked: dict[str, Any] = {}
         while not asked or any(reply["status"] != "done" for reply in asked.values()):
-            for site, flags in [*SITES.items(), *SITES.items()]:
+            for site, flags in 2 * list(scenario.flags.items()):
                 identity = [f"--server=http://{TAP}", f"--name={site}", "--insecure"]
                 asked[site] = agent(work, site, "ask", *identity, *flags)
             if all(reply.get("round") == SAVED_ROUND for reply in asked.values()):
@@ -81,9 +127,10 @@ def main() -> None:
                 shutil.copytree(work, out, ignore=shutil.ignore_patterns("lock", "reserve"))
                 tap.saved = True
             for site, reply in asked.items():
-                if point := reply.get("point"):
-                    value = 1 + (point["x"] - 0.3) ** 2 + (point["y"] - 0.6) ** 2
-                    agent(work, site, "tell", f"{value:.12f}")
+                # The first release had one point at a time, and no list of them.
+                for entry in reply.get("points", [reply] if reply.get("point") else []):
+                    which = [f"--id={entry['id']}"] if "id" in entry else []
+                    agent(work, site, "tell", *which, *scenario.results(entry["point"]))
         server.terminate()
     (out / "transcript.jsonl").write_text("".join(json.dumps(call) + "\n" for call in tap.calls))
 

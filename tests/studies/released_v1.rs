@@ -1,58 +1,26 @@
 //! What the first release stored and sent must work for ever. tests/released/record.py made the
 //! files: a study with a site in each privacy mode, saved while round 3 was being evaluated.
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use cokg::Study;
 use cokg_agent::{Outcome, Settings, Site, Step, Store};
 use cokg_common::kit::Kit;
-use cokg_common::protocol::{Instruction, SiteName};
+use cokg_common::protocol::Instruction;
 use cokg_common::wire::v1::{self, posterior::Covariance};
 use cokg_server::rounds::{Coordinator, Ledger};
 use prost::Message;
-use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::harness::*;
+use crate::recording::{self, decode, restored, transcript};
 
 const SITES: [&str; 2] = ["open", "noised"];
 
-fn saved() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/released/v1")
-}
-
-/// A scratch copy of the saved folders.
-fn restored() -> Lab {
-    let lab = Lab::new("");
-    lab.start(&format!("cp -R '{}/.' .", saved().display())).text();
-    lab
-}
-
-#[derive(Deserialize)]
-struct Call {
-    site: SiteName,
-    method: String,
-    /// Whether it came after the folders were saved.
-    saved: bool,
-    request: String,
-    response: String,
-}
-
-fn decode<M: Message + Default>(hexadecimal: &str) -> M {
-    let byte = |at| u8::from_str_radix(&hexadecimal[at..at + 2], 16).unwrap();
-    M::decode(&(0..hexadecimal.len()).step_by(2).map(byte).collect::<Vec<_>>()[..]).unwrap()
-}
-
-fn transcript() -> Vec<Call> {
-    let text = std::fs::read_to_string(saved().join("transcript.jsonl")).unwrap();
-    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
-}
-
 #[test]
 fn saved_folders_open_whole_and_the_study_goes_on_to_its_end() {
-    let lab = restored();
+    let lab = restored("v1");
     let status = lab.start("cokg-server status --state hub --json").json();
     assert_eq!((&status["round"], &status["answer"]["rounds"]), (&json!(4), &json!(2)));
     assert_contains(&lab.start("cokg-server report --state hub").text(), "Uncertainty");
@@ -70,7 +38,6 @@ fn saved_folders_open_whole_and_the_study_goes_on_to_its_end() {
     let (server, address) = lab.server("--insecure --exit-when-done");
     let agents = SITES.map(|site| lab.insecure_agent(site, &address, "", BOWL));
     let answer = server.json();
-    assert_near_the_optimum(&answer);
     for (index, agent) in agents.into_iter().enumerate() {
         assert_eq!(agent.json(), answer);
         let after = lab.records(SITES[index]);
@@ -79,6 +46,7 @@ fn saved_folders_open_whole_and_the_study_goes_on_to_its_end() {
             (&before[index][..], &in_hand[index][..], 12)
         );
     }
+    lab.assert_answer_rests_on(&answer, &SITES);
     let audit = lab.start("cokg-agent audit --state open --json").json();
     assert_eq!(
         (&audit["reports"], &audit["assigned_results"]["recovered"]),
@@ -89,9 +57,9 @@ fn saved_folders_open_whole_and_the_study_goes_on_to_its_end() {
 /// Plays the released agents' calls to a coordinator until it plans a round. After that its surveys
 /// are its own, and the recorded reports no longer answer them.
 fn replay(ledger: impl FnOnce(&Study) -> Ledger, saved: bool, round: u32) {
-    let study = Arc::new(Study::load(&self::saved().join("study.toml")).unwrap());
+    let study = Arc::new(Study::load(&recording::saved("v1").join("study.toml")).unwrap());
     let mut coordinator = Coordinator::new(study.clone(), ledger(&study)).unwrap();
-    for call in transcript().into_iter().filter(|call| call.saved == saved) {
+    for call in transcript("v1").into_iter().filter(|call| call.saved == saved) {
         match &call.method[..] {
             "Join" => {
                 let released: v1::JoinResponse = decode(&call.response);
@@ -120,14 +88,14 @@ fn replay(ledger: impl FnOnce(&Study) -> Ledger, saved: bool, round: u32) {
 #[test]
 fn a_coordinator_plans_from_what_released_agents_sent() {
     replay(|study| Ledger::new(study, "new".into()), false, 1);
-    let lab = restored();
+    let lab = restored("v1");
     let store = cokg_server::store::Store::open(&lab.path("hub")).unwrap();
     replay(|_| store.ledger().unwrap().unwrap(), true, 4);
 }
 
 #[test]
 fn an_agent_answers_a_released_coordinator_as_a_released_agent_did() {
-    let (lab, calls) = (restored(), transcript());
+    let (lab, calls) = (restored("v1"), transcript("v1"));
     let mut site =
         Site::open(Store::open(&lab.path("open")).unwrap(), Settings::default()).unwrap();
     let (mut report, mut compared) = (None, 0);
