@@ -2,8 +2,8 @@
 
 use cokg_common::linalg::Matrix;
 use cokg_common::posterior::{Covariance, Posterior};
-use cokg_server::Tolerances;
-use cokg_server::central::barycenter;
+use cokg_server::planner::Tolerances;
+use cokg_server::planner::model::barycenter;
 use serde_json::json;
 
 use crate::{MEASURED_ROUND, median_seconds, rounds_of};
@@ -17,7 +17,7 @@ fn input() -> Vec<Posterior> {
         let covariance = Covariance::Dense(posterior.covariance.among(&all));
         Posterior { covariance, ..posterior.clone() }
     };
-    round.reports.iter().map(|report| dense(&report.posterior)).collect()
+    round.sites.iter().map(|site| dense(&site.reports[0].posterior)).collect()
 }
 
 /// Writes the four covariances as little-endian doubles.

@@ -2,7 +2,7 @@
 
 use std::hint::black_box;
 
-use cokg_server::acquisition::Maxima;
+use cokg_server::planner::acquisition::Maxima;
 use pulp::{Arch, Simd, WithSimd};
 use serde_json::json;
 

@@ -16,7 +16,7 @@ use std::time::Instant;
 use cokg::Study;
 use cokg::problems::Function;
 use cokg::simulation::{Conditions, Problem, Trial};
-use cokg_server::planning::Round;
+use cokg_server::planner::Round;
 
 // As in cokg-server.
 #[global_allocator]

@@ -21,7 +21,7 @@ pub fn time(function: &str) {
         trial.adopt(plan);
         let (whole, mut seconds) = (start.elapsed().as_secs_f64(), stages::take());
         seconds.insert("whole", whole);
-        let records: u32 = round.reports.iter().map(|report| report.posterior.records).sum();
+        let records: u32 = round.sites.iter().map(|site| site.reports[0].posterior.records).sum();
         let found = json!({
             "round": round.number,
             "records": records,

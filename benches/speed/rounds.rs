@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use cokg::simulation::{Conditions, Trial};
-use cokg_server::Tolerances;
-use cokg_server::planning::Round;
+use cokg_server::planner::{Round, Tolerances};
 use serde_json::json;
 
 use crate::{MEASURED_ROUND, STRATEGIES, median, rounds_of, setting, stages};
@@ -50,7 +49,7 @@ pub fn tolerances() {
         for strategy in STRATEGIES {
             let values = |round: Round| {
                 let tight = Round { tolerances, ..round.clone() };
-                tight.worth(
+                tight.acquisition_values(
                     &[round.plan(), tight.plan()]
                         .map(|plan| plan.points.into_iter().flatten().collect()),
                 )

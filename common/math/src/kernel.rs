@@ -7,6 +7,9 @@ use pulp::{Arch, Simd, WithSimd};
 
 use crate::linalg::{Matrix, mirror, vectorised};
 
+/// The least and the greatest length scale, on the unit cube.
+pub const LENGTH_SCALES: (f64, f64) = (0.01, 100.0);
+
 /// The shape of a kernel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -96,6 +99,18 @@ impl Kernel {
         self.variance * (1.0 + self.detail)
     }
 
+    /// The numbers that a fit moves, in the order of [`Self::derivatives`]: the logarithm of each
+    /// length scale.
+    pub fn parameters(&self) -> Vec<f64> {
+        self.length_scales.iter().map(|scale| scale.ln()).collect()
+    }
+
+    /// The kernel with other [`Self::parameters`], brought within their bounds.
+    pub fn with_parameters(&self, parameters: &[f64]) -> Self {
+        let bounded = |log: &f64| log.exp().clamp(LENGTH_SCALES.0, LENGTH_SCALES.1);
+        Self { length_scales: parameters.iter().map(bounded).collect(), ..*self }
+    }
+
     /// The covariance of each row of `left` with each row of `right`.
     pub fn between(&self, left: &Matrix, right: &Matrix) -> Matrix {
         let mut out = Matrix::zeros(left.nrows(), right.nrows());
@@ -123,7 +138,7 @@ impl Kernel {
         out
     }
 
-    /// With `Dₖ` the derivative of [`Self::among`] by the logarithm of length scale `k`: each
+    /// With `Dₖ` the derivative of [`Self::among`] by the `k`th of [`Self::parameters`]: each
     /// `Σ weights ∘ Dₖ`, and each `Dₖ · vector` as a column. No `Dₖ` is ever stored.
     pub fn derivatives(
         &self,

@@ -1,7 +1,7 @@
 //! The settings of a study that its arithmetic depends on.
 
 use crate::kernel::Family;
-use crate::outcome::NamedOutcome;
+use crate::outcome::{Aim, NamedOutcome};
 use crate::space::Space;
 
 /// The most assigned points that are kept among adaptive candidates, unless batches are large.
@@ -25,7 +25,7 @@ pub fn kept_points(in_hand: usize, sites: usize) -> usize {
 pub struct Method {
     /// The points that may be evaluated.
     pub space: Space,
-    /// The named outcomes; empty if there is one without a name.
+    /// At least one. A study without named outcomes has one called `value`.
     pub outcomes: Vec<NamedOutcome>,
     /// The source of the coordinator's randomness.
     pub seed: u64,
@@ -41,6 +41,22 @@ pub struct Method {
     pub noise: NoiseRule,
     /// Whether a model only ever has one site's results: there is one, or each works on its own.
     pub is_solitary: bool,
+    /// Whether the coordinator fits the noise and a warp, as well as the kernel.
+    pub pools: bool,
+    /// The most times that a site's batch has one point, if there are enough other points.
+    pub replicates: usize,
+}
+
+impl Method {
+    /// Whether all that is wanted is the least or the greatest value of one outcome.
+    pub fn has_one_plain_goal(&self) -> bool {
+        matches!(&self.outcomes[..], [only] if matches!(only.aim, Some(Aim::Goal(_))) && !only.has_limits())
+    }
+
+    /// Whether any point may be chosen, and every point has neighbours as close as one likes.
+    pub fn is_continuous(&self) -> bool {
+        matches!(self.candidates, CandidateRule::Adaptive(_)) && self.space.size().is_none()
+    }
 }
 
 /// A setting that is one of a few words.

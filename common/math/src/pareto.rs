@@ -1,6 +1,6 @@
 //! Pareto fronts and their hypervolume. A point is a score for each goal, with greater as better.
 
-use crate::linalg::argmax;
+use crate::linalg::{argmax, median, top};
 
 /// Whether `first` is at least as good as `second` in every goal.
 pub fn covers(first: &[f64], second: &[f64]) -> bool {
@@ -19,7 +19,35 @@ pub fn front<P: AsRef<[f64]>>(points: &[P]) -> Vec<usize> {
     kept
 }
 
-/// The same without those that gain less than the share `least_rate` in some goals of what they lose
+/// The [`front`] of points whose scores are known only to within `margins`.
+///
+/// A difference within the error is a tie. So a point is also left out if another is clearly better in
+/// some goal, and clearly worse in none.
+pub fn front_within(points: &[Vec<f64>], margins: &[Vec<f64>]) -> Vec<usize> {
+    let members = front(points);
+    // The difference of two scores has √2 times the error of one.
+    let tolerance = |goal: usize| {
+        let typical = median(&Vec::from_iter(members.iter().map(|at| margins[*at][goal])));
+        std::f64::consts::SQRT_2 * typical.unwrap_or(0.0) + 1e-150
+    };
+    let tolerances: Vec<f64> = (0..points.first().map_or(0, Vec::len)).map(tolerance).collect();
+    let leads = |a: usize, b: usize| {
+        points[a].iter().zip(&points[b]).zip(&tolerances).map(|((a, b), unit)| (a - b) / unit)
+    };
+    let beats = |a, b| leads(a, b).all(|lead| lead >= -1.0) && leads(a, b).any(|lead| lead > 1.0);
+    // Only a point that stays may beat another, or a chain of ties could wipe out a whole stretch.
+    let totals: Vec<f64> = members.iter().map(|at| leads(*at, members[0]).sum()).collect();
+    let mut kept: Vec<usize> = Vec::new();
+    for member in top(&totals, totals.len()).into_iter().map(|at| members[at]) {
+        if !kept.iter().any(|other| beats(*other, member)) {
+            kept.push(member);
+        }
+    }
+    kept.sort_unstable();
+    kept
+}
+
+/// The [`front`] without the points that gain less than the share `least_rate` in some goals of what they lose
 /// in others, each as a share of its range along the front. Where results tie in a goal, the least
 /// error would otherwise put any point on the front (Ikeda, Kita and Kobayashi 2001).
 pub fn proper_front(points: &[Vec<f64>], least_rate: f64) -> Vec<usize> {

@@ -31,12 +31,20 @@ pub struct Posterior {
     pub evidence: Option<Evidence>,
 }
 
+/// What is believed about one point on its own: a normal distribution.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Marginal {
+    /// The expected value.
+    pub mean: f64,
+    /// The variance.
+    pub variance: f64,
+}
+
 impl Posterior {
-    /// The mean and the variance, which is above zero, at each candidate.
-    pub fn moments(&self) -> Vec<(f64, f64)> {
-        let variances =
-            self.covariance.variances().into_iter().map(|variance| variance.max(1e-200));
-        self.mean.iter().copied().zip(variances).collect()
+    /// The marginal at each candidate. Its variance is above zero.
+    pub fn marginals(&self) -> Vec<Marginal> {
+        let each = self.mean.iter().zip(self.covariance.variances());
+        each.map(|(&mean, variance)| Marginal { mean, variance: variance.max(1e-200) }).collect()
     }
 }
 

@@ -4,13 +4,13 @@
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::kernel::LENGTH_SCALES;
+use crate::kernel::{Family, Kernel};
 use crate::linalg::{Matrix, Vector};
 use crate::warp::Warp;
 
 /// Noise variance is at least this share of the prior's, so that repeated points factorise.
 pub const NOISE_FLOOR: f64 = 1e-8;
-/// The range of length scales, on the unit cube.
-pub const LENGTH_SCALES: (f64, f64) = (0.01, 100.0);
 /// The hyperprior's centre for the logarithm of noise variance over prior variance.
 pub const LOG_NOISE_RATIO: f64 = -6.0;
 
@@ -59,6 +59,17 @@ impl SharedPrior {
     pub fn initial(dimensions: usize) -> Self {
         let length_scales = vec![typical_length_scale(dimensions); dimensions];
         Self { length_scales, variances: None, pooling: None }
+    }
+
+    /// The prior that asks sites to use the shape of `kernel`, and nothing more.
+    pub fn of(kernel: &Kernel) -> Self {
+        Self { length_scales: kernel.length_scales.clone(), variances: None, pooling: None }
+    }
+
+    /// The smooth kernel that this prior asks for, with variance 1. This and [`Self::of`] are the only
+    /// ways between the two types, so whatever the kernel gains is added to the prior here.
+    pub fn kernel(&self, family: Family) -> Kernel {
+        Kernel { family, length_scales: self.length_scales.clone(), variance: 1.0, detail: 0.0 }
     }
 
     /// The same prior, for a coordinator that pools and has yet to fit it.

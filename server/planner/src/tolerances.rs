@@ -7,10 +7,10 @@
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Tolerances {
-    /// The most candidates that a round models in full.
-    pub shortlist: usize,
-    /// How many of those its acquisitions weigh, when there are far more.
-    pub hopefuls: usize,
+    /// The most inducing points, where candidates are fixed.
+    pub inducing_points: usize,
+    /// About how many candidates pass the screening, and so are weighed by the acquisition.
+    pub screened: usize,
     /// The most directions of each covariance that the barycenter aligns; the rest are averaged.
     pub barycenter_rank: usize,
     /// Alignment also stops at this share of a covariance's trace.
@@ -20,23 +20,24 @@ pub struct Tolerances {
     /// A candidate is not considered as a future maximum when its expected improvement on the
     /// best is below this share of the greatest.
     pub contender_share: f64,
-    /// Monte Carlo samples that screen every candidate.
+    /// Monte Carlo samples for a rough value of every screened candidate.
     pub screening_samples: usize,
     /// Monte Carlo samples that decide among the finalists.
     pub samples: usize,
-    /// Samples are doubled while contenders times evaluations times the multiple stay within this.
+    /// Few contenders get a multiple of the samples. Contenders times evaluations times that multiple
+    /// stay within this.
     pub boost_budget: usize,
-    /// Candidates that pass a screening.
+    /// How many candidates with the best rough values are finalists.
     pub finalists: usize,
-    /// The most times that each site's point is chosen again.
+    /// The most times that each point of a batch is chosen again.
     pub sweeps: usize,
 }
 
 impl Tolerances {
     /// What studies use.
     pub const DEFAULT: Self = Self {
-        shortlist: 512,
-        hopefuls: 192,
+        inducing_points: 512,
+        screened: 192,
         barycenter_rank: 48,
         barycenter_tail: 1e-3,
         barycenter_passes: 2,
@@ -50,8 +51,8 @@ impl Tolerances {
 
     /// Far more than a study needs, as a yardstick.
     pub const TIGHT: Self = Self {
-        shortlist: 4096,
-        hopefuls: 4096,
+        inducing_points: 4096,
+        screened: 4096,
         barycenter_rank: 4096,
         barycenter_tail: 1e-9,
         barycenter_passes: 15,

@@ -7,8 +7,8 @@
 use cokg_math::normal::quantile;
 use cokg_math::random::sobol;
 
-use super::ReadingNoise;
-use crate::central::Belief;
+use super::batch::Noise;
+use crate::model::Belief;
 
 /// One independent part of the batch's results.
 #[derive(Clone, Default)]
@@ -31,13 +31,13 @@ pub(super) struct Conditioned<'a> {
     seed: u32,
 }
 
-/// Quasi-random standard normals. Each power of two of them, from the start, is evenly spread.
+/// Quasi-random standard normals. The first 2ᵏ of them are evenly spread, for every k.
 pub(super) fn normals(count: usize, dimension: usize, seed: u32) -> Vec<f64> {
     (0..count).map(|index| quantile(sobol(index, dimension, seed))).collect()
 }
 
 impl<'a> Conditioned<'a> {
-    /// Sobol dimension 0 is left for the caller.
+    /// An empty batch. Its samples leave Sobol dimension 0 for the caller's own.
     pub fn new(belief: &'a Belief, sample_count: usize, seed: u32) -> Self {
         let variances = (0..belief.mean.len()).map(|index| belief.variance(index)).collect();
         let (innovations, factor, spare) = Default::default();
@@ -50,13 +50,14 @@ impl<'a> Conditioned<'a> {
 
     /// The standard deviation of a further result at a candidate. The floor keeps rounding in
     /// the covariance from being magnified when there is no noise.
-    pub fn result_sd(&self, candidate: usize, noise: ReadingNoise) -> f64 {
+    pub fn result_sd(&self, candidate: usize, noise: Noise) -> f64 {
         let noise = noise.at(self.belief, candidate);
         (self.variance(candidate) + noise.max(1e-6 * self.belief.variance(candidate)) + 1e-300)
             .sqrt()
     }
 
-    pub fn push(&mut self, candidate: usize, noise: ReadingNoise) -> &Innovation {
+    /// Adds an evaluation, and gives the innovation that is new in its result.
+    pub fn push(&mut self, candidate: usize, noise: Noise) -> &Innovation {
         let mut row: Vec<f64> =
             self.innovations.iter().map(|part| part.direction[candidate]).collect();
         let mut direction = self.belief.covariance.column(candidate).as_slice().to_vec();
@@ -81,7 +82,7 @@ impl<'a> Conditioned<'a> {
 
     /// Removes an evaluation, and gives the innovation that only it had.
     ///
-    /// Givens rotations restore the triangle. They turn the samples too, so the other
+    /// Givens rotations make the factor triangular again. They turn the samples too, so that the other
     /// evaluations keep their sampled results.
     pub fn remove(&mut self, position: usize) -> Innovation {
         self.factor.remove(position);

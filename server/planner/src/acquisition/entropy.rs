@@ -6,17 +6,20 @@
 use cokg_math::linalg::{Cholesky, Factor::Plain, Matrix, product};
 use cokg_math::normal::{cdf, density};
 
+use super::batch::{Batch, Effort, Instrument};
 use super::conditioned::{Conditioned, normals};
-use super::{Acquisition, Batch, Effort, ReadingNoise};
-use crate::central::Belief;
+use crate::model::Belief;
 
+/// How many values of the maximum are sampled.
 const MAXIMA: usize = 16;
 
-/// Max-value entropy search, in nats.
-#[derive(Clone, Copy, Debug)]
-pub struct EntropySearch;
+/// An empty batch that is valued by max-value entropy search, in nats.
+pub fn entropy_search<'a>(belief: &'a Belief, effort: Effort) -> Box<dyn Batch + 'a> {
+    let (shares, conditioned) = (shares(belief, effort.seed), Conditioned::new(belief, 0, 0));
+    Box::new(EntropySearch { belief, shares, conditioned })
+}
 
-/// For each sampled maximum and candidate, the share of the variance that knowing it removes.
+/// For each sampled maximum and candidate, the share of the variance that knowing the maximum removes.
 fn shares(belief: &Belief, seed: u32) -> Vec<Vec<f64>> {
     let size = belief.mean.len();
     let draws: Vec<Vec<f64>> =
@@ -39,44 +42,31 @@ fn shares(belief: &Belief, seed: u32) -> Vec<Vec<f64>> {
     (0..MAXIMA).map(of_path).collect()
 }
 
-fn information(belief: &Belief, shares: &[Vec<f64>], at: usize, noise: f64) -> f64 {
-    let signal = belief.variance(at) / (belief.variance(at) + noise + 1e-300);
-    shares.iter().map(|sample| -0.5 * (-signal * sample[at]).ln_1p()).sum::<f64>() / MAXIMA as f64
-}
-
-impl Acquisition for EntropySearch {
-    fn single(&self, belief: &Belief, noise: f64, effort: Effort) -> Vec<f64> {
-        let shares = shares(belief, effort.seed);
-        (0..belief.mean.len()).map(|at| information(belief, &shares, at, noise)).collect()
-    }
-
-    fn batch<'a>(&self, belief: &'a Belief, effort: Effort) -> Box<dyn Batch + 'a> {
-        let (shares, conditioned) = (shares(belief, effort.seed), Conditioned::new(belief, 0, 0));
-        Box::new(Bound { belief, shares, conditioned })
-    }
-}
-
-struct Bound<'a> {
+struct EntropySearch<'a> {
     belief: &'a Belief,
     shares: Vec<Vec<f64>>,
     conditioned: Conditioned<'a>,
 }
 
-impl Batch for Bound<'_> {
-    fn push(&mut self, candidate: usize, noise: ReadingNoise) {
-        self.conditioned.push(candidate, noise);
+impl Batch for EntropySearch<'_> {
+    fn push(&mut self, candidate: usize, instrument: &Instrument) {
+        self.conditioned.push(candidate, instrument.noise());
     }
 
     fn remove(&mut self, position: usize) {
         self.conditioned.remove(position);
     }
 
-    fn gains(&self, candidates: &[usize], noise: ReadingNoise, _: bool) -> Vec<f64> {
-        let gain = |at: &usize| {
-            let variance = noise.at(self.belief, *at);
-            let alone = (self.belief.variance(*at) + variance + 1e-300).sqrt();
-            let overlap = (self.conditioned.result_sd(*at, noise) / alone).ln();
-            information(self.belief, &self.shares, *at, variance) + overlap
+    fn gains(&mut self, candidates: &[usize], instrument: &Instrument, _: bool) -> Vec<f64> {
+        let (belief, noise) = (self.belief, instrument.noise());
+        let gain = |&at: &usize| {
+            let result_variance = belief.variance(at) + noise.at(belief, at) + 1e-300;
+            let signal = belief.variance(at) / result_variance;
+            let information =
+                self.shares.iter().map(|sample| -0.5 * (-signal * sample[at]).ln_1p());
+            // A result is worth less by what the rest of the batch already tells of it.
+            let overlap = (self.conditioned.result_sd(at, noise) / result_variance.sqrt()).ln();
+            information.sum::<f64>() / MAXIMA as f64 + overlap
         };
         candidates.iter().map(gain).collect()
     }

@@ -1,42 +1,28 @@
-//! Expected improvement on the best mean of an eligible candidate.
+//! Expected improvement on the best mean of an eligible candidate. It ignores noise.
 
-use cokg_math::normal::expected_improvement;
+use cokg_math::normal;
 
+use super::batch::{Batch, Effort, Instrument, Noise};
 use super::conditioned::Conditioned;
-use super::{Acquisition, Batch, Effort, ReadingNoise};
-use crate::central::Belief;
+use crate::model::Belief;
 
-/// Exact for one evaluation, and quasi-Monte Carlo (q-EI) for a batch. It ignores noise.
-#[derive(Clone, Copy, Debug)]
-pub struct ExpectedImprovement;
-
-fn best_mean(belief: &Belief) -> f64 {
-    belief.mean[belief.incumbent()]
+/// An empty batch that is valued by expected improvement: exactly for its first evaluation, and by
+/// quasi-Monte Carlo (q-EI) for the rest.
+pub fn expected_improvement<'a>(belief: &'a Belief, effort: Effort) -> Box<dyn Batch + 'a> {
+    let conditioned = Conditioned::new(belief, effort.tolerances.samples, effort.seed);
+    Box::new(ExpectedImprovement { belief, conditioned, members: Vec::new(), effort })
 }
 
-impl Acquisition for ExpectedImprovement {
-    fn single(&self, belief: &Belief, _: f64, _: Effort) -> Vec<f64> {
-        let best = best_mean(belief);
-        let worth =
-            |(at, mean): (usize, &f64)| expected_improvement(mean - best, belief.variance(at));
-        belief.mean.iter().enumerate().map(worth).collect()
-    }
-
-    fn batch<'a>(&self, belief: &'a Belief, effort: Effort) -> Box<dyn Batch + 'a> {
-        let conditioned = Conditioned::new(belief, effort.tolerances.samples, effort.seed);
-        Box::new(Samples { belief, conditioned, members: Vec::new(), effort })
-    }
-}
-
-struct Samples<'a> {
+struct ExpectedImprovement<'a> {
     belief: &'a Belief,
     conditioned: Conditioned<'a>,
+    /// The batch's candidates.
     members: Vec<usize>,
     effort: Effort,
 }
 
-impl Samples<'_> {
-    /// A candidate's mean in each sample of the batch's values.
+impl ExpectedImprovement<'_> {
+    /// A candidate's mean in each of the first `count` samples of the batch's values.
     fn means(&self, candidate: usize, count: usize) -> Vec<f64> {
         let mut means = vec![self.belief.mean[candidate]; count];
         for part in &self.conditioned.innovations {
@@ -47,9 +33,9 @@ impl Samples<'_> {
     }
 }
 
-impl Batch for Samples<'_> {
-    fn push(&mut self, candidate: usize, _: ReadingNoise) {
-        self.conditioned.push(candidate, 0.0.into());
+impl Batch for ExpectedImprovement<'_> {
+    fn push(&mut self, candidate: usize, _: &Instrument) {
+        self.conditioned.push(candidate, Noise::default());
         self.members.push(candidate);
     }
 
@@ -58,21 +44,24 @@ impl Batch for Samples<'_> {
         self.members.remove(position);
     }
 
-    fn gains(&self, candidates: &[usize], _: ReadingNoise, rough: bool) -> Vec<f64> {
-        let tolerances = self.effort.tolerances;
-        let count = if rough { tolerances.screening_samples / 2 } else { tolerances.samples };
-        let mut bars = vec![best_mean(self.belief); count];
+    fn gains(&mut self, candidates: &[usize], _: &Instrument, rough: bool) -> Vec<f64> {
+        let count = match rough {
+            _ if self.members.is_empty() => 1,
+            true => self.effort.tolerances.screening_samples / 2,
+            false => self.effort.tolerances.samples,
+        };
+        // In each sample, the value that a further evaluation has to beat.
+        let mut bars = vec![self.belief.mean[self.belief.incumbent()]; count];
         for member in &self.members {
             bars.iter_mut()
                 .zip(self.means(*member, count))
-                .for_each(|(bar, value)| *bar = bar.max(value));
+                .for_each(|(bar, at)| *bar = bar.max(at));
         }
-        let gain = |candidate: &usize| {
-            let over = |(mean, bar): (f64, &f64)| {
-                expected_improvement(mean - bar, self.variance(*candidate))
-            };
-            self.means(*candidate, count).into_iter().zip(&bars).map(over).sum::<f64>()
-                / count as f64
+        let gain = |&candidate: &usize| {
+            let (means, variance) = (self.means(candidate, count), self.variance(candidate));
+            let over =
+                |(mean, bar): (&f64, &f64)| normal::expected_improvement(mean - bar, variance);
+            means.iter().zip(&bars).map(over).sum::<f64>() / count as f64
         };
         candidates.iter().map(gain).collect()
     }

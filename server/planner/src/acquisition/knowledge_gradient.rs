@@ -4,38 +4,45 @@
 //! knowledge gradient, and without noise it is the expected improvement.
 
 use cokg_math::linalg::{top, vectorised};
-use cokg_math::normal::{density, expected_improvement};
+use cokg_math::normal::expected_improvement;
 use rayon::prelude::*;
 
+use super::batch::{Batch, Effort, Instrument, Noise};
 use super::conditioned::{Conditioned, Innovation, normals};
-use super::envelope::Envelope;
+use super::envelope::expected_maximum;
 use super::maxima::{GROUP, Maxima};
-use super::{Acquisition, Batch, Effort, ReadingNoise};
-use crate::central::Belief;
+use crate::model::Belief;
 
-/// The last result is sampled this much wider than it is, and reweighted, since only its tails
-/// change the best candidate.
+/// The next result is sampled this much wider than it is, and reweighted. This importance sampling
+/// pays because only the result's tails change which candidate is best.
 const WIDENING: f64 = 1.7;
-
-/// With this many samples the other results are widened too. Once the best candidate is nearly
+/// With this many samples the batch's other results are widened too. Once the best candidate is nearly
 /// settled, it takes several surprises together to change it.
 const PLENTY: usize = 2048;
-/// The variance that this adds, over all of a batch's results.
+/// The variance that widening those results adds, over the whole batch.
 const ADDED_VARIANCE: f64 = 5.0;
 /// The most times that samples are multiplied when few candidates contend.
 const MAX_BOOST: usize = 8;
+/// This many of the best means always contend. They gain little on the incumbent, being its close
+/// neighbours, but small surprises hand the lead to them.
+const LEAST_CONTENDERS: usize = 32;
 
-/// The trapezoid rule that screens single evaluations. It is within about 1%, and within 10% for
-/// a gain that takes a surprise of five standard deviations.
-const NODES: usize = 64;
-const NODE_SPACING: f64 = 0.2;
+/// An empty batch that is valued by the knowledge gradient: exactly for its first evaluation, and by
+/// quasi-Monte Carlo (q-KG) for the rest.
+pub fn knowledge_gradient<'a>(belief: &'a Belief, mut effort: Effort) -> Box<dyn Batch + 'a> {
+    let lines = contenders(belief, effort.tolerances.contender_share);
+    // Few contenders make samples cheap, just when rare events come to decide the gain.
+    let cost = lines.len() + belief.eligible.iter().filter(|eligible| !**eligible).count();
+    let affordable = effort.tolerances.boost_budget / (cost * effort.evaluations.max(4));
+    let boost =
+        if crate::knob::off("boost") { 1 } else { 1 << affordable.clamp(1, MAX_BOOST).ilog2() };
+    effort.tolerances.samples *= boost;
+    effort.tolerances.screening_samples *= boost.min(4);
+    Box::new(KnowledgeGradient::new(belief, lines, effort))
+}
 
-/// For one evaluation, exact at the best candidates and by quadrature at the rest. For a batch,
-/// quasi-Monte Carlo (q-KG).
-#[derive(Clone, Copy, Debug)]
-pub struct KnowledgeGradient;
-
-/// The eligible candidates that could become the best, in decreasing order of their means.
+/// The eligible candidates that could become the best, in decreasing order of their means. A
+/// candidate is left out if it threatens the incumbent by less than `share` of the greatest threat.
 fn contenders(belief: &Belief, share: f64) -> Vec<usize> {
     let best = belief.incumbent();
     let threat = |other: usize| {
@@ -47,50 +54,9 @@ fn contenders(belief: &Belief, share: f64) -> Vec<usize> {
     let mut order = top(&belief.mean, threats.len());
     order.retain(|candidate| belief.eligible[*candidate]);
     let enough = share * order.iter().map(|candidate| threats[*candidate]).fold(0.0, f64::max);
-    // Close neighbours of the best threaten it little, yet small surprises hand the lead to them.
     let mut rank = 0..;
-    order.retain(|candidate| rank.next() < Some(32) || threats[*candidate] >= enough);
+    order.retain(|candidate| rank.next() < Some(LEAST_CONTENDERS) || threats[*candidate] >= enough);
     order
-}
-
-impl Acquisition for KnowledgeGradient {
-    fn single(&self, belief: &Belief, noise: f64, effort: Effort) -> Vec<f64> {
-        let nodes = (0..NODES).map(|at| (at as f64 + 0.5 - NODES as f64 / 2.0) * NODE_SPACING);
-        let rule = nodes.map(|z| (z, NODES as f64 * NODE_SPACING * density(z)));
-        let lines = contenders(belief, effort.tolerances.contender_share);
-        let samples = Samples::new(belief, lines, rule, effort);
-        let all: Vec<usize> = (0..belief.mean.len()).collect();
-        let mut gains = samples.gains_by(NODES, &all, noise.into());
-
-        let best = belief.mean[samples.lines[0]];
-        let intercepts: Vec<f64> =
-            samples.lines.iter().map(|line| belief.mean[*line] - best).collect();
-        let mut envelope = Envelope::default();
-        for candidate in top(&gains, effort.tolerances.finalists) {
-            let scale = samples.conditioned.result_sd(candidate, noise.into()).recip();
-            let slopes = samples.column(candidate).iter().map(|entry| scale * entry);
-            gains[candidate] = envelope.expected_gain(&intercepts, slopes);
-        }
-        gains
-    }
-
-    fn batch<'a>(&self, belief: &'a Belief, mut effort: Effort) -> Box<dyn Batch + 'a> {
-        let lines = contenders(belief, effort.tolerances.contender_share);
-        // Few contenders make samples cheap, just when rare events come to decide the gain.
-        let cost = lines.len() + belief.eligible.iter().filter(|eligible| !**eligible).count();
-        let affordable = effort.tolerances.boost_budget / (cost * effort.evaluations.max(4));
-        let boost = 1 << affordable.clamp(1, MAX_BOOST).ilog2();
-        effort.tolerances.samples *= boost;
-        effort.tolerances.screening_samples *= boost.min(4);
-
-        let draws = normals(effort.tolerances.samples, 0, effort.seed).into_iter();
-        Box::new(Samples::new(
-            belief,
-            lines,
-            draws.map(|z| (WIDENING * z, log_weight(z, WIDENING).exp())),
-            effort,
-        ))
-    }
 }
 
 /// The logarithm of the weight of the standard normal draw `z`, once it is multiplied by `widening`.
@@ -98,21 +64,24 @@ fn log_weight(z: f64, widening: f64) -> f64 {
     widening.ln() + z * z * (1.0 - widening * widening) / 2.0
 }
 
-/// In single precision, without the subnormal numbers that slow vector code down.
+/// A number in single precision, without the subnormal numbers that slow vector code down.
 #[inline(always)]
 fn single(value: f64) -> f32 {
     if value.abs() > 1e-20 { value as f32 } else { 0.0 }
 }
 
-/// Samples of the contenders' means after the batch, each less that of the best so far.
+/// As a function of the next result, each candidate's mean is a line. This keeps the height of each
+/// line in each sample of the batch's results.
 ///
-/// What they share changes no maximum, and late in a study it would use up single precision.
-struct Samples<'a> {
+/// Heights are measured from the incumbent's. What all lines share changes no maximum, and late in a
+/// study it would use up the digits of single precision.
+struct KnowledgeGradient<'a> {
+    belief: &'a Belief,
     conditioned: Conditioned<'a>,
     /// The contenders, and then the candidates that contend only once they are in the batch.
     lines: Vec<usize>,
     contenders: usize,
-    /// The position in `lines` of each of those latter.
+    /// The position in `lines` of each candidate that is not eligible.
     line_of: Vec<Option<usize>>,
     /// The batch's candidates.
     members: Vec<usize>,
@@ -124,14 +93,8 @@ struct Samples<'a> {
     effort: Effort,
 }
 
-impl<'a> Samples<'a> {
-    /// `rule` has the values that the next result is given, and their weights.
-    fn new(
-        belief: &'a Belief,
-        mut lines: Vec<usize>,
-        rule: impl Iterator<Item = (f64, f64)>,
-        effort: Effort,
-    ) -> Self {
+impl<'a> KnowledgeGradient<'a> {
+    fn new(belief: &'a Belief, mut lines: Vec<usize>, effort: Effort) -> Self {
         let size = belief.mean.len();
         let (contenders, mut line_of) = (lines.len(), vec![None; size]);
         for candidate in (0..size).filter(|candidate| !belief.eligible[*candidate]) {
@@ -141,19 +104,34 @@ impl<'a> Samples<'a> {
         let unit = (0..size).map(|at| belief.variance(at)).fold(1e-280, f64::max).sqrt();
         let height = |line: &usize| single((belief.mean[*line] - belief.mean[lines[0]]) / unit);
         let heights: Vec<f32> = lines.iter().map(height).collect();
-        let (tilts, weights): (Vec<f32>, _) =
-            rule.map(|(z, weight)| (z as f32, weight as f32)).unzip();
+        // A batch of one is valued exactly, and needs no samples.
+        let count = if effort.evaluations > 1 { effort.tolerances.samples } else { 0 };
+        let widened = |z: f64| ((WIDENING * z) as f32, log_weight(z, WIDENING).exp() as f32);
+        let (base_samples, weights) =
+            normals(count, 0, effort.seed).into_iter().map(widened).unzip();
         let mut covariances = Vec::with_capacity(lines.len() * size);
         for column in belief.covariance.as_slice().chunks(size) {
             let shared = column[lines[0]];
             covariances.extend(lines.iter().map(|line| column[*line] - shared));
         }
-        let conditioned = Conditioned::new(belief, tilts.len(), effort.seed);
-        let maxima = Maxima::new(&heights, tilts, weights);
+        let conditioned = Conditioned::new(belief, count, effort.seed);
+        let maxima = Maxima::new(&heights, base_samples, weights);
         let members = Vec::new();
-        Self { conditioned, lines, contenders, line_of, members, covariances, maxima, unit, effort }
+        Self {
+            belief,
+            conditioned,
+            lines,
+            contenders,
+            line_of,
+            members,
+            covariances,
+            maxima,
+            unit,
+            effort,
+        }
     }
 
+    /// A candidate's covariance with each line, given the batch.
     fn column(&self, candidate: usize) -> &[f64] {
         &self.covariances[candidate * self.lines.len()..][..self.lines.len()]
     }
@@ -174,7 +152,7 @@ impl<'a> Samples<'a> {
         );
         let slopes: Vec<f32> = moves.iter().map(|part| single(part / self.unit)).collect();
         let mut widening = 1.0;
-        if samples.len() >= PLENTY {
+        if samples.len() >= PLENTY && !crate::knob::off("plenty") {
             widening = (1.0 + ADDED_VARIANCE / self.effort.evaluations.max(4) as f64).sqrt();
             self.maxima
                 .reweight(samples.iter().map(|z| (sign * log_weight(*z, widening)).exp() as f32));
@@ -183,8 +161,21 @@ impl<'a> Samples<'a> {
             .shift(&slopes, &samples.iter().map(|z| (widening * z) as f32).collect::<Vec<_>>());
     }
 
+    /// The knowledge gradient of one evaluation, while the batch is empty.
+    fn exact_gain(&self, candidate: usize, noise: Noise) -> f64 {
+        let (mean, column) = (&self.belief.mean, self.column(candidate));
+        let scale = self.conditioned.result_sd(candidate, noise).recip();
+        let line = |at: usize| (mean[self.lines[at]] - mean[self.lines[0]], scale * column[at]);
+        // A candidate that is not eligible joins the contenders, in its place by its mean.
+        let place =
+            self.lines[..self.contenders].partition_point(|at| mean[*at] >= mean[candidate]);
+        expected_maximum(
+            (0..place).chain(self.line_of[candidate]).chain(place..self.contenders).map(line),
+        )
+    }
+
     /// What one more evaluation would add, by the first `count` samples.
-    fn gains_by(&self, count: usize, candidates: &[usize], noise: ReadingNoise) -> Vec<f64> {
+    fn sampled_gains(&self, count: usize, candidates: &[usize], noise: Noise) -> Vec<f64> {
         let joined = self.members.iter().filter_map(|member| self.line_of[*member]);
         let leaders = self.maxima.leaders(count, (0..self.contenders).chain(joined).collect());
         let score = |slopes: &mut [Vec<f32>; GROUP], (gains, group): (&mut [f64], &[usize])| {
@@ -217,9 +208,9 @@ impl<'a> Samples<'a> {
     }
 }
 
-impl Batch for Samples<'_> {
-    fn push(&mut self, candidate: usize, noise: ReadingNoise) {
-        let added = self.conditioned.push(candidate, noise).clone();
+impl Batch for KnowledgeGradient<'_> {
+    fn push(&mut self, candidate: usize, instrument: &Instrument) {
+        let added = self.conditioned.push(candidate, instrument.noise()).clone();
         self.apply(&added, 1.0);
         self.members.push(candidate);
     }
@@ -230,10 +221,13 @@ impl Batch for Samples<'_> {
         self.members.remove(position);
     }
 
-    fn gains(&self, candidates: &[usize], noise: ReadingNoise, rough: bool) -> Vec<f64> {
-        let tolerances = self.effort.tolerances;
+    fn gains(&mut self, candidates: &[usize], instrument: &Instrument, rough: bool) -> Vec<f64> {
+        let (tolerances, noise) = (self.effort.tolerances, instrument.noise());
+        if self.members.is_empty() {
+            return candidates.iter().map(|at| self.exact_gain(*at, noise)).collect();
+        }
         let count = if rough { tolerances.screening_samples } else { tolerances.samples };
-        self.gains_by(count, candidates, noise)
+        self.sampled_gains(count, candidates, noise)
     }
 
     fn variance(&self, candidate: usize) -> f64 {

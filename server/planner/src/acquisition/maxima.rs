@@ -7,25 +7,26 @@ const BLOCK: usize = 32;
 /// Candidates are handled this many at a time, so that each load feeds as many operations.
 pub(super) const GROUP: usize = 4;
 
-/// The heights of lines in each Monte Carlo sample, and a further variable that tilts them.
+/// The height of each line in each Monte Carlo sample. A sample also has a base sample: a standard
+/// normal draw for the next result, which moves every line by its slope times that draw.
 #[derive(Debug)]
 pub struct Maxima {
     lines: usize,
     /// Indexed by block of samples, then line, then sample in the block.
     heights: Vec<f32>,
-    tilts: Vec<f32>,
+    base_samples: Vec<f32>,
     weights: Vec<f32>,
     arch: Arch,
 }
 
 impl Maxima {
-    /// Lines that start at `heights` in every sample. Each sample has a tilt and a weight, and
-    /// there is a multiple of 32 of them.
-    pub fn new(heights: &[f32], tilts: Vec<f32>, weights: Vec<f32>) -> Self {
-        assert!(tilts.len().is_multiple_of(BLOCK) && tilts.len() == weights.len());
+    /// Lines that start at `heights` in every sample. Each sample has a base sample and a
+    /// weight, and the number of samples is a multiple of 32.
+    pub fn new(heights: &[f32], base_samples: Vec<f32>, weights: Vec<f32>) -> Self {
+        assert!(base_samples.len().is_multiple_of(BLOCK) && base_samples.len() == weights.len());
         let block: Vec<f32> = heights.iter().flat_map(|height| [*height; BLOCK]).collect();
-        let (lines, heights) = (heights.len(), block.repeat(tilts.len() / BLOCK));
-        Self { lines, heights, tilts, weights, arch: Arch::new() }
+        let (lines, heights) = (heights.len(), block.repeat(base_samples.len() / BLOCK));
+        Self { lines, heights, base_samples, weights, arch: Arch::new() }
     }
 
     /// Raises each line by its slope times each sample.
@@ -70,18 +71,19 @@ impl Maxima {
                 },
             );
             for (line, sample) in line.into_iter().zip(leaders.heights.len()..) {
-                leaders.drift[line as usize] += self.weights[sample] * self.tilts[sample];
+                leaders.drift[line as usize] += self.weights[sample] * self.base_samples[sample];
             }
             leaders.heights.extend(best);
         }
         leaders
     }
 
-    /// For each of four sets of slopes, the weighted mean of how far the highest tilted line lies
-    /// above the tilted leader. The lines are the leaders' rivals, and that set's entry of `own`.
+    /// For each of four sets of slopes, the weighted mean of how far the highest line lies above the
+    /// leader once the next result has moved both. The lines are the leaders' rivals, and that set's
+    /// entry of `own`.
     ///
-    /// Measuring from the tilted leader changes no expectation, since tilts have mean zero, and
-    /// it removes most of the variance.
+    /// The leader's own move is a control variate. It has mean zero, so taking it off changes no
+    /// expectation, and it removes most of the variance.
     pub fn gains(
         &self,
         leaders: &Leaders,
@@ -92,12 +94,12 @@ impl Maxima {
     }
 }
 
-/// Which lines are highest before tilting.
+/// Which lines are highest before the next result.
 #[derive(Debug)]
 pub struct Leaders {
     rivals: Vec<usize>,
     heights: Vec<f32>,
-    /// For each line, the weighted sum of the tilts of the samples that it leads.
+    /// For each line, the weighted sum of the base samples of the samples that it leads.
     drift: Vec<f32>,
 }
 
@@ -117,20 +119,20 @@ impl WithSimd for Gains<'_> {
         let lines = maxima.lines;
         let slopes = slopes.map(|slopes| &slopes[..lines]);
         let pairs = |values| S::as_simd_f32s(values).0.as_chunks::<2>().0;
-        let (tilts, weights, tops) =
-            (pairs(&maxima.tilts), pairs(&maxima.weights), pairs(&leaders.heights));
+        let (base_samples, weights, tops) =
+            (pairs(&maxima.base_samples), pairs(&maxima.weights), pairs(&leaders.heights));
         let per_line = BLOCK / (2 * S::F32_LANES);
         let mut totals = [simd.splat_f32s(0.0); GROUP];
         for (pair, top) in tops.iter().enumerate() {
             let block =
                 &pairs(&maxima.heights)[pair / per_line * lines * per_line..][..lines * per_line];
-            let (tilt, part) = (tilts[pair], pair % per_line);
+            let (draw, part) = (base_samples[pair], pair % per_line);
             let mut highest = [[simd.splat_f32s(f32::NEG_INFINITY); 2]; GROUP];
             for ((highest, slopes), line) in highest.iter_mut().zip(slopes).zip(own) {
                 let (slope, height) =
                     (simd.splat_f32s(slopes[line]), block[line * per_line + part]);
                 for half in 0..2 {
-                    highest[half] = simd.mul_add_e_f32s(slope, tilt[half], height[half]);
+                    highest[half] = simd.mul_add_e_f32s(slope, draw[half], height[half]);
                 }
             }
             for &line in &leaders.rivals {
@@ -138,8 +140,8 @@ impl WithSimd for Gains<'_> {
                 for (highest, slopes) in highest.iter_mut().zip(slopes) {
                     let slope = simd.splat_f32s(slopes[line]);
                     for half in 0..2 {
-                        let tilted = simd.mul_add_e_f32s(slope, tilt[half], height[half]);
-                        highest[half] = simd.max_f32s(highest[half], tilted);
+                        let moved = simd.mul_add_e_f32s(slope, draw[half], height[half]);
+                        highest[half] = simd.max_f32s(highest[half], moved);
                     }
                 }
             }
@@ -184,21 +186,22 @@ mod tests {
         let mut rng = cokg_math::random::generator(1, "test", 0);
         let mut draw =
             |count| (0..count).map(|_| rng.random_range(-1.0..1.0)).collect::<Vec<f32>>();
-        let (start, moves, samples, tilts, weights) =
+        let (start, moves, samples, base_samples, weights) =
             (draw(37), draw(37), draw(96), draw(96), draw(96));
         let slopes = [draw(37), draw(37), draw(37), draw(37)];
         let plain = |slopes: &[f32]| {
             let gain = |sample: usize| {
                 let height = |line: usize| start[line] + moves[line] * samples[sample];
-                let tilted = |line: usize| height(line) + slopes[line] * tilts[sample];
+                let moved = |line: usize| height(line) + slopes[line] * base_samples[sample];
                 let leader = (0..30).max_by(|a, b| height(*a).total_cmp(&height(*b))).unwrap();
                 weights[sample]
-                    * ((0..30).chain([33]).map(tilted).fold(f32::MIN, f32::max) - tilted(leader))
+                    * ((0..30).chain([33]).map(moved).fold(f32::MIN, f32::max) - moved(leader))
             };
             (0..64).map(gain).sum::<f32>() / 64.0
         };
         for arch in instruction_sets() {
-            let mut maxima = Maxima { arch, ..Maxima::new(&start, tilts.clone(), weights.clone()) };
+            let mut maxima =
+                Maxima { arch, ..Maxima::new(&start, base_samples.clone(), weights.clone()) };
             maxima.shift(&moves, &samples);
             let leaders = maxima.leaders(64, (0..30).collect());
             let gains = maxima.gains(&leaders, slopes.each_ref().map(Vec::as_slice), [33; GROUP]);

@@ -1,0 +1,226 @@
+//! The point to recommend, the front that it is chosen from, and how sure both are.
+
+use cokg_math::linalg::argmax;
+use cokg_math::method::{AnswerRule, Strategy};
+use cokg_math::normal::SPAN_95;
+use cokg_math::outcome::{MAX_FRONT, NamedOutcome, SURE, lead};
+use cokg_math::pareto::{balanced, front_within, proper_front, spread_over};
+use cokg_math::space::Point;
+use cokg_math::text::{round_to, round_to_place};
+
+use crate::model::{Marginal, OutcomeModel, most_optimistic, precision_weighted};
+use crate::objective::Objective;
+use crate::search::Candidates;
+
+/// No standard deviation is known to more digits than this.
+const SD_DIGITS: usize = 3;
+/// Without noise, the predictions along a front would be the sites' results. So they are stated no
+/// more finely than this share of their range.
+const FRONT_RESOLUTION: f64 = 1e-3;
+/// The chance of meeting an outcome's limits, where that outcome has not been measured.
+const NO_EVIDENCE: f64 = 0.5;
+/// The standard deviation of the prediction for an outcome that nobody has measured.
+const UNKNOWN_SD: f64 = 1e60;
+
+/// The best point, in the outcomes' own units. A number is negated where smaller is better.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Recommendation {
+    /// The point.
+    pub point: Point,
+    /// The median of the objective there; of several outcomes, that of the first with a goal.
+    pub predicted: f64,
+    /// Its standard deviation; under a warp, one that makes the 95% interval wide enough.
+    pub predicted_sd: f64,
+    /// Whether a site was assigned this very point, and has a result for it.
+    pub evaluated: bool,
+    /// The same two numbers for each outcome that has been measured.
+    pub outcomes: Vec<Option<(f64, f64)>>,
+    /// The chance that the point meets the outcomes' limits, if they have any.
+    pub chance: Option<f64>,
+    /// The points that meet the limits, and that no other dominates. They have no front themselves.
+    pub front: Vec<Recommendation>,
+}
+
+impl Recommendation {
+    /// Those of its front, and last its own.
+    pub fn points(&self) -> impl Iterator<Item = &Point> {
+        self.front.iter().chain([self]).map(|member| &member.point)
+    }
+}
+
+/// A point that could be the answer.
+struct Entry {
+    scores: Vec<f64>,
+    /// How far each score may be out: half the width of its 95% interval.
+    margins: Vec<f64>,
+    /// The logarithm of the chance that the point meets the limits.
+    log_chance: f64,
+}
+
+/// The position of the answer, and those of the front, from the best in the first goal to the worst.
+/// If no entry surely meets the limits, the answer is the likeliest to, and there is no front.
+fn select(entries: &[Entry]) -> (usize, Vec<usize>) {
+    let sure: Vec<usize> =
+        (0..entries.len()).filter(|at| entries[*at].log_chance.exp() >= SURE).collect();
+    if sure.is_empty() || entries[0].scores.is_empty() {
+        return (argmax(entries.iter().map(|entry| entry.log_chance)), Vec::new());
+    }
+    let scores = |kept: &[usize]| Vec::from_iter(kept.iter().map(|at| entries[*at].scores.clone()));
+    let among =
+        |kept: &[usize], chosen: Vec<usize>| Vec::from_iter(chosen.into_iter().map(|at| kept[at]));
+    let margins = Vec::from_iter(sure.iter().map(|at| entries[*at].margins.clone()));
+    let members = among(&sure, front_within(&scores(&sure), &margins));
+    let members = among(&members, proper_front(&scores(&members), FRONT_RESOLUTION));
+    let choice = balanced(&scores(&members));
+    let mut kept = among(&members, spread_over(&scores(&members), choice, MAX_FRONT));
+    kept.sort_by(|a, b| entries[*b].scores[0].total_cmp(&entries[*a].scores[0]));
+    (members[choice], kept)
+}
+
+/// What an answer rests on at one candidate.
+struct Estimate {
+    candidate: usize,
+    /// The marginal under each of the objective's models.
+    marginals: Vec<Marginal>,
+    /// The same, with the variance widened to the mean squared error that is to be expected.
+    widened: Vec<Marginal>,
+}
+
+/// The estimates at the candidates that may be the answer, by the study's rule.
+fn estimates(objective: &Objective, candidates: &Candidates) -> Vec<Estimate> {
+    let (method, eligible) = (&objective.round.method, candidates.eligible());
+    let from_reports = |model: &&OutcomeModel| match method.answer {
+        AnswerRule::BestSite if method.has_one_plain_goal() => most_optimistic(&model.reports),
+        _ => precision_weighted(&model.reports),
+    };
+    // The paper's rules look only at what the sites reported. A lone site's model is its own.
+    if method.answer != AnswerRule::Fused && method.strategy != Strategy::Independent {
+        let reported: Vec<Vec<Marginal>> = objective.models.iter().map(from_reports).collect();
+        let estimate = |candidate: usize| {
+            let marginals: Vec<Marginal> = reported.iter().map(|all| all[candidate]).collect();
+            Estimate { candidate, widened: marginals.clone(), marginals }
+        };
+        return (0..reported[0].len()).filter(|at| eligible[*at]).map(estimate).collect();
+    }
+    let positions: Vec<usize> = (0..eligible.len()).filter(|at| eligible[*at]).collect();
+    let features = candidates.features.select_rows(&positions);
+    let overlooked = |model: &&OutcomeModel| {
+        model
+            .surrogate
+            .overlooked_variance(&features, &candidates.features.select_rows(&model.evaluated))
+    };
+    let overlooked: Vec<Vec<f64>> = objective.models.iter().map(overlooked).collect();
+    let estimate = |(position, candidate): (usize, usize)| {
+        let (marginals, mut widened) =
+            (candidates.marginals[candidate].clone(), candidates.marginals[candidate].clone());
+        for ((at, model), overlooked) in widened.iter_mut().zip(&objective.models).zip(&overlooked)
+        {
+            at.variance = (at.variance + overlooked[position]) * model.overconfidence;
+        }
+        Estimate { candidate, marginals, widened }
+    };
+    positions.into_iter().enumerate().map(estimate).collect()
+}
+
+/// The answer if the study ended now.
+pub(crate) fn recommend(objective: &Objective, candidates: &Candidates) -> Recommendation {
+    let (outcomes, estimates) =
+        (&objective.round.method.outcomes, estimates(objective, candidates));
+    let entry = |Estimate { candidate, marginals, widened }: &Estimate| {
+        let each = objective.scales.iter().zip(&objective.models).zip(marginals);
+        let scores = each.filter_map(|((scale, model), at)| {
+            scale.score(at.mean, model.caution * at.variance.sqrt())
+        });
+        let [middle, low] = [0.0, SPAN_95].map(|caution| objective.scores(widened, caution));
+        // The model only guesses at an outcome that could not be measured near this point.
+        let doubt = if objective.is_dependable(&candidates.features, *candidate) {
+            1.0
+        } else {
+            NO_EVIDENCE
+        };
+        let doubt = if outcomes.iter().any(NamedOutcome::has_limits) { doubt.ln() } else { 0.0 };
+        let margins = middle.iter().zip(low).map(|(middle, low)| middle - low).collect();
+        Entry {
+            scores: scores.collect(),
+            margins,
+            log_chance: objective.log_chance(widened) + doubt,
+        }
+    };
+    let entries: Vec<Entry> = estimates.iter().map(entry).collect();
+    let (choice, members) = select(&entries);
+
+    let is_measured =
+        |outcome: usize| objective.models.iter().any(|at| at.outcome == outcome && at.results > 0);
+    let unknown_limits =
+        (0..outcomes.len()).filter(|at| outcomes[*at].has_limits() && !is_measured(*at)).count();
+    let resolution = |position: usize| {
+        let results = members
+            .iter()
+            .map(|at| objective.scales[position].result(estimates[*at].marginals[position].mean));
+        let [low, high] =
+            [f64::min, f64::max].map(|pick| results.clone().reduce(pick).unwrap_or(0.0));
+        FRONT_RESOLUTION * (high - low)
+    };
+    let resolutions: Vec<f64> = (0..objective.models.len()).map(resolution).collect();
+    let recommendation = |position: usize| {
+        let Estimate { candidate, widened, .. } = &estimates[position];
+        let mut predictions = vec![None; outcomes.len()];
+        for ((model, at), resolution) in objective.models.iter().zip(widened).zip(&resolutions) {
+            predictions[model.outcome] =
+                (model.results > 0).then(|| stated(model, *at, *resolution));
+        }
+        let (predicted, predicted_sd) = predictions[lead(outcomes)].unwrap_or((0.0, UNKNOWN_SD));
+        let chance = entries[position].log_chance.exp() * NO_EVIDENCE.powi(unknown_limits as i32);
+        Recommendation {
+            point: candidates.points[*candidate].clone(),
+            predicted,
+            predicted_sd,
+            evaluated: objective.evaluated.contains(candidate),
+            outcomes: predictions,
+            // Rounded down, so that it never claims too much.
+            chance: outcomes
+                .iter()
+                .any(NamedOutcome::has_limits)
+                .then_some((1e3 * chance).floor() / 1e3),
+            front: Vec::new(),
+        }
+    };
+    let front = members.iter().filter(|_| unknown_limits == 0).map(|at| recommendation(*at));
+    Recommendation { front: front.collect(), ..recommendation(choice) }
+}
+
+/// A prediction and its standard deviation in the outcome's units, with no more digits than sites may
+/// be told. Without noise, any further digits would be those of one site's result.
+fn stated(model: &OutcomeModel, marginal: Marginal, resolution: f64) -> (f64, f64) {
+    let (median, [below, above]) = model.surrogate.in_units(marginal);
+    let value = round_to_place(median, resolution);
+    let least = resolution.max(model.resolution(value));
+    let sd = round_to(least.max(below.max(above) / SPAN_95), SD_DIGITS);
+    let digits = value.abs().log10().floor() - sd.log10().floor() + 2.0;
+    (if digits.is_finite() { round_to(value, digits.clamp(1.0, 17.0) as usize) } else { value }, sd)
+}
+
+/// One answer from those of sites that work alone. Only the sites that measure the most outcomes count.
+pub(crate) fn best_of_all<'a>(
+    answers: impl Iterator<Item = &'a Recommendation> + Clone,
+    outcomes: &[NamedOutcome],
+) -> Recommendation {
+    let measured =
+        |answer: &Recommendation| Vec::from_iter(answer.outcomes.iter().map(Option::is_some));
+    let fullest =
+        answers.clone().max_by_key(|answer| answer.outcomes.iter().flatten().count()).map(measured);
+    let comparable = answers.filter(|answer| Some(measured(answer)) == fullest);
+    let all: Vec<&Recommendation> =
+        comparable.flat_map(|answer| answer.front.iter().chain([answer])).collect();
+    let entry = |member: &&Recommendation| {
+        let score = |(outcome, prediction): (&NamedOutcome, &Option<(f64, f64)>)| {
+            let (predicted, sd) = (*prediction)?;
+            Some((outcome.aim?.score(outcome.direction().sign() * predicted), SPAN_95 * sd))
+        };
+        let (scores, margins) = outcomes.iter().zip(&member.outcomes).filter_map(score).unzip();
+        Entry { scores, margins, log_chance: member.chance.unwrap_or(1.0).ln() }
+    };
+    let (choice, members) = select(&all.iter().map(entry).collect::<Vec<_>>());
+    let alone = |at: usize| Recommendation { front: Vec::new(), ..all[at].clone() };
+    Recommendation { front: members.into_iter().map(alone).collect(), ..alone(choice) }
+}

@@ -1,0 +1,41 @@
+//! Distances between points. Each point is a row of a matrix of features.
+
+use cokg_math::kernel::squared_gap;
+use cokg_math::linalg::{Matrix, argmax, top};
+
+/// The squared distance from row `row` of `from` to each row of `to`.
+pub(crate) fn distances(from: &Matrix, row: usize, to: &Matrix) -> Vec<f64> {
+    let mut squares = vec![0.0; to.nrows()];
+    for (column, centre) in to.column_iter().zip(&from.row(row)) {
+        for (sum, other) in squares.iter_mut().zip(column.as_slice()) {
+            *sum += squared_gap(*other, *centre);
+        }
+    }
+    squares
+}
+
+/// For each row of `from`, the closest row of `to` and the squared distance to that row.
+pub(crate) fn nearest(from: &Matrix, to: &Matrix) -> Vec<(usize, f64)> {
+    let closest = |row: usize| {
+        let squares = distances(from, row, to);
+        let at = argmax(squares.iter().map(|square| -square));
+        (at, squares.get(at).copied().unwrap_or(f64::INFINITY))
+    };
+    (0..from.nrows()).map(closest).collect()
+}
+
+/// Up to `count` rows with the greatest `values`, the best first. A row is passed over if it lies
+/// within `spacing` of a better one that was kept.
+pub(crate) fn best_apart(values: &[f64], rows: &Matrix, spacing: f64, count: usize) -> Vec<usize> {
+    let mut kept = Vec::new();
+    for row in top(values, values.len()) {
+        let is_near = |other: &usize| {
+            let gap = |axis: usize| squared_gap(rows[(row, axis)], rows[(*other, axis)]);
+            (0..rows.ncols()).map(gap).sum::<f64>() < spacing * spacing
+        };
+        if kept.len() < count && !kept.iter().any(is_near) {
+            kept.push(row);
+        }
+    }
+    kept
+}

@@ -1,0 +1,85 @@
+//! Letting an earlier round's report stand in for a site that is away.
+//!
+//! That report is on other candidates, and under other warps. It always serves as it was sent, so
+//! errors do not add up over the rounds.
+
+use std::sync::Arc;
+
+use cokg_math::candidates::Candidates;
+use cokg_math::linalg::Factor::Plain;
+use cokg_math::linalg::{Cholesky, Matrix, column, median, product};
+use cokg_math::posterior::Covariance;
+use cokg_math::warp::Warp;
+
+use super::pseudo_observations::{PseudoObservations, Warped};
+use crate::round::Report;
+
+/// The report on other candidates, by way of the site's own prior. That is exact for a record at a
+/// point among both sets of candidates, as assigned points are. Of any other record it keeps what the
+/// old candidates showed.
+pub(super) fn carry_to_candidates(report: &Report, candidates: &Arc<Candidates>) -> Report {
+    let carried = || {
+        let old = report.posterior.covariance.update().filter(|at| at.candidates != *candidates)?;
+        let prior =
+            old.candidates.correlation(&old.kernel, &Vec::from_iter(0..old.candidates.count()));
+        let between = prior.kernel.between(candidates.features(), &prior.features);
+        let loadings = prior.factor()?.solve(old.explained.clone());
+        let (mut posterior, mut update) = ((*report.posterior).clone(), Box::new(old.clone()));
+        update.candidates = candidates.clone();
+        update.explained = product(Plain(&between), Plain(&loadings));
+        let shifts = &update.explained * column(&update.mean_weights);
+        posterior.mean = shifts.iter().map(|shift| update.prior_mean + shift).collect();
+        posterior.covariance = Covariance::Update(update);
+        Some(Report { posterior: Arc::new(posterior), ..*report })
+    };
+    carried().unwrap_or_else(|| report.clone())
+}
+
+/// Replaces a site's observations under the warps `old` by estimates of those under the warps `new`.
+///
+/// Each new warp starts from the old one that bends the site's results most alike. The site's mean at
+/// the inducing points stands in for its results, and is passed from the one warp to the other. What
+/// that mean leaves unexplained is small, and is only stretched.
+///
+/// `explained` is the covariance of the inducing points with the observations, and unwarped values
+/// are measured from `origin`.
+pub(super) fn carry_to_warps(
+    site: &mut PseudoObservations,
+    explained: &Matrix,
+    origin: f64,
+    [old, new]: [&[Warp]; 2],
+) -> Option<()> {
+    let ones = &site.mean_loadings;
+    let constant = |under: &Warped| ones.dot(&under.values) / ones.norm_squared();
+    let means = |under: &Warped| {
+        (explained * (&under.values - ones * constant(under))).add_scalar(constant(under))
+    };
+    // How many of the site's records each inducing point stands for.
+    let counts =
+        &site.loadings * Cholesky::with_growing_jitter(&site.noise, 1e-10)?.solve(ones.clone());
+    let counts = counts.map(|count| count.max(1e-12));
+
+    let plain = means(&site.warped[0]).add_scalar(origin);
+    let (best, typical) = (plain.max(), median(plain.as_slice())?);
+    let bend = |warp: &Warp| warp.log_slope(best) - warp.log_slope(typical);
+    let bends: Vec<f64> = [0.0].into_iter().chain(old.iter().map(bend)).collect();
+    let carried = |warp: &Warp| {
+        let nearest = cokg_math::linalg::argmax(bends.iter().map(|at| -(at - bend(warp)).abs()));
+        let (source, old) = (&site.warped[nearest], nearest.checked_sub(1).map(|at| old[at]));
+        let result = |value: f64| old.map_or(value + origin, |old| old.invert(value));
+        let log_slope = |y: f64| warp.log_slope(y) - old.map_or(0.0, |old| old.log_slope(y));
+        let observed = |constant: f64, means: &Matrix| {
+            ones * constant + site.loadings.tr_mul(&means.add_scalar(-constant))
+        };
+
+        let (constant, means) = (constant(source), means(source));
+        let log_stretch = means.map(|mean| log_slope(result(mean))).dot(&counts) / counts.sum();
+        let mut carried = source.stretched(log_stretch);
+        carried.values =
+            observed(warp.apply(result(constant)), &means.map(|at| warp.apply(result(at))))
+                + (&source.values - observed(constant, &means)) * log_stretch.exp();
+        carried
+    };
+    site.warped = site.warped[..1].iter().cloned().chain(new.iter().map(carried)).collect();
+    Some(())
+}

@@ -1,0 +1,58 @@
+//! Inducing points: the candidates through which the sites' evidence is pooled.
+//!
+//! Evidence is kept whole at an inducing point, and only in part anywhere else. So the evaluated
+//! points come first.
+
+use std::collections::BTreeSet;
+
+use cokg_math::linalg::{Matrix, argmax, top};
+use cokg_math::method::{CandidateRule, MAX_KEPT_POINTS};
+use rand::Rng;
+use rand::seq::index::sample;
+
+use super::reported::precision_weighted;
+use crate::geometry::{distances, nearest};
+use crate::round::{Report, Round};
+
+/// How many points beside the evaluated ones carry the evidence of private records into the fit.
+const SPREAD_FOR_THE_FIT: usize = 64;
+
+/// The positions of the inducing points among the request's candidates, in increasing order.
+///
+/// They are all candidates, unless there are thousands. Then they are the best evaluated points, the
+/// points where the sites expect most, and a random sample of the rest.
+pub(super) fn inducing_points(
+    round: &Round,
+    reports: &[Report],
+    evaluated: &[usize],
+    rng: &mut impl Rng,
+) -> Vec<usize> {
+    let (count, most) = (round.request.candidates.count(), round.tolerances.inducing_points);
+    if matches!(round.method.candidates, CandidateRule::Adaptive(_)) || count <= most {
+        return (0..count).collect();
+    }
+    let means: Vec<f64> = precision_weighted(reports).iter().map(|at| at.mean).collect();
+    let evaluated_means: Vec<f64> = evaluated.iter().map(|at| means[*at]).collect();
+    let best = top(&evaluated_means, MAX_KEPT_POINTS).into_iter().map(|at| evaluated[at]);
+    let others = (most - MAX_KEPT_POINTS) / 2;
+    let all = best.chain(top(&means, others)).chain(sample(rng, count, others));
+    all.collect::<BTreeSet<_>>().into_iter().collect()
+}
+
+/// Fewer of the `inducing` points, since a step of the fit costs the square of their number: the
+/// evaluated ones, and some that lie far from those and from each other.
+pub(super) fn thinned(features: &Matrix, inducing: &[usize], evaluated: &[usize]) -> Vec<usize> {
+    let features = features.select_rows(inducing);
+    let mut kept: Vec<usize> = evaluated.iter().flat_map(|at| inducing.binary_search(at)).collect();
+    let mut gaps: Vec<f64> =
+        nearest(&features, &features.select_rows(&kept)).iter().map(|at| at.1).collect();
+    for _ in 0..SPREAD_FOR_THE_FIT.min(inducing.len() - kept.len()) {
+        let furthest = argmax(gaps.iter().copied());
+        for (gap, new) in gaps.iter_mut().zip(distances(&features, furthest, &features)) {
+            *gap = gap.min(new);
+        }
+        kept.push(furthest);
+    }
+    kept.sort_unstable();
+    kept.into_iter().map(|position| inducing[position]).collect()
+}

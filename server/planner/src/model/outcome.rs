@@ -1,0 +1,286 @@
+//! From a round's reports on one outcome to its surrogate, and what the planner needs beside that.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use cokg_math::linalg::median;
+use cokg_math::method::{AnswerRule, Method, NoiseRule, Strategy};
+use cokg_math::prior::SharedPrior;
+use cokg_math::random::Generator;
+use cokg_math::space::key;
+use rand::{Rng, RngExt, SeedableRng};
+use rayon::prelude::*;
+use tracing::debug_span;
+
+use super::carry::carry_to_candidates;
+use super::diagnostics::{disagreements, overconfidence};
+use super::fused::Fused;
+use super::hyperparameters::{Hyperparameters, Repeatability, SiteTerms};
+use super::inducing::{inducing_points, thinned};
+use super::pool::Pool;
+use super::reported::Reported;
+use super::surrogate::{Marginal, Surrogate};
+use crate::round::{Disagreement, Report, Round};
+
+/// Rounded results often agree by chance, so it takes this many repeats to rule out noise.
+pub(crate) const REPEATS_TO_RULE_OUT_NOISE: usize = 3;
+/// The finest share of the objective's size, or of its variation, that an answer or a warp shows.
+const RESOLUTION: f64 = 1e-6;
+/// A released bin may be false, and its error then has a far longer tail than the model's. So where
+/// sites release bins, an answer's mean counts less this many standard deviations.
+const CAUTION_WITH_BINS: f64 = 2.0;
+
+/// Where one site stands in the model of an outcome.
+pub(crate) struct SiteFit {
+    pub has_results: bool,
+    /// Whether the model leaves its results out.
+    pub is_left_out: bool,
+    pub disagreement: Option<Disagreement>,
+}
+
+impl SiteFit {
+    /// Whether the model draws on this site.
+    pub fn counts(&self) -> bool {
+        self.has_results && !self.is_left_out
+    }
+}
+
+/// What the results so far say about noise.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum NoiseStatus {
+    /// Each site estimates its own, so the coordinator has nothing to test.
+    LeftToSites,
+    /// No point has been repeated yet, or every repeat gave the same result.
+    InDoubt,
+    /// Repeats have differed, or results come with errors of their own.
+    Shown,
+}
+
+/// The model of one outcome in one round. A candidate here is one of the round's request.
+pub(crate) struct OutcomeModel {
+    /// The outcome's position in the study.
+    pub outcome: usize,
+    /// Each site's report, on this round's candidates.
+    pub reports: Vec<Report>,
+    pub surrogate: Arc<dyn Surrogate>,
+    /// The surrogate's at each candidate.
+    pub marginals: Vec<Marginal>,
+    pub sites: Vec<SiteFit>,
+    /// The candidates at which a site that counts has measured this outcome, in increasing order.
+    pub evaluated: Vec<usize>,
+    /// How many results the reports rest on.
+    pub results: u64,
+    /// Whether those results are all the same, or there is none.
+    pub is_flat: bool,
+    /// The shared prior as fitted to the reports, for the next request.
+    pub fitted: Option<Hyperparameters>,
+    pub noise: NoiseStatus,
+    /// Whether a second result at a point would tell nothing.
+    pub is_deterministic: bool,
+    /// In a deterministic study, a point with less variance than this has nothing left to teach.
+    pub settled_variance: f64,
+    /// A point with less variance than this may be the answer although no site evaluated it.
+    pub answerable_variance: f64,
+    /// Whether results nearby can make such an answer of any point, as they can under noise.
+    pub learns_from_neighbours: bool,
+    /// What the variances of an answer are multiplied by, since the model's errors have been larger.
+    pub overconfidence: f64,
+    /// How many standard deviations a mean counts less when the answer is chosen.
+    pub caution: f64,
+}
+
+impl OutcomeModel {
+    pub fn of_each_outcome(round: &Round, rng: &mut impl Rng) -> Vec<Self> {
+        let seeds: Vec<u64> = round.method.outcomes.iter().map(|_| rng.random()).collect();
+        let model =
+            |(outcome, seed)| Self::new(round, outcome, &mut Generator::seed_from_u64(seed));
+        seeds.into_par_iter().enumerate().map(model).collect()
+    }
+
+    /// The fused model, if the sites share a prior and each sent its posterior as an update of that
+    /// prior. Otherwise it is the paper's.
+    fn new(round: &Round, outcome: usize, rng: &mut impl Rng) -> Self {
+        let mut model = Self::reported(round, outcome);
+        let Some(prior) = round.request.priors.get(outcome) else { return model };
+        let inducing = inducing_points(round, &model.reports, &model.evaluated, rng);
+        let Some(pool) = model.pool(round, &inducing) else { return model };
+        let fitted = debug_span!("prior").in_scope(|| model.fit(round, prior, &pool, &inducing));
+        model.fitted = (!pool.is_flat()).then(|| fitted.clone());
+        if model.reports.iter().all(|report| report.posterior.covariance.update().is_some()) {
+            let _stage = debug_span!("fuse").entered();
+            model.is_flat = pool.is_flat();
+            if let Some(fused) = Fused::new(&pool, fitted) {
+                model.adopt(round, fused);
+            }
+        }
+        model
+    }
+
+    fn reported(round: &Round, outcome: usize) -> Self {
+        let candidates = &round.request.candidates;
+        let carried =
+            round.sites.iter().map(|at| carry_to_candidates(&at.reports[outcome], candidates));
+        let reports: Vec<Report> = carried.collect();
+        let surrogate = Reported::new(&reports, candidates, round.tolerances);
+        let site = |report: &Report| SiteFit {
+            has_results: report.posterior.records > 0,
+            is_left_out: false,
+            disagreement: None,
+        };
+        let sites: Vec<SiteFit> = reports.iter().map(site).collect();
+        let results = reports.iter().map(|report| u64::from(report.posterior.records)).sum();
+        Self {
+            outcome,
+            marginals: surrogate.marginals(None, candidates.features()),
+            surrogate: Arc::new(surrogate),
+            evaluated: evaluated(round, outcome, &sites),
+            sites,
+            reports,
+            results,
+            is_flat: results == 0,
+            fitted: None,
+            noise: NoiseStatus::LeftToSites,
+            is_deterministic: round.method.noise == NoiseRule::None,
+            settled_variance: 0.0,
+            answerable_variance: match round.method.answer {
+                AnswerRule::Fused => 0.0,
+                _ => f64::INFINITY,
+            },
+            learns_from_neighbours: false,
+            overconfidence: 1.0,
+            caution: 0.0,
+        }
+    }
+
+    /// Replaces the paper's surrogate by the fused one.
+    fn adopt(&mut self, round: &Round, fused: Fused) {
+        let (features, fitted) =
+            (round.request.candidates.features(), fused.hyperparameters().clone());
+        self.marginals = fused.marginals(None, features);
+        let kinds = disagreements(&fused, &self.reports, &self.marginals, round.slots.is_empty());
+        for (position, (site, kind)) in self.sites.iter_mut().zip(kinds).enumerate() {
+            (site.is_left_out, site.disagreement) = (fused.terms(position).disagrees(), kind);
+        }
+        self.evaluated = evaluated(round, self.outcome, &self.sites);
+        self.overconfidence = overconfidence(&fused, features, &self.marginals, &self.evaluated);
+        self.settled_variance = fused.settled_variance();
+        self.surrogate = Arc::new(fused);
+
+        let is_exact = fitted.repeatability == Repeatability::Exact;
+        // Privacy adds noise to a site's results, however exact its instrument is.
+        let exact_noise = fitted.variance * fitted.noise(&SiteTerms::TYPICAL);
+        self.is_deterministic |= is_exact && self.typical_noise() <= exact_noise;
+        self.learns_from_neighbours = !is_exact;
+        let refits = || self.reports.iter().filter_map(Report::refit);
+        self.noise = match fitted.repeatability {
+            _ if refits().next().is_none() => NoiseStatus::LeftToSites,
+            Repeatability::Noisy(_) => NoiseStatus::Shown,
+            _ => NoiseStatus::InDoubt,
+        };
+        if round.method.answer == AnswerRule::Fused
+            || round.method.strategy == Strategy::Independent
+        {
+            self.answerable_variance = match self.noise {
+                NoiseStatus::InDoubt => self.settled_variance,
+                _ => self.typical_noise() / self.overconfidence,
+            };
+            // A mean can overshoot, except where an exact result pins it down.
+            self.caution = match refits().any(|refit| refit.lost_share > 0.0)
+                && !crate::knob::off("bin_caution")
+            {
+                true => CAUTION_WITH_BINS * self.overconfidence.sqrt(),
+                false => f64::from(
+                    (!self.is_deterministic || self.evaluated.is_empty())
+                        && !crate::knob::off("caution"),
+                ),
+            };
+        }
+    }
+
+    /// The reports' evidence, pooled through the candidates `inducing`.
+    fn pool(&self, round: &Round, inducing: &[usize]) -> Option<Pool> {
+        let _stage = debug_span!("fuse").entered();
+        Pool::new(round, self.outcome, &self.reports, inducing)
+    }
+
+    fn fit(
+        &self,
+        round: &Round,
+        prior: &SharedPrior,
+        pool: &Pool,
+        inducing: &[usize],
+    ) -> Hyperparameters {
+        let succeeded = round.history.succeeded().filter(|at| at.measured(self.outcome));
+        let distinct: HashSet<_> = succeeded.clone().map(|at| key(&at.point)).collect();
+        let repeats = pool.repeats().max(succeeded.count() - distinct.len());
+        let repeatability = match round.method.noise {
+            NoiseRule::None => Repeatability::Exact,
+            _ if repeats == 0 && !pool.has_own_errors() => Repeatability::Untested,
+            _ if !pool.repeats_agree() => Repeatability::Noisy(1.0),
+            // While all results are equal there is no best point, so no repeat is planned. One or two
+            // equal repeats must not end such a study as if it had no noise.
+            _ if pool.is_flat() && repeats < REPEATS_TO_RULE_OUT_NOISE => Repeatability::Untested,
+            _ => Repeatability::Exact,
+        };
+        if pool.is_flat() {
+            return pool.unfitted(prior, repeatability);
+        }
+        let fewer = thinned(round.request.candidates.features(), inducing, &self.evaluated);
+        let sample =
+            self.pool(round, &fewer).map(Pool::sampled).filter(|_| !crate::knob::off("thinned"));
+        let fit = |repeatability| {
+            let start = pool.unfitted(prior, repeatability);
+            sample.as_ref().unwrap_or(pool).fit(start, round.number as usize)
+        };
+        let model = fit(repeatability);
+        // One or two equal repeats do not prove that there is no noise. Refit with noise before
+        // concluding that a site differs.
+        let is_unproven = round.method.noise != NoiseRule::None
+            && repeatability == Repeatability::Exact
+            && repeats < REPEATS_TO_RULE_OUT_NOISE;
+        if is_unproven
+            && model.sites.iter().any(|terms| *terms != SiteTerms::TYPICAL)
+            && !crate::knob::off("second_fit")
+        {
+            return fit(Repeatability::Untested);
+        }
+        model
+    }
+
+    /// Whether the acquisition must choose new points. In a continuous space a neighbour tells as much
+    /// as a repeat if the nugget is noise, and more if the nugget is detail.
+    pub fn needs_new_points(&self, method: &Method) -> bool {
+        self.is_deterministic || method.is_continuous() && self.surrogate.interpolates()
+    }
+
+    /// Those that were fitted, or else equal ones.
+    pub fn length_scales(&self, method: &Method) -> Vec<f64> {
+        let equal = || vec![1.0; method.space.dimensions()];
+        self.fitted.as_ref().map_or_else(equal, |fitted| fitted.kernel.length_scales.clone())
+    }
+
+    /// The median noise variance over the sites that count, in the surrogate's units.
+    pub fn typical_noise(&self) -> f64 {
+        let counted = (0..self.sites.len()).filter(|site| self.sites[*site].counts());
+        median(&Vec::from_iter(counted.map(|site| self.surrogate.noise(site)))).unwrap_or(0.0)
+    }
+
+    /// The least difference from `value` that a number sent to the sites may show, in the outcome's
+    /// units. Without noise, finer digits would be those of one site's result.
+    pub fn resolution(&self, value: f64) -> f64 {
+        let gap = |at: &Marginal| (self.surrogate.in_units(*at).0 - value).abs();
+        RESOLUTION * value.abs().min(self.marginals.iter().map(gap).fold(0.0, f64::max))
+    }
+}
+
+/// The request's candidates at which one of the `sites` that count has measured an outcome.
+fn evaluated(round: &Round, outcome: usize, sites: &[SiteFit]) -> Vec<usize> {
+    let counted = round.sites.iter().zip(sites).filter(|(_, fit)| fit.counts());
+    let names: HashSet<&String> = counted.map(|(site, _)| &site.name).collect();
+    let evaluations = round.history.succeeded().filter(|evaluation| {
+        evaluation.measured(outcome) && evaluation.site.iter().all(|name| names.contains(name))
+    });
+    let keys: HashSet<_> = evaluations.map(|evaluation| key(&evaluation.point)).collect();
+    let points = round.request.candidates.points();
+    (0..points.len()).filter(|at| keys.contains(&key(&points[*at]))).collect()
+}

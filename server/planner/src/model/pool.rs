@@ -1,0 +1,148 @@
+//! The pseudo-observations of all sites, through one set of inducing points.
+
+use cokg_math::kernel::{Family, Kernel};
+use cokg_math::linalg::{Matrix, median};
+use cokg_math::posterior::PriorUpdate;
+use cokg_math::prior::{Hyperprior, SharedPrior};
+use cokg_math::warp::Warp;
+use rayon::prelude::*;
+
+use super::carry::carry_to_warps;
+use super::pseudo_observations::PseudoObservations;
+use crate::round::{Report, Round};
+
+/// The hyperprior of several sites together. Its length scales are shorter and surer than those of
+/// a site alone. Too long a length scale confirms itself, because nobody then looks between the
+/// points, whereas pooled evidence soon overrules one that is too short.
+const POOLED: Hyperprior = Hyperprior { median: 0.83, common_variance: 0.4, own_variance: 0.35 };
+/// The detail's length scales, as a share of the smooth signal's.
+const DETAIL_RANGE: f64 = 0.2;
+/// The share of the detail's variance that is white, so that each point has it to itself.
+const WHITE_DETAIL: f64 = 0.1;
+/// A fit costs the cube of the number of its observations. It takes this many from each of four or
+/// more sites, and correspondingly more from each of fewer.
+const OBSERVATIONS_FOR_A_FIT: usize = 128;
+
+/// The evidence of every site that has any, on one outcome.
+#[derive(Debug)]
+pub(super) struct Pool {
+    /// The kernel that this round's request asked the sites to use.
+    pub requested: Kernel,
+    /// The features of the inducing points.
+    pub inducing: Matrix,
+    pub sites: Vec<PseudoObservations>,
+    /// What unwarped values are measured from, so that a large constant costs no digits.
+    pub origin: f64,
+    /// The request's warps, or none if some site's agent is too old to apply them.
+    pub warps: Vec<Warp>,
+    /// A typical site's own estimate of the signal's variance.
+    pub typical_variance: f64,
+    pub hyperprior: Hyperprior,
+}
+
+impl Pool {
+    /// Divides the prior out of each report, in `O(D² · records)` for `D` inducing points.
+    ///
+    /// Dense posteriors are left out, and it is `None` if all are dense.
+    pub fn new(
+        round: &Round,
+        outcome: usize,
+        reports: &[Report],
+        inducing: &[usize],
+    ) -> Option<Self> {
+        let prior = round.request.priors.get(outcome)?;
+        let update = |site: usize| Some((site, reports[site].posterior.covariance.update()?));
+        let mut updates: Vec<(usize, &PriorUpdate)> =
+            (0..reports.len()).filter_map(update).collect();
+        let (first, has_dense) = (updates.first()?.1, updates.len() < reports.len());
+        updates.retain(|(_, update)| !update.mean_weights.is_empty());
+        let all_warp = !has_dense && updates.iter().all(|(_, update)| update.refit.is_some());
+        let warps = if all_warp { prior.warps() } else { &[] };
+        let typical = |of: fn(&PriorUpdate) -> f64| {
+            median(&Vec::from_iter(updates.iter().map(|(_, update)| of(update))))
+                .unwrap_or(of(first))
+        };
+        let origin = typical(|update| update.prior_mean);
+        let observe = |&(site, update): &(usize, &PriorUpdate)| {
+            let mut own = PseudoObservations::new(site, &reports[site], inducing, origin)?;
+            let asked = round.sites[site].request.priors.get(outcome).map(SharedPrior::warps)?;
+            if asked != warps && !warps.is_empty() {
+                let explained =
+                    update.explained.select_rows(inducing) / update.kernel.variance.sqrt();
+                carry_to_warps(&mut own, &explained, origin, [asked, warps])?;
+            }
+            own.warped.truncate(1 + warps.len());
+            Some(own)
+        };
+        Some(Self {
+            requested: prior.kernel(first.kernel.family),
+            inducing: first.candidates.features().select_rows(inducing),
+            sites: updates.par_iter().filter_map(observe).collect(),
+            origin,
+            warps: warps.to_vec(),
+            typical_variance: typical(|update| update.kernel.variance),
+            // A lone site's few results would be slow to overrule a short length scale.
+            hyperprior: if round.method.is_solitary && !crate::knob::off("solitary")
+                || crate::knob::off("pooled_prior")
+            {
+                Hyperprior::SITE
+            } else {
+                POOLED
+            },
+        })
+    }
+
+    /// With no more observations than a fit needs.
+    pub fn sampled(mut self) -> Self {
+        let most = OBSERVATIONS_FOR_A_FIT * (4 / self.sites.len().clamp(1, 4));
+        self.sites.iter_mut().for_each(|site| site.thin_to(most));
+        self
+    }
+
+    /// The kernel of the detail, with variance 1: partly of short range, and partly white. It follows
+    /// the requested length scales, and so stays the same while the smooth signal's are fitted.
+    pub fn detail_kernel(&self) -> Kernel {
+        let scales = self.requested.length_scales.iter().map(|scale| DETAIL_RANGE * scale);
+        let (family, variance) = (Family::Matern52, 1.0 - WHITE_DETAIL);
+        Kernel {
+            family,
+            length_scales: scales.collect(),
+            variance,
+            detail: WHITE_DETAIL / variance,
+        }
+    }
+
+    /// How many results repeat the point of an earlier result from the same site.
+    pub fn repeats(&self) -> usize {
+        self.sites.iter().map(|site| site.repeats).sum()
+    }
+
+    /// Whether some site has evaluated a point twice, and every such repeat gave the same result.
+    pub fn repeats_agree(&self) -> bool {
+        let mut repeaters =
+            self.sites.iter().filter(|site| site.repeats > 0 && site.known_noise == 0.0).peekable();
+        repeaters.peek().is_some() && repeaters.all(|site| site.warped[0].scatter == 0.0)
+    }
+
+    /// Whether some site's results have errors of their own.
+    pub fn has_own_errors(&self) -> bool {
+        self.sites.iter().any(PseudoObservations::has_own_errors)
+    }
+
+    /// Whether every result is the same to within rounding, or there is no result.
+    pub fn is_flat(&self) -> bool {
+        self.are_flat(&self.sites.iter().collect::<Vec<_>>())
+    }
+
+    /// The same for some of the sites.
+    pub fn are_flat(&self, sites: &[&PseudoObservations]) -> bool {
+        let total = |of: fn(&PseudoObservations) -> f64| sites.iter().map(|at| of(at)).sum::<f64>();
+        let constant = total(|site| site.mean_loadings.dot(&site.warped[0].values))
+            / total(|site| site.mean_loadings.norm_squared());
+        let rounding = 1e-14 * (self.origin.abs() + constant.abs());
+        sites.iter().all(|site| {
+            let variation = (&site.warped[0].values - &site.mean_loadings * constant).norm();
+            site.warped[0].scatter == 0.0 && variation <= rounding * site.mean_loadings.norm()
+        })
+    }
+}

@@ -1,0 +1,188 @@
+//! A site's posterior with its prior divided out, which leaves noisy linear observations of the
+//! objective. These pseudo-observations can be pooled like records.
+//!
+//! Each mixes all of the site's records, and nothing here takes them apart.
+
+use cokg_math::linalg::Factor::{Plain, Transposed};
+use cokg_math::linalg::{Matrix, add_scaled, column, product};
+use cokg_math::posterior::OwnErrors;
+
+use super::hyperparameters::{Hyperparameters, SiteTerms};
+use crate::round::{Disagreement, Report};
+
+/// Covers the rounding in an observation's variance, which is 1 under the site's own prior.
+const JITTER: f64 = 1e-10;
+/// A site that deviates may have another constant mean too, with this many times the deviation's
+/// variance.
+const MEAN_OF_DEVIATION: f64 = 10.0;
+
+/// The part of a site's pseudo-observations that depends on the warp.
+#[derive(Clone, Debug)]
+pub(super) struct Warped {
+    /// A column with the value of each observation.
+    pub values: Matrix,
+    /// The sum of squares among the site's repeats.
+    pub scatter: f64,
+    /// The mean logarithm of the warp's slope at the site's results.
+    pub log_slope: f64,
+    /// The covariance of what the results' own errors add, if any result has one.
+    pub errors: Option<Matrix>,
+    /// The variance to expect of the next result's own error.
+    pub expected_error: f64,
+}
+
+impl Warped {
+    /// The same, as if every result were multiplied by `exp(log_stretch)`.
+    pub fn stretched(&self, log_stretch: f64) -> Self {
+        let square = (2.0 * log_stretch).exp();
+        Self {
+            values: &self.values * square.sqrt(),
+            scatter: self.scatter * square,
+            log_slope: self.log_slope + log_stretch,
+            errors: self.errors.as_ref().map(|errors| errors * square),
+            expected_error: self.expected_error * square,
+        }
+    }
+}
+
+/// One site's evidence, in the form
+/// `values = loadingsᵀ · f(inducing points) + mean_loadings · (f's constant mean) + residual + noise`.
+#[derive(Debug)]
+pub(super) struct PseudoObservations {
+    /// The site's position in the round.
+    pub site: usize,
+    /// How the last round found the site to be at odds with the rest.
+    pub disagreement: Option<Disagreement>,
+    pub loadings: Matrix,
+    pub mean_loadings: Matrix,
+    /// First under no warp, and then under each that the site applied.
+    pub warped: Vec<Warped>,
+    /// The covariance of what the objective adds away from the inducing points, per unit of signal
+    /// variance.
+    residual: Matrix,
+    /// The covariance of what noise adds, per unit of noise variance.
+    pub noise: Matrix,
+    /// The part of the noise variance that is known, in the objective's units.
+    pub known_noise: f64,
+    /// The site's own estimate of its noise variance, if it sent no refit and so that estimate stands.
+    pub stated_noise: Option<f64>,
+    /// How many of the site's results repeat the point of an earlier one.
+    pub repeats: usize,
+}
+
+impl PseudoObservations {
+    /// Unwarped values are measured from `origin`. It is `None` for a dense posterior, which does not
+    /// say what its prior was.
+    pub fn new(site: usize, report: &Report, inducing: &[usize], origin: f64) -> Option<Self> {
+        let (posterior, update) = (&report.posterior, report.posterior.covariance.update()?);
+        let (variance, count) = (update.kernel.variance, update.mean_weights.len());
+        let prior = update.candidates.correlation(&update.kernel, inducing);
+        let whitened =
+            prior.factor()?.whiten(update.explained.select_rows(inducing) / variance.sqrt());
+        let unexplained =
+            Matrix::identity(count, count) - product(Transposed(&whitened), Plain(&whitened));
+        let mean_loadings = column(&update.shift_weights) * variance.sqrt();
+        let values = column(&update.mean_weights) * variance.sqrt()
+            + &mean_loadings * (update.prior_mean - origin);
+        let plain =
+            Warped { values, scatter: 0.0, log_slope: 0.0, errors: None, expected_error: 0.0 };
+        let mut observations = Self {
+            site,
+            disagreement: report.disagreement,
+            loadings: prior.factor()?.back_substitute(whitened),
+            mean_loadings,
+            warped: vec![plain],
+            // Without a refit, noise cannot be told from the residual. Both stay as the site has them.
+            residual: Matrix::zeros(count, count),
+            noise: unexplained,
+            known_noise: variance,
+            stated_noise: Some(posterior.noise_variance),
+            repeats: 0,
+        };
+        let Some(refit) = &update.refit else { return Some(observations) };
+        observations.residual = &observations.noise - &refit.noise_covariance;
+        observations.noise = &refit.noise_covariance * (variance / posterior.noise_variance);
+        (observations.known_noise, observations.stated_noise) = (refit.added_noise, None);
+        observations.repeats = refit.repeats as usize;
+
+        let with_errors = |mut under: Warped, errors: &Option<OwnErrors>| {
+            if let Some(OwnErrors { covariance, expected_variance }) = errors.clone() {
+                // A large report leaves some covariances out, and the last one then stands for them.
+                (under.errors, under.expected_error) =
+                    (covariance.or(under.errors), expected_variance);
+            }
+            under
+        };
+        let plain = Warped { scatter: refit.scatter, ..observations.warped.pop()? };
+        let mut warped = vec![with_errors(plain, &refit.errors)];
+        for sent in &refit.warped {
+            let last = warped.last()?;
+            let stretched = last.stretched(sent.log_slope - last.log_slope);
+            let under =
+                Warped { values: column(&sent.mean_weights), scatter: sent.scatter, ..stretched };
+            warped.push(with_errors(under, &sent.errors));
+        }
+        if let Some(errors) = &warped[0].errors {
+            observations.residual -= errors / variance;
+        }
+        Some(Self { warped, ..observations })
+    }
+
+    /// Whether some of the noise is given in the objective's units, and so does not scale with the
+    /// signal.
+    pub fn has_known_noise(&self) -> bool {
+        self.known_noise > 0.0 || self.has_own_errors()
+    }
+
+    pub fn has_own_errors(&self) -> bool {
+        self.warped[0].errors.is_some()
+    }
+
+    pub fn count(&self) -> usize {
+        self.mean_loadings.nrows()
+    }
+
+    /// Keeps an even sample of the observations, so that coarse and fine ones stay in proportion.
+    pub fn thin_to(&mut self, most: usize) {
+        let (count, most) = (self.count(), most.min(self.count()));
+        let kept: Vec<usize> = (0..most).map(|at| at * count / most).collect();
+        let block = |covariance: &Matrix| covariance.select_rows(&kept).select_columns(&kept);
+        self.loadings = self.loadings.select_columns(&kept);
+        self.mean_loadings = self.mean_loadings.select_rows(&kept);
+        (self.residual, self.noise) = (block(&self.residual), block(&self.noise));
+        for under in &mut self.warped {
+            (under.values, under.errors) =
+                (under.values.select_rows(&kept), under.errors.as_ref().map(block));
+        }
+    }
+
+    /// The variance of the noise that all of the site's results have, as a share of the signal's.
+    pub fn noise_variance(&self, model: &Hyperparameters, terms: &SiteTerms) -> f64 {
+        let known = self.known_noise * (2.0 * self.warped[model.warp].log_slope).exp();
+        known / model.variance + if self.stated_noise.is_none() { model.noise(terms) } else { 0.0 }
+    }
+
+    /// The covariance of all that the observations hold beside the common objective at the inducing
+    /// points. `signal` is the covariance that the common objective gives them. Both are shares of the
+    /// signal's variance.
+    pub fn own_covariance(
+        &self,
+        model: &Hyperparameters,
+        terms: &SiteTerms,
+        signal: Matrix,
+    ) -> Matrix {
+        let mut total = signal * terms.deviation;
+        let residual = model.residual_scale * (1.0 + terms.deviation);
+        add_scaled(total.as_mut_slice(), residual, self.residual.as_slice());
+        add_scaled(total.as_mut_slice(), self.noise_variance(model, terms), self.noise.as_slice());
+        if let Some(errors) = &self.warped[model.warp].errors {
+            add_scaled(total.as_mut_slice(), model.variance.recip(), errors.as_slice());
+        }
+        let ones = self.mean_loadings.column(0);
+        total.ger(terms.offset + MEAN_OF_DEVIATION * terms.deviation, &ones, &ones, 1.0);
+        for index in 0..self.count() {
+            total[(index, index)] += JITTER;
+        }
+        total
+    }
+}

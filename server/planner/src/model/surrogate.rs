@@ -1,0 +1,94 @@
+//! All that the planner asks of a model of one outcome. Greater is better throughout.
+
+use cokg_math::linalg::{Matrix, argmax};
+use cokg_math::normal::SPAN_95;
+pub use cokg_math::posterior::Marginal;
+use cokg_math::posterior::Posterior;
+use cokg_math::warp::Warp;
+
+/// A joint Gaussian on a few hundred candidates, with its whole covariance at hand.
+#[derive(Clone, Debug)]
+pub struct Belief {
+    /// The expected objective at each candidate.
+    pub mean: Vec<f64>,
+    /// The covariance among the candidates.
+    pub covariance: Matrix,
+    /// Which candidates could be the answer as things stand; at least one. Any other could be once
+    /// it has been evaluated.
+    pub eligible: Vec<bool>,
+}
+
+impl Belief {
+    /// A belief under which any candidate could be the answer.
+    pub fn new(mean: Vec<f64>, covariance: Matrix) -> Self {
+        Self { eligible: vec![true; mean.len()], mean, covariance }
+    }
+
+    /// A site's posterior on the candidates `subset`, which is in increasing order.
+    pub fn of(posterior: &Posterior, subset: &[usize]) -> Self {
+        let mean = subset.iter().map(|index| posterior.mean[*index]).collect();
+        Self::new(mean, posterior.covariance.among(subset))
+    }
+
+    pub(crate) fn variance(&self, candidate: usize) -> f64 {
+        self.covariance[(candidate, candidate)].max(0.0)
+    }
+
+    /// The eligible candidate with the best mean.
+    pub(crate) fn incumbent(&self) -> usize {
+        let means = self.mean.iter().zip(&self.eligible);
+        argmax(means.map(|(mean, eligible)| if *eligible { *mean } else { f64::NEG_INFINITY }))
+    }
+}
+
+/// How one site's belief stands to the common belief.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Relation {
+    /// The two are the same.
+    Equal,
+    /// The site's belief differs, but other sites' results inform it too.
+    Related,
+    /// The site's belief rests on its own results alone.
+    Separate,
+}
+
+/// A model that gives a Gaussian belief about an outcome.
+///
+/// A point is a row of `features`. A `site` is a position among the round's, and `None` asks about
+/// the objective that all sites have in common. Values are in the units of [`Self::warp`].
+pub trait Surrogate: std::fmt::Debug + Send + Sync {
+    /// The mean and the variance at each point.
+    fn marginals(&self, site: Option<usize>, features: &Matrix) -> Vec<Marginal>;
+
+    /// The joint posterior at the points.
+    fn belief(&self, site: Option<usize>, features: &Matrix) -> Belief;
+
+    /// How a site's belief stands to the common one.
+    fn relation(&self, site: usize) -> Relation;
+
+    /// The variance of the noise on a site's next result.
+    fn noise(&self, site: usize) -> f64;
+
+    /// Whether the model tells apart points that lie between the candidates of the round's request.
+    fn interpolates(&self) -> bool;
+
+    /// The warp that turns results into the model's values, if there is one.
+    fn warp(&self) -> Option<Warp> {
+        None
+    }
+
+    /// For each point, a variance that the model may have overlooked there, given the features of
+    /// the points that were `evaluated`.
+    fn overlooked_variance(&self, features: &Matrix, _evaluated: &Matrix) -> Vec<f64> {
+        vec![0.0; features.nrows()]
+    }
+
+    /// A prediction's median in the outcome's own units, and how far its 95% interval reaches below
+    /// and above that. A warp makes the interval lopsided.
+    fn in_units(&self, Marginal { mean, variance }: Marginal) -> (f64, [f64; 2]) {
+        let margin = SPAN_95 * variance.sqrt();
+        let Some(warp) = self.warp() else { return (mean, [margin; 2]) };
+        let median = warp.invert(mean);
+        (median, [median - warp.invert(mean - margin), warp.invert(mean + margin) - median])
+    }
+}

@@ -1,0 +1,69 @@
+//! Where results are not to be had. No model sees a failure, so the planner keeps away by distance.
+
+use std::collections::HashMap;
+
+use cokg_math::linalg::{Matrix, top};
+use cokg_math::prior::typical_length_scale;
+
+use crate::geometry::{distances, nearest};
+use crate::history::{Evaluation, State};
+use crate::round::Round;
+
+/// An answer is in doubt when a failure is among this many of the nearest evaluations.
+const NEIGHBOURS: usize = 8;
+
+/// The evaluations that have ended, as failures and successes. One that lacks an outcome which its site
+/// does measure counts as a failure.
+pub(crate) struct Failures {
+    /// The features of the failures, and then those of the successes.
+    ended: Matrix,
+    count: usize,
+}
+
+impl Failures {
+    pub fn new(round: &Round) -> Self {
+        let (sites, outcomes) = (round.sites.iter(), 0..round.method.outcomes.len());
+        let sites: HashMap<_, _> = sites.map(|site| (Some(site.name.as_str()), site)).collect();
+        let lacks = |own: &Evaluation, outcome: usize| {
+            let Some(site) = sites.get(&own.site.as_deref()) else { return false };
+            let is_measured_since = |at: &Evaluation| {
+                at.site == own.site && at.round >= own.round && at.measured(outcome)
+            };
+            // At a bench, an outcome is often told days after the others.
+            !own.measured(outcome)
+                && site.reports[outcome].posterior.records > 0
+                && (!site.by_hand || round.history.succeeded().any(is_measured_since))
+        };
+        let ended = round.history.evaluations.iter().filter(|at| at.state != State::Pending);
+        let (failed, succeeded): (Vec<_>, Vec<_>) = ended.partition(|at| match at.state {
+            State::Succeeded(held) => held != 0 && outcomes.clone().any(|each| lacks(at, each)),
+            _ => true,
+        });
+        let points: Vec<_> = failed.iter().chain(&succeeded).map(|at| &at.point).collect();
+        Self { ended: round.method.space.features(&points), count: failed.len() }
+    }
+
+    /// For each row, whether it is far from every failure, or nearer still to a success. If no row is,
+    /// the rows that have not failed themselves are allowed, or else all rows.
+    pub fn allowed(&self, features: &Matrix) -> Vec<bool> {
+        let all = vec![true; features.nrows()];
+        if self.count == 0 {
+            return all;
+        }
+        let reach = typical_length_scale(features.ncols()).powi(2);
+        let [failed, succeeded] =
+            [self.ended.rows_range(..self.count), self.ended.rows_range(self.count..)]
+                .map(|rows| nearest(features, &rows.into()));
+        let pairs = failed.iter().zip(&succeeded);
+        let safe: Vec<bool> = pairs.map(|(bad, good)| bad.1 >= good.1.min(reach)).collect();
+        let untried: Vec<bool> = failed.iter().map(|bad| bad.1 > 0.0).collect();
+        [safe, untried].into_iter().find(|rows| rows.contains(&true)).unwrap_or(all)
+    }
+
+    /// Whether a failure is among the evaluations nearest to the point at this row of `features`.
+    pub fn are_near(&self, features: &Matrix, row: usize) -> bool {
+        let closeness =
+            || Vec::from_iter(distances(features, row, &self.ended).iter().map(|at| -at));
+        self.count > 0 && top(&closeness(), NEIGHBOURS).iter().any(|at| *at < self.count)
+    }
+}

@@ -1,0 +1,184 @@
+//! The models of all outcomes together: what a point scores, and what would improve on the best so far.
+
+use std::collections::BTreeSet;
+
+use cokg_math::linalg::Matrix;
+use cokg_math::outcome::SURE;
+use cokg_math::pareto::{extent, front, proper_front};
+
+use super::failures::Failures;
+use super::scale::Scale;
+use super::undominated::Undominated;
+use crate::model::{Marginal, OutcomeModel};
+use crate::round::Round;
+
+/// Hypervolume is measured from this share of the front's range below its worst scores, so that
+/// its ends count too.
+const REFERENCE_MARGIN: f64 = 0.1;
+/// In one round of this many, hypervolume is measured from the worst of all candidates instead, in all
+/// goals but one. That fills the front in more slowly, but finds the branches that lie beyond its ends.
+const ROUNDS_PER_WIDE_REFERENCE: u32 = 3;
+/// A point sets an end of the front only if it gains this share of what it loses in other goals.
+const LEAST_RATE: f64 = 0.01;
+/// An exact result within this many standard deviations of a limit lies on the limit, and so meets it.
+/// Counts often do, as with "at most 0 defects".
+const ON_THE_LIMIT: f64 = 0.01;
+
+/// What a study wants, as far as this round's models can judge it.
+///
+/// A point is described by a slice of marginals, one for each of `models`. Its scores are one number
+/// for each goal or target, with greater as better.
+pub(crate) struct Objective<'a> {
+    pub round: &'a Round,
+    /// The models of the outcomes that some site has measured; until then, that of the first outcome.
+    pub models: Vec<&'a OutcomeModel>,
+    /// One for each model.
+    pub scales: Vec<Scale>,
+    pub failures: Failures,
+    /// The marginals at each of the request's candidates.
+    pub requested: Vec<Vec<Marginal>>,
+    /// Those candidates that have a result for some outcome, in increasing order.
+    pub evaluated: Vec<usize>,
+    /// The best candidates so far: those that were evaluated, surely meet the limits, and are dominated
+    /// by no other such. With one goal there is at most one.
+    pub incumbents: Vec<usize>,
+    /// The worst and the best score in each goal along the front, as far as the incumbents and the
+    /// predictions show it. It is empty unless there are several goals and several such points.
+    pub front_extent: Vec<[f64; 2]>,
+}
+
+/// From a list for each outcome to a list for each point.
+fn by_point(by_outcome: &[Vec<Marginal>]) -> Vec<Vec<Marginal>> {
+    (0..by_outcome[0].len()).map(|at| by_outcome.iter().map(|all| all[at]).collect()).collect()
+}
+
+impl<'a> Objective<'a> {
+    pub fn new(round: &'a Round, all: &'a [OutcomeModel]) -> Self {
+        let mut models: Vec<&OutcomeModel> = all.iter().filter(|model| model.results > 0).collect();
+        models.extend(all.first().filter(|_| models.is_empty()));
+        let scale = |model: &&OutcomeModel| {
+            Scale::new(&round.method.outcomes[model.outcome], model.surrogate.warp())
+        };
+        let evaluated: BTreeSet<usize> =
+            models.iter().flat_map(|at| at.evaluated.clone()).collect();
+        let mut objective = Self {
+            round,
+            scales: models.iter().map(scale).collect(),
+            failures: Failures::new(round),
+            requested: by_point(&Vec::from_iter(models.iter().map(|at| at.marginals.clone()))),
+            evaluated: evaluated.into_iter().collect(),
+            models,
+            incumbents: Vec::new(),
+            front_extent: Vec::new(),
+        };
+        objective.incumbents = objective.find_incumbents();
+        objective.front_extent = objective.find_front_extent();
+        objective
+    }
+
+    /// The marginals of the point at each row of `features`.
+    pub fn predict(&self, features: &Matrix) -> Vec<Vec<Marginal>> {
+        by_point(&Vec::from_iter(
+            self.models.iter().map(|at| at.surrogate.marginals(None, features)),
+        ))
+    }
+
+    /// Whether the point at this row of `features` is known to give every outcome: it has done so, or
+    /// no evaluation near it has failed to. The request's candidates are the first rows.
+    pub fn is_dependable(&self, features: &Matrix, row: usize) -> bool {
+        self.models.iter().all(|model| model.evaluated.binary_search(&row).is_ok())
+            || !self.failures.are_near(features, row)
+    }
+
+    /// The logarithm of the chance that a point meets the limits.
+    pub fn log_chance(&self, point: &[Marginal]) -> f64 {
+        let of_outcome = |((model, scale), at): ((&&OutcomeModel, &Scale), &Marginal)| {
+            let slack = ON_THE_LIMIT * at.variance.sqrt();
+            let [below, above] = [-slack, slack].map(|shift| scale.excess(at.mean + shift) == 0.0);
+            let is_exact =
+                model.is_deterministic && (model.is_flat || at.variance < model.settled_variance);
+            if is_exact && below != above && !crate::knob::off("on_limit") {
+                0.0
+            } else {
+                scale.log_chance(*at)
+            }
+        };
+        self.models.iter().zip(&self.scales).zip(point).map(of_outcome).sum()
+    }
+
+    /// A point's scores, with each mean made worse by `caution` standard deviations.
+    pub fn scores(&self, point: &[Marginal], caution: f64) -> Vec<f64> {
+        let score =
+            |(scale, at): (&Scale, &Marginal)| scale.score(at.mean, caution * at.variance.sqrt());
+        self.scales.iter().zip(point).filter_map(score).collect()
+    }
+
+    /// The same, if the point more likely meets the limits than not.
+    pub fn scores_if_likely(&self, point: &[Marginal], caution: f64) -> Option<Vec<f64>> {
+        (self.log_chance(point).exp() >= 0.5).then(|| self.scores(point, caution))
+    }
+
+    /// A point's score in this round's goal, or minus infinity if it is unlikely to meet the limits.
+    /// The goals take turns. The others count a little, so that they settle what this goal leaves open.
+    pub fn height(&self, point: &[Marginal], caution: f64) -> f64 {
+        let Some(scores) = self.scores_if_likely(point, caution) else { return f64::NEG_INFINITY };
+        let share = |(goal, score): (usize, &f64)| {
+            let range = self.front_extent.get(goal).map_or(1.0, |[worst, best]| best - worst);
+            let has_turn = goal == self.round.number as usize % scores.len();
+            score / range.max(f64::MIN_POSITIVE) * if has_turn { 1.0 } else { LEAST_RATE }
+        };
+        scores.iter().enumerate().map(share).sum()
+    }
+
+    fn scores_at(&self, candidates: &[usize]) -> Vec<Vec<f64>> {
+        candidates.iter().map(|at| self.scores(&self.requested[*at], 0.0)).collect()
+    }
+
+    fn find_incumbents(&self) -> Vec<usize> {
+        let mut sure = self.evaluated.clone();
+        // Until an assigned point has a result, the predictions have to stand in.
+        sure.extend((0..self.requested.len()).filter(|_| self.evaluated.is_empty()));
+        let features = self.round.request.candidates.features();
+        sure.retain(|at| {
+            self.log_chance(&self.requested[*at]).exp() >= SURE && self.is_dependable(features, *at)
+        });
+        front(&self.scores_at(&sure)).into_iter().map(|at| sure[at]).collect()
+    }
+
+    fn find_front_extent(&self) -> Vec<[f64; 2]> {
+        let likely: Vec<_> =
+            self.requested.iter().filter_map(|at| self.scores_if_likely(at, 0.0)).collect();
+        let members = |all: &[Vec<f64>]| {
+            Vec::from_iter(proper_front(all, LEAST_RATE).into_iter().map(|at| all[at].clone()))
+        };
+        let known = [members(&likely), members(&self.scores_at(&self.incumbents))].concat();
+        if known.len() > 1 && known[0].len() > 1 { extent(&known) } else { Vec::new() }
+    }
+
+    /// The scores that would improve on the incumbents.
+    pub fn undominated(&self) -> Undominated<'_> {
+        let mut incumbents = self.scores_at(&self.incumbents);
+        let mut undominated = Undominated::new(&self.scales, &self.reference());
+        // In this order a point cuts the fewest boxes.
+        incumbents.sort_by(|a, b| b.partial_cmp(a).unwrap_or(std::cmp::Ordering::Equal));
+        incumbents.iter().for_each(|scores| undominated.add(scores));
+        undominated
+    }
+
+    /// The scores that hypervolume is measured from.
+    fn reference(&self) -> Vec<f64> {
+        let all = extent(&self.scores_at(&Vec::from_iter(0..self.requested.len())));
+        let mut reference: Vec<f64> = all.into_iter().map(|[worst, _]| worst).collect();
+        // Repeats come in the rounds after these, since they might take a round's only point.
+        let number = self.round.number + 1;
+        let is_wide = number.is_multiple_of(ROUNDS_PER_WIDE_REFERENCE) && !crate::knob::off("wide");
+        // The goals take turns, or the end with the longest tail behind it would get every such round.
+        let favoured = (number / ROUNDS_PER_WIDE_REFERENCE) as usize % reference.len().max(1);
+        for (goal, [worst, best]) in self.front_extent.iter().enumerate() {
+            let near = worst - REFERENCE_MARGIN * (best - worst);
+            reference[goal] =
+                if is_wide && goal != favoured { near.min(reference[goal]) } else { near };
+        }
+        reference
+    }
+}

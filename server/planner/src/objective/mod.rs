@@ -1,0 +1,14 @@
+//! What a study wants of its outcomes: goals, targets and limits. One goal is the simplest case.
+//!
+//! `scale` turns one outcome's model values into scores and chances. `goals` puts all outcomes
+//! together as the `Objective`. `undominated` is the set of scores that would improve on the best so
+//! far, and `failures` is where results are not to be had.
+
+mod failures;
+mod goals;
+mod scale;
+mod undominated;
+
+pub(crate) use goals::Objective;
+pub use scale::Scale;
+pub use undominated::Undominated;

@@ -1,0 +1,99 @@
+//! From the model of one outcome to what is wanted of that outcome.
+
+use cokg_math::normal::{cdf, log_cdf};
+use cokg_math::outcome::{Aim, NamedOutcome};
+use cokg_math::posterior::Marginal;
+use cokg_math::warp::Warp;
+
+/// Turns a model's values into scores, where greater is better, and into chances of meeting limits.
+#[derive(Clone, Debug)]
+pub struct Scale {
+    outcome: NamedOutcome,
+    warp: Option<Warp>,
+    /// The least and the greatest of the model's values that meet the limits.
+    limits: [f64; 2],
+}
+
+impl Scale {
+    /// For a model of `outcome` under `warp`. The model negates an outcome that is to be small.
+    pub fn new(outcome: &NamedOutcome, warp: Option<Warp>) -> Self {
+        let mut scale = Self { outcome: outcome.clone(), warp, limits: [0.0; 2] };
+        let low = outcome.at_least.unwrap_or(f64::NEG_INFINITY);
+        scale.limits = scale.between(low, outcome.at_most.unwrap_or(f64::INFINITY));
+        scale
+    }
+
+    /// Whether the outcome has a goal or a target.
+    pub fn has_aim(&self) -> bool {
+        self.outcome.aim.is_some()
+    }
+
+    /// The model's values for the results from `low` to `high`.
+    fn between(&self, low: f64, high: f64) -> [f64; 2] {
+        let modelled = |result: f64| {
+            let directed = self.outcome.direction().sign() * result;
+            self.warp.filter(|_| result.is_finite()).map_or(directed, |warp| warp.apply(directed))
+        };
+        let (first, second) = (modelled(low), modelled(high));
+        [first.min(second), first.max(second)]
+    }
+
+    /// The result that a value of the model stands for.
+    pub fn result(&self, value: f64) -> f64 {
+        self.outcome.direction().sign() * self.warp.map_or(value, |warp| warp.invert(value))
+    }
+
+    /// The worst score of the values within `margin` of `mean`; `None` if there is no aim.
+    pub fn score(&self, mean: f64, margin: f64) -> Option<f64> {
+        let aim = self.outcome.aim?;
+        let [low, high] = [mean - margin, mean + margin].map(|value| aim.score(self.result(value)));
+        Some(low.min(high))
+    }
+
+    /// How far a value lies beyond the limits, in the model's units.
+    pub fn excess(&self, value: f64) -> f64 {
+        (self.limits[0] - value).max(value - self.limits[1]).max(0.0)
+    }
+
+    /// The logarithm of the chance that a normal value meets the limits.
+    pub fn log_chance(&self, Marginal { mean, variance }: Marginal) -> f64 {
+        if !self.outcome.has_limits() {
+            return 0.0;
+        }
+        let sd = variance.sqrt().max(1e-150);
+        let [above_low, below_high] = [(mean - self.limits[0]) / sd, (self.limits[1] - mean) / sd];
+        let (nearer, further) = (above_low.min(below_high), above_low.max(below_high));
+        let beyond = cdf(-further) / cdf(nearer).max(f64::MIN_POSITIVE);
+        log_cdf(nearer) + (-beyond.min(1.0 - f64::EPSILON)).ln_1p()
+    }
+
+    /// Whether a score only ever gains from more variance, as that of a goal without limits does.
+    pub(crate) fn is_convex(&self) -> bool {
+        matches!(self.outcome.aim, Some(Aim::Goal(_))) && !self.outcome.has_limits()
+    }
+
+    /// The least and the greatest score that a result within the limits can have.
+    pub(super) fn score_bounds(&self) -> [f64; 2] {
+        let NamedOutcome { aim: Some(aim), at_least, at_most, .. } = self.outcome else {
+            return [f64::NEG_INFINITY, f64::INFINITY];
+        };
+        let ends = [at_least.unwrap_or(f64::NEG_INFINITY), at_most.unwrap_or(f64::INFINITY)];
+        let [first, second] = ends.map(|end| aim.score(end));
+        let best = if matches!(aim, Aim::Target(_)) { 0.0 } else { first.max(second) };
+        [first.min(second), best]
+    }
+
+    /// The least and the greatest value that meets the limits and scores `level` or more.
+    pub(super) fn reaching(&self, level: f64) -> [f64; 2] {
+        let [low, high] = match self.outcome.aim {
+            Some(Aim::Target(target)) => self.between(target + level, target - level),
+            _ => [self.warp.map_or(level, |warp| warp.apply(level)), f64::INFINITY],
+        };
+        [low, high].map(|end| end.clamp(self.limits[0], self.limits[1]))
+    }
+
+    /// How much a goal's score grows with the model's value, at `level`.
+    pub(super) fn slope(&self, level: f64) -> f64 {
+        self.warp.map_or(1.0, |warp| (-warp.log_slope(level)).exp())
+    }
+}

@@ -1,0 +1,133 @@
+//! A round from top to bottom, as a pure function: reports in, points and an answer out.
+
+use std::sync::Arc;
+
+use cokg_math::method::{NoiseRule, Strategy};
+use cokg_math::random::{Generator, generator};
+use cokg_math::space::Point;
+use rayon::prelude::*;
+use tracing::debug_span;
+
+use crate::answer::{Recommendation, best_of_all, recommend};
+use crate::history::State;
+use crate::model::{OutcomeModel, Surrogate};
+use crate::objective::Objective;
+use crate::request::next_request;
+use crate::round::{Disagreement, Request, Round};
+use crate::search::{assign, batch_values, search};
+
+/// What a round decided.
+#[derive(Debug)]
+pub struct Plan {
+    /// The answer if the study ended now.
+    pub answer: Recommendation,
+    /// One for each of [`Round::slots`]; `None` when no point is left to learn from.
+    pub points: Vec<Option<Point>>,
+    /// What to ask next: one request for all, or one for each site if sites work alone.
+    pub requests: Vec<Request>,
+    /// One for each outcome.
+    pub findings: Vec<Finding>,
+    /// The evaluated points that the page may list as runners-up.
+    pub runners_up: Vec<Point>,
+}
+
+/// What a round found about one outcome.
+#[derive(Debug, Default)]
+pub struct Finding {
+    /// For each site, how it disagrees with the rest. It is empty if sites work alone.
+    pub disagreements: Vec<Option<Disagreement>>,
+    /// Whether there are several results, and all are the same.
+    pub is_flat: bool,
+    /// The model to show, unless it would show the results of a single site.
+    pub surrogate: Option<Arc<dyn Surrogate>>,
+}
+
+impl Round {
+    /// Decides the round. The result does not depend on the number of threads.
+    pub fn plan(&self) -> Plan {
+        match self.method.strategy {
+            Strategy::Independent => self.plan_each_alone(),
+            _ => self.plan_together(self.generator(0)),
+        }
+    }
+
+    fn plan_together(&self, mut rng: Generator) -> Plan {
+        // 1. A model of each outcome, from the sites' reports.
+        let models = OutcomeModel::of_each_outcome(self, &mut rng);
+        // 2. What the study wants of those outcomes, and the best that it has so far.
+        let objective = Objective::new(self, &models);
+        // 3. The candidates: those that the sites reported on, and more where the objective promises.
+        let candidates = debug_span!("candidates").in_scope(|| search(&objective, &mut rng));
+        // 4. The answer if the study ended now.
+        let answer = debug_span!("answer").in_scope(|| recommend(&objective, &candidates));
+        // 5. A candidate for each slot. Most are the batch that maximises the acquisition.
+        let points = assign(&objective, &candidates, &answer.point, &mut rng);
+        // 6. The candidates and the priors that sites will report on next.
+        let request = next_request(&objective, &candidates, &answer.point, &points, &mut rng);
+
+        // The page ranks runners-up by one outcome, which would mislead if the study wanted more.
+        let evaluated = objective.evaluated.iter().filter(|_| self.method.has_one_plain_goal());
+        let runners_up = evaluated.map(|at| candidates.points[*at].clone()).collect();
+        let findings = models.iter().map(Finding::of).collect();
+        Plan { answer, points, requests: vec![request], findings, runners_up }
+    }
+
+    /// Plans each site as a study of its own, and takes the most optimistic of their answers.
+    fn plan_each_alone(&self) -> Plan {
+        let never_repeats = self.method.noise == NoiseRule::None;
+        let alone = |position: usize| {
+            let site = &self.sites[position];
+            // Of the others' evaluations, a site heeds only those whose points it must keep away from.
+            let mut history = self.history.clone();
+            history
+                .evaluations
+                .retain(|at| at.is_by(&site.name) || at.state == State::Failed || never_repeats);
+            let slots = self.slots.iter().filter(|at| **at == position).map(|_| 0).collect();
+            let (method, request) = (self.method.clone(), site.request.clone());
+            let round =
+                Self { method, request, sites: vec![site.clone()], slots, history, ..*self };
+            let mix = |sum: u32, byte: u8| sum.wrapping_mul(31).wrapping_add(byte.into());
+            round.plan_together(self.generator(site.name.bytes().fold(1, mix)))
+        };
+        let mut plans: Vec<Plan> = (0..self.sites.len()).into_par_iter().map(alone).collect();
+        let mut points: Vec<Option<Point>> = Vec::new();
+        for site in &self.slots {
+            let point = plans[*site].points.pop().flatten();
+            let is_taken = never_repeats && points.contains(&point);
+            points.push(point.filter(|_| !is_taken));
+        }
+        let finding = |outcome: usize| Finding {
+            is_flat: plans.iter().all(|plan| plan.findings[outcome].is_flat),
+            ..Finding::default()
+        };
+        Plan {
+            answer: best_of_all(plans.iter().map(|plan| &plan.answer), &self.method.outcomes),
+            points,
+            findings: (0..self.method.outcomes.len()).map(finding).collect(),
+            requests: plans.into_iter().flat_map(|plan| plan.requests).collect(),
+            runners_up: Vec::new(),
+        }
+    }
+
+    /// The acquisition value of each of these batches, which have a point for each slot. No round
+    /// needs this: it is the yardstick that [`Tolerances`](crate::Tolerances) are judged by.
+    pub fn acquisition_values(&self, batches: &[Vec<Point>]) -> Vec<f64> {
+        let models = OutcomeModel::of_each_outcome(self, &mut self.generator(0));
+        batch_values(&Objective::new(self, &models), batches)
+    }
+
+    fn generator(&self, stream: u32) -> Generator {
+        generator(self.method.seed, "round", u64::from(stream) << 32 | u64::from(self.number))
+    }
+}
+
+impl Finding {
+    fn of(model: &OutcomeModel) -> Self {
+        let contributors = model.sites.iter().filter(|site| site.counts()).count();
+        Self {
+            disagreements: model.sites.iter().map(|site| site.disagreement).collect(),
+            is_flat: model.is_flat && model.results > 1,
+            surrogate: (contributors > 1).then(|| model.surrogate.clone()),
+        }
+    }
+}

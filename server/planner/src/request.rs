@@ -1,0 +1,142 @@
+//! What to ask the sites in the next round: the candidates, and each outcome's prior.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use cokg_math::candidates::{self, grid, spread};
+use cokg_math::linalg::top;
+use cokg_math::method::{CandidateRule, MAX_KEPT_POINTS, kept_points};
+use cokg_math::outcome::Aim;
+use cokg_math::pareto::covers;
+use cokg_math::prior::{Pooling, SharedPrior, Variances};
+use cokg_math::space::{Point, distinct, key};
+use rand::seq::SliceRandom;
+use rand::{Rng, RngExt};
+
+use crate::model::{Emphasis, OutcomeModel, SiteTerms, offer_warps};
+use crate::objective::Objective;
+use crate::round::Request;
+use crate::search::{Candidates, Neighbours};
+
+/// The next round's request, after a round with this `answer` that has `chosen` these points.
+pub(crate) fn next_request(
+    objective: &Objective,
+    found: &Candidates,
+    answer: &Point,
+    chosen: &[Option<Point>],
+    rng: &mut impl Rng,
+) -> Request {
+    let (method, mut request) = (&objective.round.method, objective.round.request.clone());
+    if let CandidateRule::Adaptive(count) = method.candidates {
+        let points = next_candidates(objective, found, answer, chosen, count, rng);
+        request.candidates = Arc::new(candidates::Candidates::new(&method.space, points));
+    }
+    let mut ranges = objective.front_extent.iter().map(|[worst, best]| best - worst);
+    for model in &objective.models {
+        let outcome = &method.outcomes[model.outcome];
+        let range = outcome.aim.and_then(|_| ranges.next()).unwrap_or(0.0);
+        let around = |pivot: f64| Emphasis::Around(outcome.direction().sign() * pivot + 0.0);
+        let emphasis = match (outcome.aim, outcome.at_least, outcome.at_most) {
+            (Some(Aim::Target(target)), ..) => around(target),
+            (None, Some(low), Some(high)) => around(f64::midpoint(low, high)),
+            (None, Some(limit), None) | (None, None, Some(limit)) => around(limit),
+            _ => Emphasis::Best { range },
+        };
+        if let Some(prior) = next_prior(model, emphasis, method.pools) {
+            request.priors[model.outcome] = prior;
+        }
+    }
+    request
+}
+
+/// The prior that this round has fitted, if it has fitted one. `pools` is whether the study lets the
+/// coordinator fit the noise and a warp too.
+fn next_prior(model: &OutcomeModel, emphasis: Emphasis, pools: bool) -> Option<SharedPrior> {
+    let fitted = model.fitted.as_ref()?;
+    let is_known =
+        |at: &usize| model.evaluated.is_empty() || model.evaluated.binary_search(at).is_ok();
+    let in_units = |at: usize| {
+        let (median, [below, above]) = model.surrogate.in_units(model.marginals[at]);
+        (median, below.max(above))
+    };
+    let predictions = (0..model.marginals.len()).filter(is_known).map(in_units).collect();
+    let pooling = Pooling {
+        detail: fitted.detail().clamp(Pooling::LEAST_DETAIL, 1e6),
+        noise: fitted.noise(&SiteTerms::TYPICAL).clamp(Pooling::LEAST_NOISE, 1e6),
+        warps: offer_warps(predictions, emphasis, |best| model.resolution(best))
+            .unwrap_or_default(),
+    };
+    let noise = model.typical_noise().clamp(1e-10 * fitted.variance, 1e140);
+    // Beside a dense posterior the others are used as they were sent, so each site must fit its own noise.
+    let can_pool =
+        model.reports.iter().all(|report| report.posterior.covariance.update().is_some());
+    Some(SharedPrior {
+        // These are for the sites that fit their own noise, and know no warp.
+        variances: (fitted.warp == 0).then_some(Variances { signal: fitted.variance, noise }),
+        pooling: (pools && can_pool).then_some(pooling),
+        ..SharedPrior::of(&fitted.kernel)
+    })
+}
+
+/// The points that have results, the best first. Those that are likely to meet the limits rank by how
+/// few others dominate them, and the rest follow by their chance of meeting the limits.
+fn best_first(objective: &Objective) -> Vec<Point> {
+    let round = objective.round;
+    let is_alone = round.method.strategy == cokg_math::method::Strategy::Independent;
+    let own = round.history.succeeded().filter(|at| !is_alone || at.is_by(&round.sites[0].name));
+    let points = distinct(own.map(|evaluation| evaluation.point.clone()));
+    let marginals = objective.predict(&round.method.space.features(&points));
+    let scores: Vec<_> = marginals.iter().map(|at| objective.scores_if_likely(at, 0.0)).collect();
+    let merit = |at: usize| match &scores[at] {
+        Some(own) => -(scores.iter().flatten().filter(|other| covers(other, own)).count() as f64),
+        None => objective.log_chance(&marginals[at]) - points.len() as f64,
+    };
+    let merits: Vec<f64> = (0..points.len()).map(merit).collect();
+    top(&merits, MAX_KEPT_POINTS).into_iter().map(|at| points[at].clone()).collect()
+}
+
+/// The assigned points, so that the evidence there is kept whole, and at least half of `count` others,
+/// which carry the evidence of private records. Half of those others are spread over the space. The rest
+/// are the answer, the most promising points, and neighbours of both.
+fn next_candidates(
+    objective: &Objective,
+    found: &Candidates,
+    answer: &Point,
+    chosen: &[Option<Point>],
+    count: usize,
+    rng: &mut impl Rng,
+) -> Vec<Point> {
+    let (round, space, best_first) =
+        (objective.round, &objective.round.method.space, best_first(objective));
+    let mut pending =
+        Vec::from_iter(chosen.iter().flatten().chain(round.history.pending().map(|at| &at.point)));
+    let most = kept_points(pending.len(), round.sites.len());
+    // However many sites there are, the best points so far keep their places.
+    let leading = best_first.iter().take(MAX_KEPT_POINTS / 4);
+    // If not all pending points fit, those that do must not all come from one region.
+    pending.shuffle(rng);
+
+    // Sorted, so that a candidate's position says nothing of why it is there.
+    let mut drawn = BTreeMap::new();
+    let mut fill = |size: usize, points: &mut dyn Iterator<Item = Point>| {
+        for point in points {
+            if drawn.len() < size {
+                drawn.insert(key(&point), point);
+            }
+        }
+        drawn.len()
+    };
+    let kept = fill(most, &mut leading.chain(pending).chain(&best_first).cloned());
+    let size = count.max(kept + count / 2);
+    // Random draws would miss a few points of a small space, and other ones in each round.
+    if space.size().is_some_and(|all| all <= size as f64) {
+        fill(size, &mut grid(space, size).into_iter());
+    }
+    fill(size, &mut spread(space, (size - kept) / 2, rng.random()).into_iter());
+    let promising =
+        found.promising((size - kept).div_ceil(8)).into_iter().map(|at| &found.points[at]);
+    let leaders: Vec<Point> = [answer].into_iter().chain(promising).cloned().collect();
+    let around = Neighbours::new(objective).around(&leaders, 2 * size, rng);
+    fill(size, &mut leaders.into_iter().chain(around));
+    drawn.into_values().collect()
+}

@@ -1,0 +1,94 @@
+//! What a round starts from: the sites' reports, their history, and the points to choose.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use cokg_math::candidates::Candidates;
+use cokg_math::method::Method;
+use cokg_math::posterior::{Posterior, Refit};
+use cokg_math::prior::SharedPrior;
+
+use crate::history::History;
+use crate::tolerances::Tolerances;
+
+/// What sites are asked to report on.
+#[derive(Clone, Debug)]
+pub struct Request {
+    /// The points at which they give their posteriors.
+    pub candidates: Arc<Candidates>,
+    /// The prior to use for each outcome; empty if each site fits its own.
+    pub priors: Vec<SharedPrior>,
+}
+
+/// How a site's results are at odds with the other sites'.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Disagreement {
+    /// They have just begun to differ, and another site is to check this site's best point.
+    Suspected,
+    /// They follow another function, so the model leaves them out.
+    Shape,
+    /// They are off by a constant that is large beside the objective's variation.
+    Offset,
+    /// They are mostly noise.
+    Noise,
+}
+
+/// One site's posterior of one outcome.
+#[derive(Clone, Debug)]
+pub struct Report {
+    /// What the site sent.
+    pub posterior: Arc<Posterior>,
+    /// The site's weight in the barycenter, on any scale.
+    pub weight: f64,
+    /// How the last round found the site to be at odds with the rest.
+    pub disagreement: Option<Disagreement>,
+}
+
+impl Report {
+    /// What lets the coordinator fit this site's noise and warp. The oldest agents send none.
+    pub(crate) fn refit(&self) -> Option<&Refit> {
+        self.posterior.covariance.update()?.refit.as_ref()
+    }
+}
+
+/// A site, with the last reports that it sent.
+#[derive(Clone, Debug)]
+pub struct Site {
+    /// Its name in the [`History`].
+    pub name: String,
+    /// Whether a person sets its points, so that they should have few digits.
+    pub by_hand: bool,
+    /// What the reports answer. For a site that is away, that is an earlier round's request.
+    pub request: Request,
+    /// One for each outcome.
+    pub reports: Vec<Report>,
+}
+
+/// All that a round's plan depends on.
+#[derive(Clone, Debug)]
+pub struct Round {
+    /// What is optimised, and how.
+    pub method: Arc<Method>,
+    /// From 1.
+    pub number: u32,
+    /// What this round asked, unless sites work alone and each has its own request.
+    pub request: Request,
+    /// At least one. The rest of the crate names a site by its position here.
+    pub sites: Vec<Site>,
+    /// The site of each point to choose. It is empty when only the answer is wanted.
+    pub slots: Vec<usize>,
+    /// What each site has evaluated, is evaluating and has failed at.
+    pub history: History,
+    /// How much work each approximation is given.
+    pub tolerances: Tolerances,
+}
+
+impl Round {
+    /// Whether some site is to get a point beside another of its own.
+    pub(crate) fn has_batches(&self) -> bool {
+        let names: HashSet<&str> = self.slots.iter().map(|at| &*self.sites[*at].name).collect();
+        let mut holders = self.history.pending().flat_map(|pending| pending.site.as_deref());
+        names.len() < self.slots.len() || holders.any(|name| names.contains(name))
+    }
+}

@@ -1,0 +1,200 @@
+//! Evaluations that test the model itself. No acquisition asks for them, since each trusts the model.
+//!
+//! A check is a slot and the position of a candidate.
+
+use std::collections::HashSet;
+
+use cokg_math::linalg::{argmax, top};
+use cokg_math::method::NoiseRule;
+use cokg_math::space::{Point, key};
+use rand::Rng;
+use rand::seq::IndexedRandom;
+
+use super::candidates::Candidates;
+use crate::history::State;
+use crate::knob::{knob, off};
+use crate::model::{NoiseStatus, OutcomeModel, REPEATS_TO_RULE_OUT_NOISE};
+use crate::objective::Objective;
+use crate::round::{Disagreement, Round};
+
+/// Repeats are this many rounds apart, so that each is at a better point than the last. A study with
+/// batches has few rounds, so there they may follow each other.
+const ROUNDS_PER_REPEAT: usize = 3;
+/// Under noise, at most one evaluation in this many is a repeat, so that a small study still explores.
+const EVALUATIONS_PER_REPEAT: usize = 12;
+/// Likewise for exploitation steps.
+const EVALUATIONS_PER_EXPLOITATION: usize = 4;
+
+/// How many rounds like this one it takes to make so many evaluations.
+fn rounds_for(evaluations: usize, round: &Round) -> usize {
+    evaluations.div_ceil(round.slots.len().max(1))
+}
+
+/// This round's checks, among `slots`. `open` is as [`Candidates::open`] gives it.
+pub(super) fn model_checks(
+    objective: &Objective,
+    candidates: &Candidates,
+    open: &[Vec<bool>],
+    answer: &Point,
+    slots: &[usize],
+) -> Vec<(usize, usize)> {
+    let (round, mut check) = (objective.round, None);
+    for (model, open) in objective.models.iter().zip(open) {
+        let mut slots = slots.to_vec();
+        slots.retain(|slot| model.sites[round.slots[*slot]].counts());
+        let cross_checks = cross_checks(round, model, open, &slots);
+        if !cross_checks.is_empty() {
+            return cross_checks;
+        }
+        check = check.or_else(|| repeat(round, model, open, answer, &slots));
+    }
+    let exploitation =
+        || Some((*slots.first()?, exploitation_step(objective, candidates, &open[0])?));
+    Vec::from_iter(check.or_else(exploitation))
+}
+
+/// Only a repeat can tell noise from detail, or expose a lucky result. So unless noise is ruled out, a
+/// site now and then evaluates the `answer` again, or else its own best point.
+fn repeat(
+    round: &Round,
+    model: &OutcomeModel,
+    open: &[bool],
+    answer: &Point,
+    slots: &[usize],
+) -> Option<(usize, usize)> {
+    // A report merges repeats that have errors of their own, so such results are repeated by another
+    // site. That also spares a private site spending ε twice at one point.
+    let refit = |slot: &usize| model.reports[round.slots[*slot]].refit();
+    let has_errors = |slot: &usize| {
+        refit(slot).is_some_and(|at| at.errors.iter().any(|errors| errors.expected_variance > 0.0))
+    };
+    // An agent that sends no refit does not count its repeats, so they would show nothing.
+    let (blurred, exact): (Vec<usize>, Vec<usize>) =
+        slots.iter().filter(|slot| refit(slot).is_some()).partition(|slot| has_errors(slot));
+    let is_across_sites = exact.is_empty();
+
+    let ended = round.history.evaluations.iter().filter(|at| at.state != State::Pending);
+    let distinct: HashSet<_> = ended
+        .clone()
+        .map(|at| (key(&at.point), at.site.as_ref().filter(|_| !is_across_sites)))
+        .collect();
+    let counted = model.reports.iter().filter_map(|report| Some(report.refit()?.repeats as usize));
+    let made = counted.sum::<usize>().max(ended.count() - distinct.len());
+    let (number, affordable) = (round.number as usize, rounds_for(EVALUATIONS_PER_REPEAT, round));
+    let apart =
+        if round.has_batches() { affordable.min(ROUNDS_PER_REPEAT) } else { ROUNDS_PER_REPEAT };
+    let is_about_to_stop = !open.contains(&true);
+    let is_due = match model.noise {
+        NoiseStatus::Shown if made > 0 => {
+            number.is_multiple_of(apart.max(affordable)) && !off("noisy_repeats")
+        }
+        _ => {
+            made < REPEATS_TO_RULE_OUT_NOISE
+                && (is_about_to_stop || number >= apart * (made + 1))
+                && !off("first_repeats")
+        }
+    };
+    if !is_due
+        || round.method.noise != NoiseRule::Learned
+        || model.noise == NoiseStatus::LeftToSites
+    {
+        return None;
+    }
+
+    let points = round.request.candidates.points();
+    let merit =
+        |at: &usize| if points[*at] == *answer { f64::MAX } else { model.marginals[*at].mean };
+    let suits = |slot: &usize, at: usize| {
+        let name = &round.sites[round.slots[*slot]].name;
+        round.history.succeeded().any(|own| own.is_by(name) && own.point == points[at])
+            != is_across_sites
+    };
+    let slots = if is_across_sites { blurred } else { exact };
+    let order = top(&Vec::from_iter(model.evaluated.iter().map(merit)), model.evaluated.len());
+    let mut best_first = order.into_iter().map(|position| model.evaluated[position]);
+    let check = best_first.find_map(|at| Some((*slots.iter().find(|slot| suits(slot, at))?, at)));
+    // Private records can leave nothing new to try before any point has been assigned.
+    let first = || Some((*slots.first()?, points.iter().position(|point| point == answer)?));
+    let check =
+        check.or_else(|| first().filter(|_| is_about_to_stop && model.evaluated.is_empty()));
+    check.filter(|(_, at)| round.history.pending().all(|pending| pending.point != points[*at]))
+}
+
+/// The peak of the predictions, if it is open and due. The acquisition trusts the mean between evaluated
+/// points, and so has no reason to evaluate there. Yet only that shows how sharp the peak is, or lets the
+/// peak be the answer while noise is in doubt.
+fn exploitation_step(
+    objective: &Objective,
+    candidates: &Candidates,
+    open: &[bool],
+) -> Option<usize> {
+    // The fourth point of a batch adds least, but a lone site's only point is all that it learns.
+    let rounds_apart = rounds_for(EVALUATIONS_PER_EXPLOITATION, objective.round).pow(2);
+    let is_uncertain =
+        |at: &&OutcomeModel| !at.is_deterministic && at.noise != NoiseStatus::LeftToSites;
+    let plain = objective.round.method.has_one_plain_goal();
+    let mode = knob("exploit_several", 1.0);
+    let is_due = (objective.round.number as usize - 1).is_multiple_of(rounds_apart)
+        && !off("exploit")
+        && (objective.models.iter().any(is_uncertain) && (plain || mode > 0.0)
+            || mode > 1.0 && !objective.front_extent.is_empty());
+    let peak = argmax(candidates.marginals.iter().map(|at| objective.height(at, 1.0)));
+    (is_due
+        && open[peak]
+        && !objective.evaluated.contains(&peak)
+        && objective.height(&candidates.marginals[peak], 1.0).is_finite())
+    .then_some(peak)
+}
+
+/// A site that alone has found something much better looks like one that disagrees. So another site
+/// tries the best point of each new suspect.
+fn cross_checks(
+    round: &Round,
+    model: &OutcomeModel,
+    open: &[bool],
+    slots: &[usize],
+) -> Vec<(usize, usize)> {
+    let known = model
+        .marginals
+        .iter()
+        .enumerate()
+        .filter(|(at, _)| model.evaluated.is_empty() || model.evaluated.contains(at));
+    let claim = |site: usize| {
+        let best_so_far =
+            known.clone().map(|(_, at)| model.surrogate.in_units(*at).0).fold(f64::MIN, f64::max);
+        let means = &model.reports[site].posterior.mean;
+        let may_try = |at: usize| open[at] || round.method.noise != NoiseRule::None;
+        let best = argmax(
+            (0..means.len()).map(|at| if may_try(at) { means[at] } else { f64::NEG_INFINITY }),
+        );
+        (may_try(best) && means[best] > best_so_far && !model.evaluated.contains(&best))
+            .then_some(best)
+    };
+    let is_suspect =
+        |site: &usize| model.sites[*site].disagreement == Some(Disagreement::Suspected);
+    let claims: std::collections::BTreeSet<usize> =
+        (0..round.sites.len()).filter(is_suspect).filter_map(claim).collect();
+    slots.iter().copied().zip(claims).collect()
+}
+
+/// A site that is left out of the model would waste a promising point. It evaluates one that another
+/// site has evaluated instead, which shows most plainly whether it still disagrees. `compared` has the
+/// pairs of a site and a candidate that this round has already given out.
+pub(super) fn comparison(
+    objective: &Objective,
+    site: usize,
+    compared: &mut HashSet<(usize, usize)>,
+    rng: &mut impl Rng,
+) -> Option<usize> {
+    let model = objective.models.iter().find(|model| model.sites[site].is_left_out)?;
+    // The points that the site knows least are the least like those that it has evaluated already.
+    let variances = model.reports[site].posterior.covariance.variances();
+    let mut left = model.evaluated.clone();
+    left.retain(|at| {
+        !compared.contains(&(site, *at)) && objective.round.method.noise != NoiseRule::None
+    });
+    let variances: Vec<f64> = left.iter().map(|at| variances[*at]).collect();
+    let chosen = left[*top(&variances, 3).choose(rng)?];
+    compared.insert((site, chosen));
+    Some(chosen)
+}

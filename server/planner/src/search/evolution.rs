@@ -1,0 +1,79 @@
+//! Searching the models for points that may beat the best so far. No record is needed for that.
+
+use cokg_math::candidates::{MAX_CANDIDATES, grid, spread};
+use cokg_math::linalg::{Matrix, argmax};
+use cokg_math::method::CandidateRule;
+use cokg_math::space::Point;
+use rand::{Rng, RngExt};
+
+use super::candidates::Candidates;
+use super::neighbours::Neighbours;
+use crate::knob::{knob, off};
+use crate::objective::Objective;
+
+/// The points in a generation, unless the round has many to choose.
+const GENERATION_SIZE: usize = 160;
+/// Each generation has this many neighbours of each of the most promising points so far. So the first
+/// generations look in many places, and the last ones refine a few.
+const CHILDREN: [usize; 7] = [5, 5, 8, 10, 20, 40, 40];
+/// The first step from a point that the search did not make itself, as a share of each range.
+const FIRST_STEP: f64 = 0.07;
+
+/// The request's candidates, and more if the study's are adaptive and the models can judge new points.
+pub(crate) fn search<'a>(objective: &'a Objective, rng: &mut impl Rng) -> Candidates<'a> {
+    let (round, space) = (objective.round, &objective.round.method.space);
+    let mut candidates = Candidates::new(objective);
+    let interpolates = objective.models.iter().all(|model| model.surrogate.interpolates());
+    if !interpolates || !matches!(round.method.candidates, CandidateRule::Adaptive(_)) {
+        return candidates;
+    }
+    let plain = round.method.has_one_plain_goal();
+    let size = (knob("size", GENERATION_SIZE as f64) as usize).max(2 * round.slots.len());
+    let neighbours = Neighbours::new(objective);
+
+    // The first generation: the peak of the predictions, its surroundings and the incumbents', and a
+    // spread over the whole space. Pending points are there so that the batch can allow for them.
+    let heights = |features: &Matrix| {
+        Vec::from_iter(objective.predict(features).iter().map(|at| objective.height(at, 0.0)))
+    };
+    let start =
+        objective.incumbents.iter().map(|at| objective.height(&objective.requested[*at], 0.0));
+    let mut centres: Vec<Point> =
+        objective.incumbents.iter().map(|at| candidates.points[*at].clone()).collect();
+    if let Some(start) =
+        centres.get(argmax(start)).filter(|_| !off("climb") && (plain || !off("climb_several")))
+    {
+        centres.insert(0, neighbours.climb(heights, start.clone(), rng));
+        candidates.add([&centres[..1], &neighbours.around(&centres, size, rng)].concat());
+    } else if !centres.is_empty() {
+        candidates.add(neighbours.around(&centres, size, rng));
+    }
+    let pending = round.history.pending().map(|evaluation| evaluation.point.clone());
+    candidates.add(pending.chain(spread(space, size / 2, rng.random())).collect());
+
+    // The length of the step that led to each candidate.
+    let mut steps = vec![FIRST_STEP; candidates.points.len()];
+    let generations = if plain {
+        knob("generations", 2.0) as usize
+    } else {
+        knob("generations_several", 7.0) as usize
+    };
+    for children in CHILDREN.into_iter().take(generations) {
+        let parents = candidates.promising((size / children).max(round.slots.len() / 2));
+        let child = |at: &usize| neighbours.step_from(&candidates.points[*at], steps[*at], rng);
+        let (points, lengths): (Vec<Point>, Vec<f64>) =
+            parents.iter().cycle().take(size).filter_map(child).unzip();
+        let added = lengths.into_iter().zip(candidates.add(points)).filter(|(_, is_new)| *is_new);
+        steps.extend(added.map(|(length, _)| length));
+        // A parent that none of its children displaces is near a peak, and needs shorter steps.
+        parents.iter().for_each(|parent| steps[*parent] /= 3.0);
+    }
+
+    // The last untried points of a small space are too few for a search to be sure to meet.
+    let is_short = |open: &Vec<bool>| open.iter().filter(|open| **open).count() < round.slots.len();
+    let is_small = space.size().is_some_and(|size| size <= MAX_CANDIDATES as f64);
+    if is_small && candidates.open().iter().any(is_short) {
+        candidates.add(grid(space, MAX_CANDIDATES));
+    }
+    candidates
+}

@@ -1,0 +1,22 @@
+//! Finding the points to evaluate.
+//!
+//! `evolution` searches the space for `candidates`, by moves to `neighbours`. `assign` gives each slot
+//! of the round one of them. A few slots go to `checks` of the model. For the rest, `screening` keeps
+//! the candidates that are worth a joint belief, `regions` divides a large batch, and `greedy` maximises
+//! the acquisition. Last, `rounding` makes points easy for a person to set.
+
+mod assign;
+mod candidates;
+mod checks;
+mod evolution;
+mod greedy;
+mod neighbours;
+mod regions;
+mod rounding;
+mod screening;
+
+pub(crate) use assign::{assign, batch_values};
+pub(crate) use candidates::Candidates;
+pub(crate) use evolution::search;
+pub use greedy::{Repeats, Slot, choose_batch};
+pub(crate) use neighbours::Neighbours;
