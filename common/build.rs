@@ -5,12 +5,13 @@ use std::{env, error::Error, fs, path::PathBuf};
 use prost::Message;
 
 /// A study that uses none of these is stored as it was before they existed.
-const STORED_ONLY_IF_USED: [&str; 5] = [
+const STORED_ONLY_IF_USED: [&str; 6] = [
     "Brief.outcomes",
     "Brief.rules",
     "Parameter.when",
     "Survey.priors",
     "ReportRequest.posteriors",
+    "ReportRequest.evaluated",
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {

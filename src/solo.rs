@@ -6,31 +6,34 @@ use std::sync::Arc;
 
 use cokg_agent::{AgentError, Outcome, Settings, Site, Step, Store};
 use cokg_common::candidates::Candidates;
-use cokg_common::prior::SharedPrior;
 use cokg_common::protocol::{Answer, Instruction, Survey};
 use cokg_common::space::Point;
-use cokg_common::study::{AnswerRule, NoiseRule, Strategy, Study};
+use cokg_common::study::Method;
+use cokg_common::study::{AnswerRule, Brief, MAX_OUTCOMES, NoiseRule, Strategy, Study};
 use cokg_common::wire::decode_report;
-use cokg_server::Tolerances;
-use cokg_server::planning::{Outcomes, Report, Round};
+use cokg_server::planner::{
+    self, Evaluation, History, OutcomeSet, Report, Request, Round, State, Tolerances,
+};
 use cokg_server::rounds::answer_of;
 
 use crate::Error;
 
-/// One point's gain is an integral over one variable, so it needs far fewer samples than a batch's.
-const SAMPLES_FOR_ONE_POINT: usize = 256;
+/// The name of the one site.
+const SITE: &str = "all";
 
-/// Results go in, wherever they come from, and points come out.
+/// Results go in, wherever they come from, and points come out. It plans as a coordinator does.
 pub struct Solo {
-    study: Study,
+    brief: Brief,
+    method: Arc<Method>,
     site: Site,
-    results: Vec<(Point, Outcome)>,
-    /// How many of them the last plan had.
-    planned_with: usize,
-    outcomes: Outcomes,
-    candidates: Vec<Point>,
-    priors: Vec<SharedPrior>,
-    tolerances: Tolerances,
+    /// The results that the site has yet to be given.
+    new_results: Vec<(Point, Outcome)>,
+    history: History,
+    request: Request,
+}
+
+fn evaluation(point: Point, state: State) -> Evaluation {
+    Evaluation { site: Some(SITE.into()), round: 0, point, state }
 }
 
 impl Solo {
@@ -40,34 +43,21 @@ impl Solo {
         (study.strategy, study.answer) = (Strategy::Fused, AnswerRule::Fused);
         let mut site = Site::open(Store::in_memory()?, Settings::default())?;
         site.accept(study.brief.clone())?;
-        let (candidates, mut priors) = (study.first_candidates(), study.first_priors());
-        priors.retain(|_| study.brief.noise != NoiseRule::FixedAfterWarmup);
-        let (results, outcomes) = Default::default();
-        let tolerances = Tolerances::DEFAULT;
-        Ok(Self { study, site, results, planned_with: 0, outcomes, candidates, priors, tolerances })
-    }
-
-    /// For plans of one point each.
-    pub fn one_at_a_time(mut self) -> Self {
-        self.tolerances.samples = SAMPLES_FOR_ONE_POINT;
-        self.tolerances.boost_budget = SAMPLES_FOR_ONE_POINT;
-        self
+        let candidates = Arc::new(Candidates::new(&study.brief.space, study.first_candidates()));
+        let mut request = Request { candidates, priors: study.first_priors() };
+        request.priors.retain(|_| study.brief.noise != NoiseRule::FixedAfterWarmup);
+        let (method, (new_results, history)) = (Arc::new(study.method()), Default::default());
+        Ok(Self { brief: study.brief, method, site, new_results, history, request })
     }
 
     /// Takes note of how an evaluation ended.
     pub fn tell(&mut self, point: Point, outcome: Outcome) {
-        self.outcomes.note(point.clone(), outcome.has_failed(), self.study.brief.noise);
-        self.results.extend((!outcome.has_failed()).then_some((point, outcome)));
-    }
-
-    /// Brings the candidates and the prior up to date, if results have come from points that no plan
-    /// chose. Otherwise the next plan would see those only through the candidates near them.
-    pub fn catch_up(&mut self, number: u32) -> Result<(), Error> {
-        let fresh = &self.results[self.planned_with..];
-        if fresh.iter().any(|(point, _)| !self.candidates.contains(point)) {
-            self.plan(number, 0, Vec::new())?;
-        }
-        Ok(())
+        let measured =
+            (0..MAX_OUTCOMES).map(|at| OutcomeSet::from(outcome.get(at).is_some()) << at);
+        let state =
+            if outcome.has_failed() { State::Failed } else { State::Succeeded(measured.sum()) };
+        self.history.note(evaluation(point.clone(), state), self.brief.noise);
+        self.new_results.extend((!outcome.has_failed()).then_some((point, outcome)));
     }
 
     /// The answer so far, and up to `count` points beside those that are `pending`. The round's
@@ -76,53 +66,51 @@ impl Solo {
         &mut self,
         number: u32,
         count: usize,
-        pending: Vec<Point>,
+        pending: &[Point],
     ) -> Result<(Answer, Vec<Point>), Error> {
-        let brief = &self.study.brief;
-        self.site.import_outcomes(self.results.clone())?;
-        self.planned_with = self.results.len();
-        let candidates = Arc::new(Candidates::new(&brief.space, self.candidates.clone()));
-        let survey = Survey {
-            round: number,
-            candidates: candidates.clone(),
-            priors: self.priors.clone(),
-            warnings: Vec::new(),
-        };
-        let instruction = Instruction::Survey(survey.clone()).to_wire(brief);
+        let (results, candidates) =
+            (std::mem::take(&mut self.new_results), self.request.candidates.points());
+        let are_all_candidates = results.iter().all(|(point, _)| candidates.contains(point));
+        self.site.add_new_results(results)?;
+        // A result at a point that no plan chose would be seen only through the candidates near it. A
+        // round without slots first makes it a candidate.
+        if !are_all_candidates {
+            self.round(number, 0, pending)?;
+        }
+        self.round(number, count, pending)
+    }
+
+    fn round(
+        &mut self,
+        number: u32,
+        count: usize,
+        pending: &[Point],
+    ) -> Result<(Answer, Vec<Point>), Error> {
+        let mut history = self.history.clone();
+        history.evaluations.extend(pending.iter().map(|at| evaluation(at.clone(), State::Pending)));
+        let (method, request, reports) =
+            (self.method.clone(), self.request.clone(), self.reports(number)?);
+        let site =
+            planner::Site { name: SITE.into(), by_hand: false, request: request.clone(), reports };
+        let (sites, slots, tolerances) = (vec![site], vec![0; count], Tolerances::DEFAULT);
+        let mut plan = Round { method, number, request, sites, slots, history, tolerances }.plan();
+        self.history.renew(plan.answer.points());
+        self.request = plan.requests.remove(0);
+        let answer = answer_of(&plan.answer, &self.brief, number - 1);
+        Ok((answer, plan.points.into_iter().flatten().collect()))
+    }
+
+    /// The site's report on each outcome, in answer to the present request.
+    fn reports(&mut self, round: u32) -> Result<Vec<Report>, AgentError> {
+        let Request { candidates, priors } = self.request.clone();
+        let survey = Survey { round, candidates, priors, warnings: Vec::new() };
+        let instruction = Instruction::Survey(survey.clone()).to_wire(&self.brief);
         let Step::Report(report) = self.site.follow(instruction)? else {
             unreachable!("a survey is answered with a report");
         };
-        let posteriors = decode_report(*report, brief, &survey).map_err(AgentError::from)?;
-        let report = |(outcome, posterior)| Report {
-            site: "all".into(),
-            weight: 1.0,
-            disagreement: None,
-            candidates: candidates.clone(),
-            prior: survey.priors.get::<usize>(outcome).cloned(),
-            posterior: Arc::new(posterior),
-            in_hand: pending.clone(),
-            by_hand: false,
-        };
-        let mut reports = posteriors.into_iter().enumerate().map(|entry| vec![report(entry)]);
-        let mut plan = Round {
-            method: Arc::new(self.study.method()),
-            number,
-            reports: reports.next().unwrap_or_default(),
-            further_reports: reports.collect(),
-            ready: vec![0; count],
-            pending: pending.clone(),
-            outcomes: self.outcomes.clone(),
-            tolerances: self.tolerances,
-        }
-        .plan();
-        let next = plan.surveys.remove(0);
-        next.renew(&mut self.priors);
-        if let Some(candidates) = next.candidates {
-            self.candidates = candidates;
-        }
-        Ok((
-            answer_of(&plan.answer, brief, number - 1),
-            plan.points.into_iter().flatten().collect(),
-        ))
+        let posteriors = decode_report(*report, &self.brief, &survey)?.into_iter().map(Arc::new);
+        Ok(posteriors
+            .map(|posterior| Report { posterior, weight: 1.0, disagreement: None })
+            .collect())
     }
 }

@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) const FILE: &str = "sent.jsonl";
 /// Version 2 added `bench`, and the parts of a report that answer a survey's `pooling`.
-/// Version 1 reads as it is.
-const VERSION: u32 = 2;
+/// Version 3 added a report's `evaluated`, and `withdraw`. Earlier versions read as they are.
+const VERSION: u32 = 3;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -20,7 +20,7 @@ pub(crate) enum Message {
     Join {},
     Next(v1::NextRequest),
     Report(Box<Exchange>),
-    Leave {},
+    Leave(v1::LeaveRequest),
 }
 
 /// A report, with the survey that gives its numbers their meaning.

@@ -101,6 +101,9 @@ pub(crate) struct Standing {
     /// How many of those were reported on exactly.
     #[serde(default)]
     pub sent_exactly: usize,
+    /// How many of the first records are from an earlier study, whose assignments this one cannot know.
+    #[serde(default)]
+    pub carried_records: usize,
     /// The last survey's priors, at a site whose bins are cut with their help.
     #[serde(default, rename = "prior", with = "per_outcome")]
     pub priors: Vec<v1::SharedPrior>,

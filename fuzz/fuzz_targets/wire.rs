@@ -28,6 +28,6 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     let report = v1::ReportRequest { posterior: v1::Posterior::decode(bytes).ok(), ..Default::default() };
     for posterior in decode_report(report, brief, survey).unwrap_or_default() {
-        assert!(posterior.moments().iter().all(|(mean, variance)| (mean + variance).is_finite()));
+        assert!(posterior.marginals().iter().all(|at| (at.mean + at.variance).is_finite()));
     }
 });

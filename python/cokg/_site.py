@@ -194,9 +194,13 @@ class Site:
         json = evaluations.serve(self._member.run(executor is not None))
         return read_answer(json, records=evaluations.records)
 
-    def leave(self) -> None:
-        """Tell the coordinator to stop waiting for this site, until it next takes part."""
-        finish(self._member.leave())
+    def leave(self, *, withdraw: bool = False) -> None:
+        """Tell the coordinator to stop waiting for this site, until it next takes part.
+
+        Args:
+            withdraw: Also have it drop this site's last posterior, which otherwise goes on counting.
+        """
+        finish(self._member.leave(withdraw))
 
     @property
     def answer(self) -> Answer | None:

@@ -76,9 +76,9 @@ impl Member {
         })
     }
 
-    fn leave(&self) -> PyResult<Job> {
+    fn leave(&self, withdraw: bool) -> PyResult<Job> {
         let member = self.0.clone();
-        Job::errand(async move { member.leave().await.map(|()| Value::Null) })
+        Job::errand(async move { member.leave(withdraw).await.map(|()| Value::Null) })
     }
 
     fn status(&self) -> PyResult<Job> {

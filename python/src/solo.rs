@@ -47,7 +47,7 @@ impl Solo {
     fn new(study: &Bound<'_, PyAny>) -> PyResult<Self> {
         let study = convert::study(study)?;
         let space = study.brief.space.clone();
-        let model = cokg::solo::Solo::new(study).map_err(raise)?.one_at_a_time();
+        let model = cokg::solo::Solo::new(study).map_err(raise)?;
         Ok(Self { space, model: model.into() })
     }
 
@@ -63,14 +63,13 @@ impl Solo {
         let result = |(point, values)| Ok((self.snapped(point)?, Outcome::values(values)));
         let results: Vec<(Point, Outcome)> =
             results.into_iter().map(result).collect::<PyResult<_>>()?;
-        let pending =
+        let pending: Vec<Point> =
             pending.into_iter().map(|point| self.snapped(point)).collect::<PyResult<_>>()?;
         let (threads, number) = (threads().map_err(raise)?, number.max(1));
         let plan = || {
             let mut model = self.model.lock().unwrap_or_else(PoisonError::into_inner);
             results.into_iter().for_each(|(point, outcome)| model.tell(point, outcome));
-            model.catch_up(number)?;
-            model.plan(number, 1, pending)
+            model.plan(number, 1, &pending)
         };
         Ok(py.detach(|| threads.install(plan)).map_err(raise)?.1.pop())
     }

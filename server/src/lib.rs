@@ -8,11 +8,9 @@
 //! A round passes through these modules in order.
 //!
 //! - [`rounds`] knows who has reported and when to stop waiting, with no socket and no clock.
-//! - [`central`] makes one model from the sites' posteriors.
-//! - [`acquisition`] finds what a batch of points is worth, and the best batch.
-//! - [`planning`] runs those two as one pure step, with the answer and the next candidates.
+//! - [`planner`] is the crate `cokg-planner`. It turns the reports into points and an answer.
 //!
-//! The last three are `cokg-planner`'s. Around them are the adapters.
+//! Around those two are the adapters.
 //!
 //! - [`service`] has gRPC, the clock and metrics.
 //! - [`store`] has SQLite.
@@ -20,7 +18,7 @@
 //! - [`page`] has the live page.
 //! - [`cli`] is the `cokg-server` program.
 //!
-//! [`Tolerances`] sets the work of every approximation, and [`ServerError`] is what can go wrong.
+//! [`ServerError`] is what can go wrong.
 //!
 //! This library serves the cokg programs. Only what `cokg` exposes of it stays between releases.
 
@@ -32,5 +30,5 @@ pub mod rounds;
 pub mod service;
 pub mod store;
 
-pub use cokg_planner::{Tolerances, acquisition, central, planning};
+pub use cokg_planner as planner;
 pub use error::ServerError;

@@ -20,6 +20,8 @@ const SCHEMA: Schema = Schema {
     ",
         // The ledger holds batches and its study's brief. Reading it upgrades it.
         "",
+        // The ledger's history says which site made each evaluation. Reading it upgrades it too.
+        "",
     ],
 };
 /// The most answers that a snapshot has; a longer study is thinned.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use crate::{Study, scaffold};
 use clap::Args;
-use cokg_common::study::{Goal, Named, NamedOutcome};
+use cokg_common::study::{Goal, MAX_BATCH, MAX_RECORDS, Named, NamedOutcome};
 use cokg_common::table;
 use cokg_common::text::rounded;
 use cokg_common::wire::{check_size, report_bytes};
@@ -98,22 +98,29 @@ impl Check {
         let (warmup, rounds, axes) =
             (brief.warmup as usize, brief.rounds as usize, brief.space.dimensions());
         let batch = brief.batch as usize;
+        // A round deals its points out evenly, as far as they go.
+        let dealt = batch.min(MAX_BATCH.div_ceil(sites));
+        let each = (warmup + dealt * rounds).min(MAX_RECORDS);
+        let total = (warmup * sites + (batch * sites).min(MAX_BATCH) * rounds).min(each * sites);
+        let warnings = beyond_limits(&study, dealt);
         let outcomes = brief.directions().len();
         let reports = (0..=rounds)
-            .map(|done| outcomes * report_bytes(candidates, warmup + batch * done, axes));
+            .map(|done| outcomes * report_bytes(candidates, warmup + dealt * done, axes));
         let (largest, upload) = (reports.clone().max().unwrap_or(0), reports.sum::<usize>());
-        let (each, download) = (warmup + batch * rounds, 8 * candidates * axes * (rounds + 1));
+        let download = 8 * candidates * axes * (rounds + 1);
         let mut terms = study.terms();
         terms.insert("batch".into(), batch.to_string());
+        terms.insert("replicates".into(), study.replicates.to_string());
         if self.json {
             return Ok(console::print(json!({
                 "settings": terms,
                 "candidates": candidates,
-                "evaluations": each * sites,
+                "evaluations": total,
                 "evaluations_per_site": each,
                 "largest_report_bytes": largest,
                 "upload_bytes_per_site": upload,
                 "download_bytes_per_site": download,
+                "warnings": warnings,
             }))?);
         }
         let size = |bytes: usize| match bytes as f64 {
@@ -130,14 +137,36 @@ impl Check {
             .extend(space.parameters().iter().map(|p| format!("  {}: {}", p.name(), p.describe())));
         lines.extend(space.constraints_in_words().iter().map(|words| format!("  where {words}")));
         lines.push(format!(
-            "Evaluations: {}, as {sites} sites × ({warmup} warm-up + {rounds} rounds{}).",
-            each * sites,
+            "Evaluations: {total}, {} {sites} sites × ({warmup} warm-up + {rounds} rounds{}).",
+            if warnings.is_empty() { "as" } else { "which is fewer than" },
             if batch > 1 { format!(" × {batch} points") } else { String::new() },
         ));
         let (upload, largest, download) = (size(upload), size(largest), size(download));
         lines.push(format!(
             "Each site sends up to {upload} ({largest} in a round), and receives {download}."
         ));
+        lines.extend(warnings.iter().map(|warning| format!("Warning: {warning}")));
         Ok(console::print(lines.join("\n"))?)
     }
+}
+
+/// The limits that keep a study from making all the evaluations that it asks for. `dealt` is the most
+/// points that a site gets in a round.
+fn beyond_limits(study: &Study, dealt: usize) -> Vec<String> {
+    let (brief, mut warnings) = (&study.brief, Vec::new());
+    if study.agents * brief.batch as usize > MAX_BATCH {
+        warnings.push(format!(
+            "A round gives out at most {MAX_BATCH} points in all, so a site gets up to {dealt}. \
+             Lower `batch` or `agents`."
+        ));
+    }
+    let room = MAX_RECORDS.saturating_sub(brief.warmup as usize);
+    if dealt * brief.rounds as usize > room {
+        warnings.push(format!(
+            "A site holds at most {MAX_RECORDS} records, so sites are full after {} rounds, and the \
+             study stops there. Lower `batch`, `rounds` or `warmup`.",
+            room.div_ceil(dealt)
+        ));
+    }
+    warnings
 }

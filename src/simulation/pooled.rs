@@ -18,7 +18,7 @@ pub(super) fn run(trial: &mut Trial) -> Result<Vec<Answer>, Error> {
     let points_per_round = (study.agents * brief.batch as usize).min(MAX_BATCH);
     for number in 1..=brief.rounds + 1 {
         let count = if number <= brief.rounds { points_per_round } else { 0 };
-        let (answer, points) = pool.plan(number, count, Vec::new())?;
+        let (answer, points) = pool.plan(number, count, &[])?;
         answers.push(answer);
         for (slot, point) in points.into_iter().enumerate() {
             let lab = &mut trial.labs[slot % study.agents];

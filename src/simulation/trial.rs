@@ -9,7 +9,7 @@ use cokg_common::protocol::{Answer, SiteName};
 use cokg_common::random::{Generator, generator};
 use cokg_common::space::Point;
 use cokg_common::study::{Brief, Pace, Study};
-use cokg_server::planning::{Plan, Round};
+use cokg_server::planner::{Plan, Round};
 use cokg_server::rounds::{Coordinator, Ledger};
 use prost::Message;
 use rand::RngExt;

@@ -18,7 +18,7 @@ use super::flags::{Membership, announce_privacy};
 use super::typed::position_of;
 use super::words::{joined, result_json, tasks_json, unused_errors};
 use super::{records, status};
-use crate::network::{Errand, SharedSite, exchange, say_goodbye, take_part};
+use crate::network::{Departure, Errand, SharedSite, exchange, say_goodbye, take_part};
 use crate::{AgentError, Connection, Contact, Effect, MAX_PARALLEL, Objective, Site, Values};
 
 /// How long a site waits before it looks for its coordinator again.
@@ -219,8 +219,9 @@ impl Member {
     }
 
     /// As `leave`.
-    pub async fn leave(&self) -> Result<(), Failure> {
-        Ok(say_goodbye(self.site.clone(), self.connection()?).await?)
+    pub async fn leave(&self, withdraw: bool) -> Result<(), Failure> {
+        let departure = if withdraw { Departure::Withdrawing } else { Departure::ForNow };
+        Ok(say_goodbye(self.site.clone(), self.connection()?, departure).await?)
     }
 
     /// As `status`, for scripts and for people.

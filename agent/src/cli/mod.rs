@@ -83,7 +83,13 @@ enum Action {
         out: PathBuf,
     },
     /// Tell the coordinator to stop waiting for this site, until it next takes part
-    Leave(Identity),
+    Leave {
+        /// Also have it drop this site's last posterior, which otherwise goes on counting
+        #[arg(long)]
+        withdraw: bool,
+        #[command(flatten)]
+        identity: Identity,
+    },
     /// Print a completion script for a shell
     Completions { shell: Shell },
 }
@@ -154,10 +160,16 @@ impl Cli {
             Action::Audit(audit) => audit.execute(),
             Action::Import(import) => import.execute(),
             Action::Export(export) => export.execute(),
-            Action::Leave(identity) => {
+            Action::Leave { withdraw, identity } => {
                 let (site, connection) = identity.open(Settings::default())?;
-                flags::visit(crate::leave(site, connection))??;
-                Ok(console::print("The study no longer waits for this site.")?)
+                let effect = if withdraw {
+                    flags::visit(crate::withdraw(site, connection))??;
+                    "Its results count in no later answer, unless it takes part again."
+                } else {
+                    flags::visit(crate::leave(site, connection))??;
+                    "What it has sent goes on counting; `leave --withdraw` ends that."
+                };
+                Ok(console::print(format!("The study no longer waits for this site.\n{effect}"))?)
             }
             Action::Completions { shell } => Ok(console::print_completions::<Self>(shell)?),
         }

@@ -61,6 +61,17 @@ pub(super) struct Link {
     routes: Vec<Route>,
     client: CoordinatorClient<Channel>,
     has_worked: bool,
+    /// Where the site stood at its last poll.
+    polled_at: Option<v1::Progress>,
+}
+
+/// What becomes of a site's last report when the site leaves.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Departure {
+    /// It goes on counting.
+    ForNow,
+    /// The coordinator drops it.
+    Withdrawing,
 }
 
 fn dial(route: &Route) -> CoordinatorClient<Channel> {
@@ -72,7 +83,7 @@ impl Link {
         let routes = Route::all(connection.endpoints()?);
         let last = site.with(|site| Ok(site.store.last_joined()?)).await?;
         let has_worked = last == Some(connection.identity());
-        Ok(Self { site, connection, client: dial(&routes[0]), routes, has_worked })
+        Ok(Self { site, connection, client: dial(&routes[0]), routes, has_worked, polled_at: None })
     }
 
     /// The stored answer, if it can be from the organiser that this link leads to.
@@ -150,8 +161,15 @@ impl Link {
             site.note(&Message::Next(request.clone())).map(|()| request)
         };
         let request = self.site.with(poll).await?;
+        self.polled_at.clone_from(&request.progress);
         let reply = self.client.next(self.request(request, wait + 3 * LONGEST_WAIT)).await;
         self.settle(reply)
+    }
+
+    /// Whether the site has moved on since its last poll.
+    pub async fn has_news(&self) -> Result<bool, AgentError> {
+        let progress = self.site.with(|site| Ok(site.progress())).await?;
+        Ok(self.polled_at.as_ref().is_some_and(|polled| *polled != progress))
     }
 
     /// Follows an instruction. `None` if it was a survey, which is then answered.
@@ -166,10 +184,10 @@ impl Link {
         }
     }
 
-    pub async fn leave(&mut self) -> Result<(), Fault> {
-        self.site.with(|site| site.note(&Message::Leave {})).await?;
-        let reply =
-            self.client.leave(self.request(v1::LeaveRequest {}, Duration::from_secs(5))).await;
+    pub async fn leave(&mut self, departure: Departure) -> Result<(), Fault> {
+        let request = v1::LeaveRequest { withdraw: departure == Departure::Withdrawing };
+        self.site.with(move |site| site.note(&Message::Leave(request))).await?;
+        let reply = self.client.leave(self.request(request, Duration::from_secs(5))).await;
         self.settle(reply).map(|_| ())
     }
 }

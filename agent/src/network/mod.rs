@@ -11,8 +11,8 @@ mod workers;
 
 pub use connection::Connection;
 pub(crate) use key::{KEY_FILE, signing_request};
-pub(crate) use link::SharedSite;
+pub(crate) use link::{Departure, SharedSite};
 pub(crate) use run::take_part;
 pub use run::{MAX_PARALLEL, run, run_parallel, run_pooled};
-pub use visit::{Contact, contact, leave};
+pub use visit::{Contact, contact, leave, withdraw};
 pub(crate) use visit::{Errand, exchange, say_goodbye};

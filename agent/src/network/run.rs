@@ -14,7 +14,7 @@ use tracing::{info, warn};
 
 use super::Connection;
 use super::diagnosis::Fault;
-use super::link::{Link, SharedSite};
+use super::link::{Departure, Link, SharedSite};
 use super::workers::Workers;
 use crate::{AgentError, Objective, Site, Step};
 
@@ -84,14 +84,21 @@ pub(crate) async fn take_part(
         },
         work,
     );
-    let answer = match (answer, work) {
+    let mut answer = match (answer, work) {
         (Ok(answer), Err(AgentError::Stopped)) => Ok(answer),
         (answer, work) => work.and(answer),
     };
+    // Evaluations that were under way when the study ended may still change its answer.
+    if answer.is_ok() && link.has_news().await? {
+        let late = tokio::time::timeout(LONGEST_WAIT, run.converse(&mut link));
+        if let Some(Ok(Ok(later))) = stop.run_until_cancelled(late).await {
+            answer = Ok(later);
+        }
+    }
     // A site that will not be back soon says so, and a finished one confirms that it has the answer.
     use AgentError::{Changed, Refused, State, Stopped};
     if !matches!(answer, Err(Stopped | Refused(_) | State(_) | Changed(_))) {
-        let _ = link.leave().await;
+        let _ = link.leave(Departure::ForNow).await;
     }
     Ok((answer?, site.with(|site| Ok(site.brief()?.space.clone())).await?))
 }

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use cokg_common::protocol::{Assignment, Batch};
 use cokg_common::wire::LONGEST_WAIT;
+use cokg_common::wire::v1::next_response::Instruction;
 
 use super::Connection;
 use super::diagnosis::Fault;
-use super::link::{Link, SharedSite};
+use super::link::{Departure, Link, SharedSite};
 use crate::{AgentError, Site, Step};
 
 /// What one exchange with the coordinator found.
@@ -91,7 +92,7 @@ pub(crate) async fn exchange(
                 return Ok(Contact::Waiting { round, missing_sites });
             }
             Some(Step::Done(_)) => {
-                let _ = link.leave().await;
+                let _ = link.leave(Departure::ForNow).await;
                 return Ok(Contact::Done);
             }
             Some(Step::Report(_)) | None => {}
@@ -99,19 +100,36 @@ pub(crate) async fn exchange(
     }
 }
 
-/// Tells the coordinator to stop waiting for this site. Its next contact brings it back.
+/// Tells the coordinator to stop waiting for this site. What the site has sent goes on counting, and
+/// its next contact brings it back.
 pub async fn leave(site: Site, connection: Connection) -> Result<(), AgentError> {
-    say_goodbye(SharedSite::new(site), connection).await
+    say_goodbye(SharedSite::new(site), connection, Departure::ForNow).await
+}
+
+/// Like [`leave`], but the coordinator also drops what the site has sent, so that later answers do not
+/// rest on it.
+pub async fn withdraw(site: Site, connection: Connection) -> Result<(), AgentError> {
+    say_goodbye(SharedSite::new(site), connection, Departure::Withdrawing).await
 }
 
 pub(crate) async fn say_goodbye(
     site: SharedSite,
     connection: Connection,
+    departure: Departure,
 ) -> Result<(), AgentError> {
-    let mut link = Link::new(site, connection).await?;
-    match link.join().await {
-        Ok(()) | Err(Fault::Final(AgentError::Changed(_))) => {}
+    let mut link = Link::new(site.clone(), connection).await?;
+    let is_current = match link.join().await {
+        Ok(()) => true,
+        Err(Fault::Final(AgentError::Changed(_))) => false,
         Err(fault) => return Err(fault.into()),
+    };
+    // The report that stays behind should have the newest results. Leaving never sends a first one.
+    let has_reported = site.with(|site| Ok(site.standing.has_reported)).await?;
+    if is_current && has_reported && departure == Departure::ForNow {
+        let response = link.poll(Duration::ZERO).await?;
+        if matches!(response.instruction, Some(Instruction::Survey(_))) {
+            link.follow(response).await?;
+        }
     }
-    Ok(link.leave().await?)
+    Ok(link.leave(departure).await?)
 }

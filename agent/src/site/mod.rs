@@ -10,10 +10,12 @@ mod status;
 mod tasks;
 mod terms;
 
+use std::collections::HashSet;
+
 use cokg_common::protocol::{Answer, Batch, Instruction, Survey};
 use cokg_common::random::{Generator, generator};
-use cokg_common::space::{Point, Space};
-use cokg_common::study::Brief;
+use cokg_common::space::{Point, Space, key};
+use cokg_common::study::{Brief, MAX_RECORDS};
 use cokg_common::wire::{encode_priors, encode_report, v1};
 use cokg_host::state::StateError;
 use cokg_model::Model;
@@ -28,9 +30,6 @@ use crate::record::Record;
 use crate::sent::{Exchange, Message, SentLog};
 use crate::store::Standing;
 use crate::{AgentError, Privacy, Store};
-
-/// The most records at a site. Its model then needs about 1 GB.
-pub(crate) const MAX_RECORDS: usize = 10_000;
 
 /// What the coordinator's instruction comes to.
 #[derive(Debug)]
@@ -220,7 +219,19 @@ impl Site {
             let posterior = self.models[outcome].posterior(&inputs, &survey.candidates, prior);
             posteriors.push(posterior.ok_or(AgentError::Fit)?);
         }
-        Ok(encode_report(&posteriors, self.brief()?, survey.round, self.progress()))
+        let evaluated =
+            (0..posteriors.len()).map(|outcome| self.evaluated(outcome, survey)).collect();
+        Ok(encode_report(&posteriors, evaluated, self.brief()?, survey.round, self.progress()))
+    }
+
+    /// The positions of the survey's candidates that this study assigned, and at which the model has a
+    /// result for an outcome. A point that was run with other settings is not among them.
+    fn evaluated(&self, outcome: usize, survey: &Survey) -> Vec<u32> {
+        let own = self.records.iter().skip(self.standing.carried_records);
+        let as_asked = own.filter(|at| at.chosen_in.is_some() && at.released(outcome).is_some());
+        let keys: HashSet<_> = as_asked.map(|record| key(&record.point)).collect();
+        let candidates = (0..).zip(survey.candidates.points());
+        candidates.filter(|(_, point)| keys.contains(&key(point))).map(|(at, _)| at).collect()
     }
 
     pub(crate) fn note(&mut self, message: &Message) -> Result<(), AgentError> {

@@ -3,7 +3,7 @@
 use cokg_common::per_outcome::PerOutcome;
 use cokg_common::space::Point;
 
-use super::{Site, Task};
+use super::{MAX_RECORDS, Site, Task};
 use crate::record::{Origin, Record};
 use crate::store::Standing;
 use crate::{AgentError, Outcome};
@@ -42,6 +42,14 @@ impl Draft {
             outcome,
             released: Vec::new(),
         })
+    }
+
+    /// Refuses more records than a site can hold.
+    pub fn check_room(&self) -> Result<(), AgentError> {
+        let remedy = "import the rows that matter most";
+        let fault =
+            || AgentError::Usage(format!("a site holds at most {MAX_RECORDS} records; {remedy}"));
+        (self.count <= MAX_RECORDS).then_some(()).ok_or_else(fault)
     }
 
     /// Whether it has a new form of the record at this position.
@@ -93,6 +101,19 @@ impl Site {
         let number = draft.finish(task, point, outcome);
         self.commit(draft.standing, draft.records)?;
         Ok(number)
+    }
+
+    /// Adds results without looking for them among those that the site has, for a caller that knows
+    /// them to be new and sound.
+    #[doc(hidden)]
+    pub fn add_new_results(&mut self, results: Vec<(Point, Outcome)>) -> Result<(), AgentError> {
+        let mut draft = Draft::of(self);
+        for (point, outcome) in results {
+            let (origin, released) = (Origin::Imported, Vec::new());
+            draft.add(Record { id: None, origin, chosen_in: None, point, outcome, released });
+        }
+        draft.check_room()?;
+        self.commit(draft.standing, draft.records)
     }
 
     /// Gives a point up, which says nothing against it. The study stops waiting for its result.

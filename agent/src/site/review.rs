@@ -9,7 +9,7 @@ use rand::RngExt;
 
 use super::known::{Key, Known, Matches, forms, loose_key};
 use super::results::Draft;
-use super::{MAX_RECORDS, Site, randomness};
+use super::{Site, randomness};
 use crate::record::{Origin, Record};
 use crate::{AgentError, Outcome};
 
@@ -93,12 +93,7 @@ impl Site {
             }
             effects.push(self.effect_of(row, &mut draft));
         }
-        if draft.count > MAX_RECORDS {
-            let remedy = "import the rows that matter most";
-            return Err(AgentError::Usage(format!(
-                "a site holds at most {MAX_RECORDS} records; {remedy}"
-            )));
-        }
+        draft.check_room()?;
         Ok(Review { rows: rows.into_iter().zip(effects).collect(), draft })
     }
 

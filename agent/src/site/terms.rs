@@ -54,7 +54,7 @@ impl Site {
         let is_same_study = standing.study_id.as_ref() == Some(&response.study_id);
         if standing.study_id.is_some() && !is_same_study {
             standing.bench.forget_rounds();
-            standing.answer = None;
+            (standing.answer, standing.carried_records) = (None, self.records.len());
         } else if let Some(name) = standing.name.as_ref().filter(|name| **name != response.site) {
             let change =
                 format!("this site joined as `{name}`, not `{}`", response.site.escape_debug());

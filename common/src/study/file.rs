@@ -18,6 +18,7 @@ pub(super) const KEYS: &[&str] = &[
     "agents",
     "rounds",
     "batch",
+    "replicates",
     "warmup",
     "seed",
     "strategy",
@@ -39,6 +40,8 @@ pub(super) const KEYS: &[&str] = &[
 /// A discrete space of at most this many points is searched whole.
 const SMALL_SPACE: usize = 512;
 const DEFAULT_WARMUP: usize = 5;
+/// A duplicate shows the noise. More than that seldom teaches as much as another point would.
+const DEFAULT_REPLICATES: usize = 2;
 const DEFAULT_ADAPTIVE: usize = 256;
 const MAX_ADAPTIVE: usize = 512;
 
@@ -83,7 +86,20 @@ pub(super) fn parse(text: &str, folder: &Path, overrides: &Table) -> Result<Stud
         deadline: top.duration("deadline")?,
     };
     let (seed, beta, weights) = (seed.unwrap_or(1), beta(&top)?, weights(&top)?);
-    Ok(Study { brief, agents, seed, strategy, candidates, beta, answer, prior, weights, pace })
+    let replicates = top.count("replicates", 1..=MAX_BATCH)?.unwrap_or(DEFAULT_REPLICATES);
+    Ok(Study {
+        brief,
+        agents,
+        seed,
+        strategy,
+        candidates,
+        beta,
+        answer,
+        prior,
+        weights,
+        pace,
+        replicates,
+    })
 }
 
 fn syntax(text: &str, error: &toml::de::Error) -> StudyError {

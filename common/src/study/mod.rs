@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use cokg_math::method::Method;
+pub use cokg_math::method::Method;
 pub use cokg_math::method::{
     AnswerRule, Beta, CandidateRule, Goal, MAX_BATCH, Named, NoiseRule, PriorRule, Strategy,
     kept_points,
@@ -30,6 +30,8 @@ use crate::table::TableError;
 pub const MAX_SITES: usize = 1024;
 /// The most rounds in a study.
 pub const MAX_ROUNDS: u32 = 100_000;
+/// The most records at a site. Its model then needs about 1 GB.
+pub const MAX_RECORDS: usize = 10_000;
 /// The most warm-up points at a site.
 pub const MAX_WARMUP: u32 = 10_000;
 
@@ -182,6 +184,8 @@ pub struct Study {
     pub weights: Weights,
     /// When a round stops waiting.
     pub pace: Pace,
+    /// The most times that a site's batch has one point, if there are enough other points.
+    pub replicates: usize,
 }
 
 impl Study {
@@ -221,11 +225,8 @@ impl Study {
     /// The first round's prior for each outcome; empty if each site fits its own.
     #[doc(hidden)]
     pub fn first_priors(&self) -> Vec<SharedPrior> {
-        let alone = self.strategy == Strategy::Independent;
-        let pooled = self.brief.noise != NoiseRule::FixedAfterWarmup
-            && (self.answer == AnswerRule::Fused || alone);
         let prior = SharedPrior::initial(self.brief.space.dimensions());
-        let prior = match pooled {
+        let prior = match self.pools() {
             true => prior.pooled(),
             false if self.prior == PriorRule::Shared => prior,
             false => return Vec::new(),
@@ -233,12 +234,18 @@ impl Study {
         vec![prior; self.brief.directions().len()]
     }
 
+    /// Whether the coordinator fits the noise and a warp, as well as the kernel.
+    fn pools(&self) -> bool {
+        self.brief.noise != NoiseRule::FixedAfterWarmup
+            && (self.answer == AnswerRule::Fused || self.strategy == Strategy::Independent)
+    }
+
     /// The settings that a round's arithmetic depends on.
     #[doc(hidden)]
     pub fn method(&self) -> Method {
         Method {
             space: self.brief.space.clone(),
-            outcomes: self.brief.outcomes.clone(),
+            outcomes: self.brief.outcomes_or_value(),
             seed: self.seed,
             strategy: self.strategy,
             candidates: self.candidates,
@@ -246,6 +253,8 @@ impl Study {
             answer: self.answer,
             noise: self.brief.noise,
             is_solitary: self.agents == 1 || self.strategy == Strategy::Independent,
+            pools: self.pools(),
+            replicates: self.replicates,
         }
     }
 
@@ -270,7 +279,7 @@ impl Study {
         }
     }
 
-    /// Every setting but `rounds` and `batch`, as keys and their values in words. Stored state
+    /// Every setting but `rounds`, `batch` and `replicates`, as keys and their values in words. Stored state
     /// holds these, so their wording must not change.
     pub fn terms(&self) -> BTreeMap<String, String> {
         let duration = |time| humantime::format_duration(time).to_string();

@@ -13,7 +13,8 @@ use crate::study::{Brief, MAX_BATCH};
 
 /// Room for a sentence about each of the most sites that a study can have.
 const MAX_WARNINGS: usize = 2048;
-const MAX_WARNING_BYTES: usize = 2000;
+/// The longest warning that a site accepts.
+pub const MAX_WARNING_BYTES: usize = 2000;
 
 /// Warnings are printed at the site, so they must be plain text.
 pub(super) fn check_warnings(warnings: &[String]) -> Result<(), WireError> {

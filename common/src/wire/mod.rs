@@ -15,7 +15,8 @@ use crate::study::Brief;
 use crate::warp::{MAX_WARPS, OFFERED_WARPS};
 
 pub use self::abilities::{ABILITIES, ABILITIES_METADATA, beyond_abilities};
-pub use self::posterior::{decode_report, encode_posterior, encode_report};
+pub use self::instruction::MAX_WARNING_BYTES;
+pub use self::posterior::{decode_evaluated, decode_report, encode_posterior, encode_report};
 pub use self::prior::{decode_priors, encode_priors};
 
 /// The generated messages, client and server. `proto/` documents them.
@@ -70,7 +71,8 @@ pub fn report_bytes(candidates: usize, records: usize, parameters: usize) -> usi
     let rank = records.min(candidates).min(MAX_RANK);
     let update = candidates * (rank + 1) + 2 * rank + (parameters + 2) * (parameters + 5);
     let refit = rank * rank + OFFERED_WARPS * (rank + 4);
-    8 * (update + refit) + 200
+    // A position among the candidates takes up to two bytes.
+    8 * (update + refit) + 2 * records.min(candidates) + 200
 }
 
 /// A message breaks the protocol. The text names the field, and repeats no number of a report.

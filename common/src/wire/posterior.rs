@@ -54,9 +54,11 @@ pub fn encode_posterior(posterior: &Posterior, goal: Goal) -> v1::Posterior {
     }
 }
 
-/// The report of a posterior for each of a study's outcomes.
+/// The report of a posterior for each of a study's outcomes, and of the candidates at which each
+/// was `evaluated` as assigned.
 pub fn encode_report(
     posteriors: &[Posterior],
+    evaluated: Vec<Vec<u32>>,
     brief: &Brief,
     round: u32,
     progress: v1::Progress,
@@ -64,7 +66,25 @@ pub fn encode_report(
     let encode = |(posterior, goal)| encode_posterior(posterior, goal);
     let mut posteriors: Vec<_> = posteriors.iter().zip(brief.directions()).map(encode).collect();
     let posterior = posteriors.pop_if(|_| brief.outcomes.is_empty());
-    v1::ReportRequest { progress: Some(progress), round, posterior, posteriors }
+    let evaluated = evaluated.into_iter().map(|candidates| v1::Evaluated { candidates }).collect();
+    v1::ReportRequest { progress: Some(progress), round, posterior, posteriors, evaluated }
+}
+
+/// Checks what a report says was evaluated: for each outcome, some positions among the survey's
+/// candidates, in increasing order. It is `None` if the site does not say.
+pub fn decode_evaluated(
+    lists: Vec<v1::Evaluated>,
+    brief: &Brief,
+    survey: &Survey,
+) -> Result<Option<Vec<Vec<u32>>>, WireError> {
+    let is_sound = |v1::Evaluated { candidates }: &v1::Evaluated| {
+        candidates.is_sorted_by(|a, b| a < b)
+            && candidates.last().is_none_or(|last| (*last as usize) < survey.candidates.count())
+    };
+    require(lists.iter().all(is_sound), "`evaluated` must list candidates, in increasing order")?;
+    let has_each = [0, brief.directions().len()].contains(&lists.len());
+    require(has_each, "`evaluated` needs a list for each outcome, or none at all")?;
+    Ok((!lists.is_empty()).then(|| lists.into_iter().map(|list| list.candidates).collect()))
 }
 
 /// Checks a report against the survey that it answers, and gives its posterior for each outcome.

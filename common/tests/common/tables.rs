@@ -101,7 +101,9 @@ fn the_header_is_found_without_knowing_its_names() {
         ",a,b,c\n0,1,2,3\n1,4,5,6",
     ] {
         let sheet = table::Sheet::read(text.as_bytes(), &[], None).unwrap();
-        assert_eq!(sheet.header().concat(), "abc", "{text}");
+        let mut rows = 0;
+        sheet.each_row(|_| rows += 1).unwrap();
+        assert_eq!((sheet.header().concat(), rows), ("abc".into(), 2), "{text}");
     }
 }
 

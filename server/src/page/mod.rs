@@ -11,9 +11,10 @@ use cokg_page::{
     AnswerCard, Chart, Estimate, Focus, FrontSection, Model, ModelSections, View, bound_notes,
 };
 pub use cokg_page::{Axis, Tick};
+use cokg_planner::model::{Marginal, Surrogate};
+use cokg_planner::{Finding, Plan};
 pub use http::PageFlags;
 
-use crate::planning::{Finding, Plan, Surface};
 use crate::rounds::Status;
 use crate::store::Snapshot;
 
@@ -79,16 +80,16 @@ pub fn render(snapshot: &Snapshot, live: bool) -> String {
     page.to_string()
 }
 
-struct CentralModel<'a>(&'a Surface, &'a Space);
+struct CentralModel<'a>(&'a dyn Surrogate, &'a Space);
 
 impl Model for CentralModel<'_> {
     fn estimates(&self, points: &[Point]) -> Vec<Estimate> {
-        let Self(surface, space) = self;
-        let estimate = |(score, variance): (f64, f64)| {
-            let (median, margins) = surface.lopsided(score, variance);
-            Estimate { score, median, margins }
+        let Self(surrogate, space) = self;
+        let estimate = |marginal: Marginal| {
+            let (median, margins) = surrogate.in_units(marginal);
+            Estimate { score: marginal.mean, median, margins }
         };
-        surface.predict(&space.features(points)).into_iter().map(estimate).collect()
+        surrogate.marginals(None, &space.features(points)).into_iter().map(estimate).collect()
     }
 }
 
@@ -96,8 +97,8 @@ impl Model for CentralModel<'_> {
 pub(crate) fn views_of(plan: &Plan, brief: &Brief) -> Vec<Option<View>> {
     let answer = crate::rounds::answer_of(&plan.answer, brief, 0);
     let view = |(outcome, finding): (usize, &Finding)| {
-        let model = CentralModel(finding.surface.as_ref()?, &brief.space);
-        Some(View::of(&model, brief, focus(&answer, brief, outcome)?, &plan.evaluated))
+        let model = CentralModel(finding.surrogate.as_deref()?, &brief.space);
+        Some(View::of(&model, brief, focus(&answer, brief, outcome)?, &plan.runners_up))
     };
     plan.findings.iter().enumerate().map(view).collect()
 }

@@ -2,21 +2,20 @@
 
 use std::sync::Arc;
 
-use cokg_common::candidates::Candidates;
 use cokg_common::protocol::{Answer, SiteName};
 use cokg_common::space::Point;
-use cokg_common::study::{MAX_BATCH, Strategy};
+use cokg_common::study::{CandidateRule, MAX_BATCH, Strategy};
+use cokg_planner::{Finding, Plan, Request, Round, Site, Tolerances};
 
+use super::answer::{answer_of, is_better};
 use super::seat::{Presence, Seat};
 use super::turn::Event;
-use super::{Coordinator, answer_of, warnings};
-use crate::Tolerances;
-use crate::planning::{Finding, NextSurvey, Plan, Round};
+use super::{Coordinator, warnings};
 
 /// Whom a closed round is planned for.
 #[derive(Debug)]
 pub(super) struct Roster {
-    /// The site of each report.
+    /// The sites whose reports count, whether or not they are there.
     sites: Vec<SiteName>,
     /// For each point to choose, a position in `sites`.
     slots: Vec<usize>,
@@ -36,33 +35,54 @@ impl Coordinator {
         }
     }
 
-    /// The points that await a result at sites that take part.
-    fn pending(&self) -> impl Iterator<Item = &Point> {
-        let present = self.ledger.seats.values().filter(|seat| seat.presence == Presence::Present);
-        present.flat_map(Seat::pending)
+    /// The seats of the sites that take part.
+    fn present(&self) -> impl Iterator<Item = (&SiteName, &Seat)> {
+        self.ledger.seats.iter().filter(|(_, seat)| seat.presence == Presence::Present)
+    }
+
+    /// Whether the report of a site that is away can stand in this round. A dense posterior cannot be
+    /// carried to other candidates, and beside a shared prior it would keep the others from pooling.
+    fn can_stand_in(&self, old: &Site) -> bool {
+        let is_same_request =
+            self.ledger.priors.is_empty() && old.request.candidates == self.candidates;
+        old.reports.iter().all(|report| report.posterior.covariance.update().is_some())
+            || is_same_request
+            || self.study.strategy == Strategy::Independent
     }
 
     pub(super) fn close(&mut self) -> Round {
-        let is_last = self.ledger.round > self.ledger.rounds;
-        let (mut sites, mut rooms) = (Vec::new(), Vec::new());
-        let mut by_outcome = vec![Vec::new(); self.study.brief.directions().len()];
-        for (site, turn) in &self.turns {
-            let Some(sent) = turn.sent() else { continue };
-            sites.push(site.clone());
-            by_outcome.iter_mut().zip(&sent.reports).for_each(|(all, own)| all.push(own.clone()));
+        let is_last = self.ledger.done || self.ledger.round > self.ledger.rounds;
+        let (mut names, mut sites, mut rooms) = (Vec::new(), Vec::new(), Vec::new());
+        for (name, last) in &self.last_reports {
+            let (turn, mut site) = (&self.turns[name], last.clone());
+            if turn.sent().is_none() && !self.can_stand_in(&site) {
+                continue;
+            }
+            for (report, kind) in
+                site.reports.iter_mut().zip(&self.ledger.seats[name].disagreements)
+            {
+                report.disagreement = *kind;
+            }
+            names.push(name.clone());
+            sites.push(site);
             rooms.push(if is_last { 0 } else { turn.room() });
         }
-        let slots = deal(&rooms);
-        self.closed = Some(Roster { sites, slots: slots.clone() });
+        let (slots, mut history) = (deal(&rooms), self.ledger.history.clone());
+        history
+            .evaluations
+            .extend(self.present().flat_map(|(site, seat)| seat.pending_evaluations(site)));
+        self.closed = Some(Roster { sites: names, slots: slots.clone() });
         self.apply_to_all(|| Event::RoundClosed);
         Round {
             method: Arc::new(self.study.method()),
             number: self.ledger.round,
-            reports: by_outcome.remove(0),
-            further_reports: by_outcome,
-            ready: slots,
-            pending: self.pending().cloned().collect(),
-            outcomes: self.ledger.outcomes.clone(),
+            request: Request {
+                candidates: self.candidates.clone(),
+                priors: self.ledger.priors.clone(),
+            },
+            sites,
+            slots,
+            history,
             tolerances: Tolerances::DEFAULT,
         }
     }
@@ -72,28 +92,26 @@ impl Coordinator {
         let Some(roster) = self.closed.take() else { return };
         (self.opened, self.quorum_since, self.unsaved) = (None, None, true);
         for (position, site) in roster.sites.iter().enumerate() {
-            let kind = |finding: &Finding| {
-                Some(finding.disagreements.iter().find(|at| at.0 == position)?.1)
-            };
+            let kind = |finding: &Finding| finding.disagreements.get(position).copied().flatten();
             let mut kinds: Vec<_> = plan.findings.iter().map(kind).collect();
             kinds.truncate(kinds.iter().rposition(Option::is_some).map_or(0, |last| last + 1));
             self.ledger.seats.entry(site.clone()).or_default().disagreements = kinds;
         }
-        plan.answer.front.iter().for_each(|member| self.ledger.outcomes.renew(&member.point));
-        self.ledger.outcomes.keep(&plan.answer.point);
+        self.ledger.history.renew(plan.answer.points());
         let mut answer = self.answer_with_warnings(&plan, &roster.sites);
         if plan.points.iter().any(Option::is_some) {
             self.hand_out(plan.points, &roster);
-            self.adopt_surveys(plan.surveys, &roster.sites);
+            self.adopt_requests(plan.requests, &roster.sites);
             (self.ledger.round, self.awaits_last_points) = (self.ledger.round + 1, false);
-        } else {
-            let (is_exhausted, is_busy) = (!roster.slots.is_empty(), self.pending().count() > 0);
+        } else if !self.ledger.done {
+            let is_exhausted = !roster.slots.is_empty();
+            let is_busy = self.present().any(|(_, seat)| seat.pending().next().is_some());
             // The round opens once more, for the results that are still to come.
             self.awaits_last_points = is_exhausted && is_busy && !self.awaits_last_points;
-            self.ledger.done = !self.awaits_last_points;
-            if is_exhausted && self.ledger.done {
-                answer.warnings.push(warnings::EXHAUSTED.into());
-            }
+            (self.ledger.done, self.ledger.is_exhausted) = (!self.awaits_last_points, is_exhausted);
+        }
+        if self.ledger.done {
+            answer.warnings.extend(warnings::about_the_end(&self.ledger));
         }
         self.ledger.answer = Some(answer);
         self.apply_to_all(|| Event::RoundPlanned);
@@ -109,34 +127,39 @@ impl Coordinator {
         }
     }
 
-    fn answer_with_warnings(&self, plan: &Plan, sites: &[SiteName]) -> Answer {
-        let brief = &self.study.brief;
-        let mut answer = answer_of(&plan.answer, brief, self.ledger.round - 1);
+    /// The answer of a plan that drew on these `sites`, which are in order.
+    fn answer_with_warnings(&mut self, plan: &Plan, sites: &[SiteName]) -> Answer {
+        let (brief, ledger) = (&self.study.brief, &mut self.ledger);
+        let mut answer = answer_of(&plan.answer, brief, ledger.round - 1);
         let warning = |site: &SiteName| {
-            warnings::disagreement(site, &self.ledger.seats[site].disagreements, brief)
+            warnings::disagreement(site, &ledger.seats[site].disagreements, brief)
         };
         answer.warnings.extend(sites.iter().filter_map(warning));
         answer.warnings.extend(warnings::about_outcomes(&answer, &plan.findings, brief));
+
+        let contributors = ledger.seats.iter().filter(|(_, seat)| seat.has_contributed);
+        let mut lacking: Vec<&SiteName> = contributors.map(|(site, _)| site).collect();
+        lacking.retain(|site| sites.binary_search(site).is_err());
+        let earlier = ledger.earlier_answer.take().or(ledger.answer.clone());
+        ledger.earlier_answer = earlier.filter(|_| !lacking.is_empty());
+        answer.warnings.extend(warnings::about_lacking_sites(&lacking));
+        let better = ledger.earlier_answer.as_ref().filter(|old| is_better(old, &answer, brief));
+        answer.warnings.extend(better.map(|old| warnings::about_a_better_answer(old, brief)));
         answer
     }
 
-    fn adopt_surveys(&mut self, mut surveys: Vec<NextSurvey>, sites: &[SiteName]) {
+    fn adopt_requests(&mut self, mut requests: Vec<Request>, sites: &[SiteName]) {
+        // Fixed candidates follow from the study, and so are not stored.
+        let is_adaptive = matches!(self.study.candidates, CandidateRule::Adaptive(_));
+        let stored = |request: &Request| is_adaptive.then(|| request.candidates.points().to_vec());
         if self.study.strategy == Strategy::Independent {
-            for (site, next) in sites.iter().zip(surveys) {
+            for (site, request) in sites.iter().zip(requests) {
                 let seat = self.ledger.seats.entry(site.clone()).or_default();
-                if seat.priors.is_empty() && next.priors.iter().any(Option::is_some) {
-                    seat.priors.clone_from(&self.ledger.priors);
-                }
-                next.renew(&mut seat.priors);
-                seat.candidates = next.candidates.or(seat.candidates.take());
+                (seat.candidates, seat.priors) = (stored(&request), request.priors);
             }
-            return;
-        }
-        let Some(next) = surveys.pop() else { return };
-        next.renew(&mut self.ledger.priors);
-        if let Some(points) = next.candidates {
-            self.candidates = Arc::new(Candidates::new(&self.study.brief.space, points.clone()));
-            self.ledger.candidates = Some(points);
+        } else if let Some(request) = requests.pop() {
+            self.ledger.candidates = stored(&request);
+            (self.candidates, self.ledger.priors) = (request.candidates, request.priors);
         }
     }
 }

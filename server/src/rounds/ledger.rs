@@ -1,6 +1,6 @@
-//! What the coordinator must not forget. It holds no posterior: sites send theirs again.
+//! What the coordinator must not forget. It holds no posterior, so after a restart sites send theirs again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use cokg_common::per_outcome;
 use cokg_common::prior::SharedPrior;
@@ -8,10 +8,10 @@ use cokg_common::protocol::{Answer, SiteName};
 use cokg_common::space::Point;
 use cokg_common::study::Study;
 use cokg_common::wire::v1;
+use cokg_planner::{Evaluation, History, State};
 use serde::{Deserialize, Serialize};
 
 use super::seat::Seat;
-use crate::planning::Outcomes;
 
 /// The durable state of a study.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -28,14 +28,34 @@ pub struct Ledger {
     /// The round that is open.
     pub(super) round: u32,
     pub(super) done: bool,
+    /// Whether the study has ended because no point was left to learn from.
+    #[serde(default)]
+    pub(super) is_exhausted: bool,
     pub(super) answer: Option<Answer>,
+    /// While answers lack some site's results: the best answer from before they did.
+    #[serde(default)]
+    pub(super) earlier_answer: Option<Answer>,
     /// `None` while they are the study's first.
     pub(super) candidates: Option<Vec<Point>>,
     /// One for each outcome; empty if each site fits its own.
     #[serde(rename = "prior", with = "per_outcome")]
     pub(super) priors: Vec<SharedPrior>,
     pub(super) seats: BTreeMap<SiteName, Seat>,
-    pub(super) outcomes: Outcomes,
+    /// The evaluations that have ended. Those that are pending are in the seats.
+    #[serde(default)]
+    pub(super) history: History,
+    #[serde(default, rename = "outcomes", skip_serializing)]
+    history_of_version_2: Option<PointLists>,
+}
+
+/// How the first two versions of the ledger held the history, without the sites' names.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+struct PointLists {
+    failed: Vec<Point>,
+    succeeded: Vec<Point>,
+    repeated: Vec<Point>,
+    #[serde(default)]
+    dropped: BTreeSet<u64>,
 }
 
 impl Ledger {
@@ -49,11 +69,29 @@ impl Ledger {
             rounds: study.brief.rounds,
             round: 1,
             done: false,
+            is_exhausted: false,
             answer: None,
+            earlier_answer: None,
             candidates: None,
             priors: study.first_priors(),
             seats: BTreeMap::new(),
-            outcomes: Outcomes::default(),
+            history: History::default(),
+            history_of_version_2: None,
         }
+    }
+
+    /// Brings what an earlier version stored into today's form.
+    pub(super) fn upgrade(&mut self) {
+        let Some(old) = self.history_of_version_2.take() else { return };
+        self.seats.values_mut().for_each(Seat::upgrade);
+        // Each site's next report confirms those of the successes that are its own.
+        let failed = old.failed.into_iter().map(|point| (point, State::Failed));
+        let succeeded =
+            old.repeated.into_iter().chain(old.succeeded).map(|at| (at, State::Succeeded(0)));
+        let evaluation = |(point, state)| Evaluation { site: None, round: 0, point, state };
+        let evaluations = failed.chain(succeeded).map(evaluation).collect();
+        self.history = History { evaluations, dropped: old.dropped };
+        let mut warnings = self.answer.iter().flat_map(|answer| &answer.warnings);
+        self.is_exhausted = warnings.any(|warning| warning.contains("nothing is left to learn"));
     }
 }

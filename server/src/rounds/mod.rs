@@ -7,6 +7,7 @@ mod answer;
 mod close;
 mod ledger;
 mod pace;
+mod report;
 mod resume;
 mod seat;
 mod status;
@@ -18,20 +19,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cokg_common::candidates::Candidates;
-use cokg_common::posterior::Posterior;
 use cokg_common::protocol::{Answer, Instruction, Progress, SiteName, Survey};
-use cokg_common::study::{MAX_SITES, Strategy, Study, Weights};
-use cokg_common::wire::{decode_report, v1};
+use cokg_common::study::{MAX_SITES, Study};
+use cokg_common::wire::v1;
+use cokg_planner::{Round, Site};
 
 pub use self::answer::answer_of;
 use self::close::Roster;
 pub use self::ledger::Ledger;
+use self::report::{Checked, Unchecked};
 use self::seat::{Presence, Seat};
 pub use self::status::Status;
 pub use self::turn::SiteState;
 use self::turn::{Event, Sent, Turn, in_hand};
 use crate::ServerError;
-use crate::planning::{Report, Round};
 
 /// Why a site's call was turned down.
 #[derive(Debug, thiserror::Error)]
@@ -61,37 +62,6 @@ pub struct Effects {
     pub plan: Option<Round>,
 }
 
-/// A report on its way through validation, which is slow and needs no lock.
-#[derive(Debug)]
-pub(crate) struct Unchecked {
-    study: Arc<Study>,
-    survey: Survey,
-    request: v1::ReportRequest,
-}
-
-/// A report after validation.
-#[derive(Debug)]
-pub(crate) struct Checked {
-    survey: Survey,
-    progress: Progress,
-    posteriors: Result<Vec<Posterior>, String>,
-}
-
-impl Unchecked {
-    /// Validates the report.
-    pub fn check(self) -> Checked {
-        let Self { study, survey, mut request } = self;
-        let progress = request.progress.take().unwrap_or_default();
-        let fuses = |posterior: &Posterior| posterior.covariance.update().is_some();
-        let posteriors = match decode_report(request, &study.brief, &survey) {
-            Ok(all) if study.strategy != Strategy::Fused || all.iter().all(fuses) => Ok(all),
-            Ok(_) => Err("the fused strategy needs the `update` form".into()),
-            Err(error) => Err(error.to_string()),
-        };
-        Checked { survey, progress, posteriors }
-    }
-}
-
 /// One study at the coordinator.
 #[derive(Debug)]
 pub struct Coordinator {
@@ -101,6 +71,8 @@ pub struct Coordinator {
     candidates: Arc<Candidates>,
     /// Where each site of the ledger stands.
     turns: BTreeMap<SiteName, Turn>,
+    /// What each site last sent. It counts while the site is away, and is never written to disk.
+    last_reports: BTreeMap<SiteName, Site>,
     opened: Option<Duration>,
     quorum_since: Option<Duration>,
     /// While a plan is being made: whom it is for.
@@ -123,6 +95,7 @@ impl Coordinator {
             study,
             ledger,
             unsaved: true,
+            last_reports: BTreeMap::new(),
             opened: None,
             quorum_since: None,
             closed: None,
@@ -179,10 +152,22 @@ impl Coordinator {
         Ok(v1::JoinResponse { site: site.to_string(), study_id, brief, space_revision })
     }
 
-    /// A site leaves. Its seat no longer counts, even if it never took it.
+    /// A site leaves for now. Rounds stop waiting for it, even if it never took its seat, and its last
+    /// report goes on counting.
     pub fn leave(&mut self, site: &SiteName) {
         if self.has_room_for(site) {
             self.apply(site, Event::Left { with_answer: self.ledger.done });
+        }
+    }
+
+    /// A site leaves and takes its last report back, or is revoked.
+    pub fn withdraw(&mut self, site: &SiteName) {
+        self.leave(site);
+        self.last_reports.remove(site);
+        if let Some(seat) = self.ledger.seats.get_mut(site).filter(|seat| !seat.has_withdrawn) {
+            (seat.has_withdrawn, seat.has_contributed, self.unsaved) = (true, false, true);
+            // That answer may rest on the results that are withdrawn.
+            self.ledger.earlier_answer = None;
         }
     }
 
@@ -219,9 +204,9 @@ impl Coordinator {
         if self.seat(site, progress)?.presence == Presence::Left {
             return Err(Refusal::NotJoined);
         }
-        let Ledger { seats, outcomes, .. } = &mut self.ledger;
+        let Ledger { seats, history, .. } = &mut self.ledger;
         let seat = seats.get_mut(site).ok_or(Refusal::NotJoined)?;
-        seat.hear(progress, outcomes, self.study.brief.noise);
+        seat.hear(site, progress, history, self.study.brief.noise);
         self.apply(site, Event::Heard(progress));
         Ok(())
     }
@@ -243,10 +228,10 @@ impl Coordinator {
 
     /// What a site is to do now.
     pub fn next(&mut self, site: &SiteName, progress: Progress) -> Result<Instruction, Refusal> {
-        if let Some(answer) = self.answer().cloned() {
-            let was_told = std::mem::replace(&mut self.seat(site, &progress)?.told, true);
-            self.unsaved |= !was_told;
-            return Ok(Instruction::Done(answer));
+        if let Some(answer) = self.answer().cloned()
+            && let Some(instruction) = self.after_the_end(site, &progress, answer)?
+        {
+            return Ok(instruction);
         }
         let progress = self.with_last_points_awaited(progress);
         self.hear(site, &progress)?;
@@ -255,7 +240,8 @@ impl Coordinator {
             return Ok(Instruction::Evaluate(batch));
         }
         // A busy site's posterior is of use only if rounds can close without it.
-        let is_wanted = self.is_open(round) && (!seat.is_busy(&progress) || self.is_impatient());
+        let is_wanted =
+            self.is_open_to(site, round) && (!seat.is_busy(&progress) || self.is_impatient());
         let is_current = self.turns[site].sent().is_some_and(|sent| sent.will_do_for(&progress));
         Ok(match is_wanted && !is_current {
             true => Instruction::Survey(self.survey(site)),
@@ -263,8 +249,51 @@ impl Coordinator {
         })
     }
 
-    fn is_open(&self, round: u32) -> bool {
-        round == self.ledger.round && self.closed.is_none() && !self.ledger.done
+    /// What a site is to do once the study has its `answer`; `None` if the site takes the study up again.
+    fn after_the_end(
+        &mut self,
+        site: &SiteName,
+        progress: &Progress,
+        answer: Answer,
+    ) -> Result<Option<Instruction>, Refusal> {
+        let round = self.ledger.round;
+        if self.seat(site, progress)?.presence == Presence::Present {
+            self.hear(site, progress)?;
+            let (seat, ledger) = (&self.ledger.seats[site], &self.ledger);
+            let has_room =
+                !progress.budget_spent && progress.bench.iter().all(|bench| bench.room > 0);
+            if self.closed.is_some() {
+                return Ok(Some(Instruction::Wait { round, missing_sites: 0 }));
+            } else if round <= ledger.rounds
+                && !ledger.is_exhausted
+                && seat.has_contributed
+                && has_room
+            {
+                // The study had ended for want of budget, and this site has more now.
+                (self.ledger.done, self.unsaved) = (false, true);
+                return Ok(None);
+            } else if seat.unreported > 0 && self.takes_late_results_from(site) {
+                return Ok(Some(Instruction::Survey(self.survey(site))));
+            }
+        }
+        let was_told = std::mem::replace(&mut self.seat(site, progress)?.told, true);
+        self.unsaved |= !was_told;
+        Ok(Some(Instruction::Done(answer)))
+    }
+
+    /// Whether a finished study can work its answer out again with a site's late results. After a restart
+    /// the other sites' reports are gone, and the new answer would rest on less than the old.
+    fn takes_late_results_from(&self, site: &SiteName) -> bool {
+        let is_at_hand = |(other, seat): (&SiteName, &Seat)| {
+            other == site || !seat.has_contributed || self.last_reports.contains_key(other)
+        };
+        self.ledger.seats.iter().all(is_at_hand)
+    }
+
+    /// Whether a site's report for this round would be used.
+    fn is_open_to(&self, site: &SiteName, round: u32) -> bool {
+        let is_wanted = !self.ledger.done || self.takes_late_results_from(site);
+        round == self.ledger.round && self.closed.is_none() && is_wanted
     }
 
     /// The first half of taking a report; `None` if its round has closed.
@@ -275,7 +304,7 @@ impl Coordinator {
     ) -> Result<Option<Unchecked>, Refusal> {
         request.progress = request.progress.map(|own| self.with_last_points_awaited(own));
         self.hear(site, &request.progress.clone().unwrap_or_default())?;
-        if !self.is_open(request.round) {
+        if !self.is_open_to(site, request.round) {
             self.apply(site, Event::ReportedLate);
             return Ok(None);
         }
@@ -284,30 +313,21 @@ impl Coordinator {
 
     /// The second half.
     pub(crate) fn accept(&mut self, site: &SiteName, report: Checked) -> Result<(), Refusal> {
-        let Checked { survey, progress, posteriors } = report;
+        let Checked { round, progress, contents } = report;
         self.hear(site, &progress)?;
-        let posteriors = posteriors.inspect_err(|_| self.apply(site, Event::ReportedBadly));
-        let posteriors = posteriors.map_err(Refusal::Invalid)?;
-        if !self.is_open(survey.round) {
+        let contents = contents.inspect_err(|_| self.apply(site, Event::ReportedBadly));
+        let contents = contents.map_err(Refusal::Invalid)?;
+        if !self.is_open_to(site, round) {
             self.apply(site, Event::ReportedLate);
             return Ok(());
         }
-        let seat = &self.ledger.seats[site];
-        let report = |(outcome, posterior): (usize, Posterior)| Report {
-            site: site.to_string(),
-            weight: match &self.study.weights {
-                Weights::Set(listed) => listed.get(site).copied().unwrap_or(1.0),
-                _ => f64::from(posterior.records.max(1)),
-            },
-            disagreement: seat.disagreements.get(outcome).copied().flatten(),
-            candidates: survey.candidates.clone(),
-            prior: survey.priors.get(outcome).cloned(),
-            posterior: Arc::new(posterior),
-            in_hand: seat.pending().cloned().collect(),
-            by_hand: progress.bench.as_ref().is_some_and(|bench| bench.by_hand),
-        };
-        let reports = posteriors.into_iter().enumerate().map(report).collect();
-        self.apply(site, Event::Reported(Box::new(Sent { progress, reports })));
+        self.ledger.history.confirm(site.as_str(), |point| contents.held_at(point));
+        let sent = contents.into_site(site, &progress, &self.study.weights);
+        let seat = self.seat(site, &progress)?;
+        seat.has_contributed = sent.reports.iter().any(|report| report.posterior.records > 0);
+        (seat.has_withdrawn, seat.unreported) = (false, 0);
+        self.last_reports.insert(site.clone(), sent);
+        self.apply(site, Event::Reported(Box::new(Sent { progress })));
         Ok(())
     }
 
@@ -318,7 +338,7 @@ impl Coordinator {
 
     /// Closes the round if it is due. `now` is the time since any fixed moment.
     pub fn advance(&mut self, now: Duration) -> Effects {
-        let due = self.is_open(self.ledger.round) && self.is_due(now);
+        let due = self.closed.is_none() && self.is_due(now);
         Effects { plan: due.then(|| self.close()), store: std::mem::take(&mut self.unsaved) }
     }
 }

@@ -26,7 +26,7 @@ impl Coordinator {
     /// A site beyond the study's seats is waited for only once it has taken part, so that a stray
     /// join stalls nothing.
     pub(super) fn awaited(&self) -> Awaited<'_> {
-        if !self.is_open(self.ledger.round) {
+        if self.ledger.done || self.closed.is_some() {
             return Awaited::default();
         }
         let in_state = |wanted: fn(SiteState) -> bool| -> Vec<&SiteName> {
@@ -37,6 +37,7 @@ impl Coordinator {
         let vacancies = self.study.agents.saturating_sub(self.turns.len() - warming_up.len());
         let mut sites =
             in_state(|state| matches!(state, SiteState::Evaluating | SiteState::Reporting));
+        sites.extend(self.needed_back());
         let count = sites.len() + vacancies;
         if vacancies > 0 {
             sites.extend(&warming_up);
@@ -45,7 +46,34 @@ impl Coordinator {
         Awaited { sites, not_joined: vacancies.saturating_sub(warming_up.len()), count }
     }
 
+    /// The sites that are away for now, once no other can take a point. The study would otherwise end
+    /// with rounds to spare.
+    fn needed_back(&self) -> Vec<&SiteName> {
+        let has_no_room = |turn: &Turn| match turn {
+            Turn::Ready(_) => turn.room() == 0,
+            _ => turn.presence() != Presence::Present,
+        };
+        if self.ledger.round > self.ledger.rounds || !self.turns.values().all(has_no_room) {
+            return Vec::new();
+        }
+        let may_return = |seat: &Seat| {
+            matches!(seat.presence, Presence::Left | Presence::Excused)
+                && !seat.has_withdrawn
+                && !seat.is_spent
+        };
+        self.ledger
+            .seats
+            .iter()
+            .filter(|(_, seat)| may_return(seat))
+            .map(|(site, _)| site)
+            .collect()
+    }
+
     pub(super) fn is_due(&mut self, now: Duration) -> bool {
+        // Late results are taken in as soon as they come.
+        if self.ledger.done {
+            return self.turns.values().any(|turn| turn.sent().is_some());
+        }
         let (pace, opened) = (self.study.pace, *self.opened.get_or_insert(now));
         if self.awaited().count == 0 {
             return self.turns.values().any(|turn| turn.sent().is_some());

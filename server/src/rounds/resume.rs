@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 
 use cokg_common::candidates::{distinct, spread};
 use cokg_common::prior::{LENGTH_SCALES, SharedPrior};
+use cokg_common::protocol::Answer;
 use cokg_common::space::{Change, Parameter, Point, Space};
 use cokg_common::study::{Brief, CandidateRule, Study, difference, kept_points, space_changes};
 use cokg_host::state::StateError;
 
-use super::Ledger;
+use super::answer::is_better;
+use super::ledger::Ledger;
 use super::seat::{Presence, Seat};
 use crate::ServerError;
 
@@ -52,6 +54,15 @@ impl Ledger {
             changes.extend((was != is).then(|| format!("{key} was {was} and is now {is}")));
         }
 
+        // Reports are lost with each restart, so the last answer may have had more than the next will.
+        if self
+            .answer
+            .iter()
+            .zip(&self.earlier_answer)
+            .any(|(last, earlier)| is_better(last, earlier, &old))
+        {
+            self.earlier_answer.clone_from(&self.answer);
+        }
         if has_new_space {
             self.carry_over(&change, &old.space, &new.space);
         }
@@ -95,11 +106,12 @@ impl Ledger {
 
     /// The study as it was stored, once every point is known to lie in it.
     fn checked_brief(&mut self) -> Result<Brief, ServerError> {
-        self.seats.values_mut().for_each(Seat::upgrade);
+        self.upgrade();
         let stored = self.brief.clone().ok_or_else(|| damaged("it holds no study"))?;
         let brief = Brief::try_from(stored).map_err(damaged)?;
-        let assigned = self.seats.values().flat_map(Seat::points).chain(self.outcomes.points());
-        let answer = self.answer.iter().map(|answer| &answer.point);
+        let ended = self.history.evaluations.iter().map(|evaluation| &evaluation.point);
+        let assigned = self.seats.values().flat_map(Seat::points).chain(ended);
+        let answer = self.answer.iter().chain(&self.earlier_answer).map(|answer| &answer.point);
         let mut points = self.candidates.iter().flatten().chain(assigned).chain(answer);
         if self.round == 0 || !points.all(|point| brief.space.spans(point)) {
             return Err(damaged("a stored point lies outside the study"));
@@ -111,8 +123,10 @@ impl Ledger {
     /// Points outside the new space are forgotten here. Their results stay in the sites' models.
     fn carry_over(&mut self, change: &Change, old: &Space, new: &Space) {
         let carry = |point: &Point| change.carry(point).filter(|at| new.objection(at).is_none());
-        self.outcomes.carry_over(carry);
-        self.answer = self.answer.take().and_then(|mut answer| {
+        self.history
+            .evaluations
+            .retain_mut(|at| carry(&at.point).map(|new| at.point = new).is_some());
+        let carry_answer = |mut answer: Answer| {
             answer.point = carry(&answer.point)?;
             if let Some(front) = &mut answer.front {
                 front.retain_mut(|member| {
@@ -120,7 +134,9 @@ impl Ledger {
                 });
             }
             Some(answer)
-        });
+        };
+        self.answer = self.answer.take().and_then(carry_answer);
+        self.earlier_answer = self.earlier_answer.take().and_then(carry_answer);
         self.seats.values_mut().for_each(|seat| seat.carry_over(carry));
         let priors = self.seats.values_mut().map(|seat| &mut seat.priors).chain([&mut self.priors]);
         for prior in priors.flatten() {
@@ -137,8 +153,10 @@ impl Ledger {
         let pending: Vec<&Point> = self.seats.values().flat_map(Seat::pending).collect();
         let most = kept_points(pending.len(), self.seats.len());
         let answer = self.answer.iter().map(|answer| &answer.point);
-        let assigned = answer.chain(pending).chain(self.outcomes.succeeded().iter().rev());
-        let mut kept: Vec<Point> = assigned.take(most).cloned().collect();
+        let newest_first = self.history.succeeded().rev().map(|evaluation| &evaluation.point);
+        let assigned = answer.chain(pending).chain(newest_first);
+        let mut kept = distinct(assigned.cloned());
+        kept.truncate(most);
         let others = count.saturating_sub(kept.len()).max(count / 2);
         kept.extend(spread(&study.brief.space, others, study.seed as u32));
         // Sorted, so that a candidate's position says nothing of why it is there.
@@ -147,7 +165,7 @@ impl Ledger {
     }
 
     fn reopen(&mut self) {
-        self.done = false;
+        (self.done, self.is_exhausted) = (false, false);
         for seat in self.seats.values_mut() {
             seat.told = false;
             if seat.presence == Presence::Finished {

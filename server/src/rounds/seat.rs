@@ -2,12 +2,11 @@
 
 use cokg_common::per_outcome;
 use cokg_common::prior::SharedPrior;
-use cokg_common::protocol::{Assignment, Batch, BatchProgress, Progress};
+use cokg_common::protocol::{Assignment, Batch, BatchProgress, Progress, SiteName};
 use cokg_common::space::Point;
 use cokg_common::study::NoiseRule;
+use cokg_planner::{Disagreement, Evaluation, History, State};
 use serde::{Deserialize, Serialize};
-
-use crate::planning::{Disagreement, Outcomes};
 
 /// The part of a site's [`Turn`](super::turn::Turn) that outlasts a restart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -89,6 +88,18 @@ pub(super) struct Seat {
     /// The revision that it last worked in.
     #[serde(default)]
     pub accepted: u32,
+    /// Whether an answer ought to rest on this site: it has reported results, and not withdrawn them.
+    #[serde(default)]
+    pub has_contributed: bool,
+    /// Whether it has left for good, by its own choice or the organiser's.
+    #[serde(default)]
+    pub has_withdrawn: bool,
+    /// Whether it last said that its budget is spent.
+    #[serde(default)]
+    pub is_spent: bool,
+    /// How many of its points have succeeded since its last report.
+    #[serde(default)]
+    pub unreported: usize,
     #[serde(flatten, skip_serializing)]
     version_1: Version1,
 }
@@ -102,13 +113,17 @@ struct Version1 {
     failed: Option<bool>,
 }
 
+fn evaluation(site: &SiteName, round: u32, point: &Point, state: State) -> Evaluation {
+    Evaluation { site: Some(site.to_string()), round, point: point.clone(), state }
+}
+
 impl Seat {
     /// The seat of a site that joins at this revision of the space.
     pub fn accepting(revision: u32) -> Self {
         Self { accepted: revision, ..Self::default() }
     }
 
-    /// Turns a point that the first version stored into a batch.
+    /// Fills in what earlier versions did not store. The first had a single point in place of batches.
     pub fn upgrade(&mut self) {
         let Version1 { assignment, evaluating, failed } = std::mem::take(&mut self.version_1);
         let fate = match failed {
@@ -121,6 +136,7 @@ impl Seat {
             round,
             points: vec![Assigned { position: 0, point, fate }],
         }));
+        self.has_contributed = self.has_taken_part();
     }
 
     /// Whether it has ever been given a point.
@@ -139,6 +155,13 @@ impl Seat {
         self.batches.iter().flat_map(Given::pending).map(|assigned| &assigned.point)
     }
 
+    /// The same as entries of the history of `site`, whose seat this is.
+    pub fn pending_evaluations(&self, site: &SiteName) -> impl Iterator<Item = Evaluation> {
+        self.batches.iter().flat_map(move |given| {
+            given.pending().map(move |at| evaluation(site, given.round, &at.point, State::Pending))
+        })
+    }
+
     pub fn give(&mut self, round: u32, points: Vec<Point>) {
         self.batches.retain(|given| given.pending().next().is_some());
         let assigned = |(position, point)| Assigned { position, point, fate: Fate::Pending };
@@ -146,7 +169,14 @@ impl Seat {
     }
 
     /// Takes note of the points that have ended. A message may be late, so none is ever reopened.
-    pub fn hear(&mut self, progress: &Progress, outcomes: &mut Outcomes, noise: NoiseRule) {
+    pub fn hear(
+        &mut self,
+        site: &SiteName,
+        progress: &Progress,
+        history: &mut History,
+        noise: NoiseRule,
+    ) {
+        self.is_spent = progress.budget_spent;
         for given in &mut self.batches {
             for index in 0..given.points.len() {
                 let news = given.news(given.points[index].position, progress);
@@ -154,12 +184,18 @@ impl Seat {
                 let Some(news) = news.filter(|news| news != fate) else { continue };
                 match *fate {
                     Fate::Succeeded | Fate::Failed if news == Fate::Dropped => continue,
-                    Fate::Succeeded | Fate::Failed => outcomes.forget(point, *fate == Fate::Failed),
+                    // The site has corrected itself.
+                    Fate::Succeeded | Fate::Failed => {
+                        history.forget(site.as_str(), point, *fate == Fate::Failed)
+                    }
                     Fate::Pending | Fate::Dropped => {}
                 }
                 if news != Fate::Dropped {
-                    outcomes.note(point.clone(), news == Fate::Failed, noise);
+                    let state =
+                        if news == Fate::Failed { State::Failed } else { State::Succeeded(0) };
+                    history.note(evaluation(site, given.round, point, state), noise);
                 }
+                self.unreported += usize::from(news == Fate::Succeeded);
                 *fate = news;
             }
         }

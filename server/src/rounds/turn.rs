@@ -6,7 +6,6 @@ use cokg_common::protocol::Progress;
 use serde::{Deserialize, Serialize};
 
 use super::seat::{Presence, Seat};
-use crate::planning::Report;
 
 /// How long a round that has its quorum waits for the posterior of a site that was in the last one.
 const MOMENT: Duration = Duration::from_secs(2);
@@ -14,16 +13,14 @@ const MOMENT: Duration = Duration::from_secs(2);
 /// slow line would otherwise miss every round.
 const SECOND_CHANCE: Duration = Duration::from_secs(30);
 
-/// A report, and where its site stood when it sent it.
+/// Where a site stood when it sent the open round its report.
 #[derive(Clone, Debug)]
 pub(super) struct Sent {
     pub progress: Progress,
-    /// One for each outcome.
-    pub reports: Vec<Report>,
 }
 
 impl Sent {
-    /// Whether it need not be replaced, now that its site stands at `progress`. A busy site is
+    /// Whether the report need not be replaced, now that its site stands at `progress`. A busy site is
     /// asked again once a quarter of its points have ended, and not after each one.
     pub fn will_do_for(&self, progress: &Progress) -> bool {
         let is_busy = |progress: &Progress| progress.bench.as_ref().is_some_and(|bench| bench.busy);

@@ -1,8 +1,16 @@
-//! What people should know about a study, in sentences. None holds a result.
+//! What people should know about a study, in sentences. None holds a result, and only the one that
+//! quotes an earlier answer holds a prediction.
 
 use cokg_common::protocol::{Answer, SiteName};
-use cokg_common::study::Brief;
-use cokg_planner::planning::{Disagreement, Finding};
+use cokg_common::study::{Brief, MAX_RECORDS};
+use cokg_common::wire::MAX_WARNING_BYTES;
+use cokg_planner::{Disagreement, Finding};
+
+use super::ledger::Ledger;
+use super::seat::{Presence, Seat};
+
+/// The most sites that one warning names.
+const NAMED_SITES: usize = 8;
 
 const INFEASIBLE: &str = "No point is known to meet the limits, which takes a chance of 97.5%. The \
     answer is only the closest that the study has tried. Run more rounds, loosen a limit, or widen the parameters' ranges.";
@@ -10,8 +18,73 @@ const INFEASIBLE: &str = "No point is known to meet the limits, which takes a ch
 const FLAT: &str = "Every result so far is the same, so no point is better than \
     another. Check that the objective uses its parameters, or widen their ranges.";
 
-pub(super) const EXHAUSTED: &str = "The study stopped early because nothing is left to learn: \
+const EXHAUSTED: &str = "The study stopped early because nothing is left to learn: \
     the objective has no noise, and every point that can be evaluated has been.";
+
+/// Some sites, as in "`a`, `b` and 3 more".
+fn listed(sites: &[&SiteName]) -> String {
+    let names: Vec<String> =
+        sites.iter().take(NAMED_SITES).map(|site| format!("`{site}`")).collect();
+    match sites.len() - names.len() {
+        0 => names.join(", "),
+        rest => format!("{} and {rest} more", names.join(", ")),
+    }
+}
+
+/// Why a finished study has ended early, if it has, and which results its answer is still without.
+pub(super) fn about_the_end(ledger: &Ledger) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if ledger.is_exhausted {
+        warnings.push(EXHAUSTED.into());
+    } else if ledger.round <= ledger.rounds {
+        warnings.push(format!(
+            "The study stopped early because no site can take another point: each has spent its \
+             budget, holds the most records that a site can ({MAX_RECORDS}), or has withdrawn. It goes \
+             on if a site comes back with a larger budget."
+        ));
+    }
+    let is_owing = |seat: &Seat| {
+        let holds_points = seat.presence != Presence::Left && seat.pending().next().is_some();
+        !seat.has_withdrawn && (holds_points || seat.unreported > 0)
+    };
+    let owing = ledger.seats.iter().filter(|(_, seat)| is_owing(seat));
+    let owing: Vec<&SiteName> = owing.map(|(site, _)| site).collect();
+    warnings.extend((!owing.is_empty()).then(|| {
+        format!(
+            "Results are still outstanding from {}, and may be better than this answer. The \
+             coordinator takes them in if it is still running when they come.",
+            listed(&owing)
+        )
+    }));
+    warnings
+}
+
+/// That an answer does not rest on some sites, although they have results.
+pub(super) fn about_lacking_sites(lacking: &[&SiteName]) -> Option<String> {
+    (!lacking.is_empty()).then(|| {
+        format!(
+            "This answer lacks the results of {}. The coordinator has no report of them that it can \
+             use, as after a restart. They count again once their site takes part.",
+            listed(lacking)
+        )
+    })
+}
+
+/// That an `earlier` answer was better, when it still had the results that are now lacking.
+pub(super) fn about_a_better_answer(earlier: &Answer, brief: &Brief) -> String {
+    let (predictions, point) =
+        (earlier.predictions().join(", "), brief.space.label(&earlier.point));
+    let words = format!(
+        "An earlier answer, which rested on more results, was better: {predictions} at {point}."
+    );
+    // A site refuses a warning that is long or not printable, and a choice's values may be either.
+    let printable = words.replace(char::is_control, " ");
+    printable
+        .char_indices()
+        .take_while(|(at, _)| at + 4 <= MAX_WARNING_BYTES)
+        .map(|at| at.1)
+        .collect()
+}
 
 /// Outcomes that nobody has measured or that never vary, and limits that nothing is known to meet.
 pub(super) fn about_outcomes(answer: &Answer, findings: &[Finding], brief: &Brief) -> Vec<String> {

@@ -132,12 +132,17 @@ impl v1::coordinator_server::Coordinator for Calls {
         request: Request<v1::LeaveRequest>,
     ) -> Result<Response<v1::LeaveResponse>, Status> {
         let site = self.caller(&request)?;
-        let leave = |coordinator: &mut Coordinator, site: &SiteName| {
-            coordinator.leave(site);
+        let withdraws = request.get_ref().withdraw;
+        let leave = move |coordinator: &mut Coordinator, site: &SiteName| {
+            if withdraws {
+                coordinator.withdraw(site)
+            } else {
+                coordinator.leave(site)
+            }
             Ok(())
         };
         self.apply(&site, leave).await?;
-        tracing::info!(%site, "left");
+        tracing::info!(%site, "{}", if withdraws { "withdrew" } else { "left" });
         Ok(Response::new(v1::LeaveResponse {}))
     }
 }

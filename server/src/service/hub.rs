@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use cokg_common::study::Study;
 use cokg_host::state::StateError;
+use cokg_planner::Round;
 use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
@@ -13,7 +14,6 @@ use super::lock;
 use super::metrics::Metrics;
 use crate::ServerError;
 use crate::page::views_of;
-use crate::planning::Round;
 use crate::rounds::{Coordinator, Ledger, Status};
 use crate::store::{Snapshot, Store};
 
@@ -142,9 +142,8 @@ impl Hub {
     }
 
     fn plan(self: Arc<Self>, round: Round) {
-        let _span =
-            tracing::info_span!("round", number = round.number, sites = round.reports.len())
-                .entered();
+        let _span = tracing::info_span!("round", number = round.number, sites = round.sites.len())
+            .entered();
         // A round that panics must end the process, not leave it looking healthy.
         let unless_planned = self.closing.drop_guard_ref();
         let started = Instant::now();
@@ -157,17 +156,25 @@ impl Hub {
         );
 
         let stale = lock(&self.inner).viewed.is_none_or(|viewed| viewed.elapsed() > VIEW_INTERVAL);
-        let views = (stale || round.ready.is_empty()).then(|| views_of(&plan, &self.study.brief));
-        plan.findings.iter_mut().for_each(|finding| finding.surface = None);
+        let views = (stale || round.slots.is_empty()).then(|| views_of(&plan, &self.study.brief));
+        plan.findings.iter_mut().for_each(|finding| finding.surrogate = None);
         drop(round);
         let status = self.step(|inner| {
             if let Some(views) = views {
                 inner.store.save_views(views)?;
                 inner.viewed = Some(Instant::now());
             }
-            let known = inner.coordinator.status().answer.map(|answer| answer.warnings);
+            let Status { answer: known, done: was_done, .. } = inner.coordinator.status();
+            let known = known.map(|answer| answer.warnings);
             inner.coordinator.planned(plan);
             let status = inner.coordinator.status();
+            if let Some(answer) = status.answer.as_ref().filter(|_| was_done) {
+                let (predictions, best) =
+                    (answer.predictions().join(", "), self.study.brief.space.label(&answer.point));
+                tracing::warn!(
+                    "late results have come in, and the answer is now {predictions} at {best}"
+                );
+            }
             for warning in status.answer.iter().flat_map(|answer| &answer.warnings) {
                 if !known.iter().flatten().any(|old| old == warning) {
                     tracing::warn!("{warning}");

@@ -13,7 +13,7 @@ mod oversize;
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use cokg_common::protocol::Answer;
 use cokg_common::study::{MAX_SITES, Study};
@@ -25,6 +25,7 @@ use cokg_host::console::Progress;
 pub use health::check_health;
 pub(crate) use hub::Hub;
 use tokio::net::{TcpListener, TcpSocket};
+use tokio::time::Instant;
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
@@ -218,8 +219,10 @@ async fn supervise(
             let authority = gate.authority.clone();
             let revoked = tokio::task::spawn_blocking(move || authority.map(|a| a.revoked())).await;
             let revoked = revoked.ok().flatten().unwrap_or_default();
-            hub.apply(move |coordinator| revoked.iter().for_each(|site| coordinator.leave(site)))
-                .await;
+            hub.apply(move |coordinator| {
+                revoked.iter().for_each(|site| coordinator.withdraw(site))
+            })
+            .await;
         }
         hub.tick(options.warn_after).await;
         let ending =

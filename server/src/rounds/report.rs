@@ -1,0 +1,103 @@
+//! A site's report on its way in: validation, which is slow and needs no lock, and what it shows.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use cokg_common::posterior::Posterior;
+use cokg_common::protocol::{Progress, SiteName, Survey};
+use cokg_common::space::{Point, key};
+use cokg_common::study::{Strategy, Study, Weights};
+use cokg_common::wire::{decode_evaluated, decode_report, v1};
+use cokg_planner::{OutcomeSet, Report, Request, Site};
+
+/// A report that has yet to be validated.
+#[derive(Debug)]
+pub(crate) struct Unchecked {
+    pub(super) study: Arc<Study>,
+    pub(super) survey: Survey,
+    pub(super) request: v1::ReportRequest,
+}
+
+/// A report after validation.
+#[derive(Debug)]
+pub(crate) struct Checked {
+    pub(super) round: u32,
+    pub(super) progress: Progress,
+    /// What it holds, or why it is invalid.
+    pub(super) contents: Result<Contents, String>,
+}
+
+/// What a valid report holds.
+#[derive(Debug)]
+pub(super) struct Contents {
+    request: Request,
+    posteriors: Vec<Posterior>,
+    /// The outcomes that the site has measured at each candidate, by its key, if the site says.
+    evaluated: Option<HashMap<Vec<u64>, OutcomeSet>>,
+}
+
+/// The set of the outcomes that pass a test, from something for each outcome.
+fn outcomes_where<T>(each: &[T], passes: impl Fn(&T) -> bool) -> OutcomeSet {
+    each.iter().enumerate().map(|(outcome, own)| OutcomeSet::from(passes(own)) << outcome).sum()
+}
+
+impl Unchecked {
+    /// Validates the report.
+    pub fn check(mut self) -> Checked {
+        let progress = self.request.progress.take().unwrap_or_default();
+        Checked { round: self.survey.round, progress, contents: self.contents() }
+    }
+
+    fn contents(self) -> Result<Contents, String> {
+        let Self { study, survey, mut request } = self;
+        let lists = decode_evaluated(std::mem::take(&mut request.evaluated), &study.brief, &survey);
+        let lists = lists.map_err(|error| error.to_string())?;
+        let posteriors =
+            decode_report(request, &study.brief, &survey).map_err(|error| error.to_string())?;
+        let has_dense = posteriors.iter().any(|posterior| posterior.covariance.update().is_none());
+        if study.strategy == Strategy::Fused && has_dense {
+            return Err("the fused strategy needs the `update` form".into());
+        }
+        let evaluated = lists.map(|lists| {
+            let held = |at: u32| outcomes_where(&lists, |list| list.binary_search(&at).is_ok());
+            survey
+                .candidates
+                .points()
+                .iter()
+                .zip(0..)
+                .map(|(point, at)| (key(point), held(at)))
+                .collect()
+        });
+        let request = Request { candidates: survey.candidates, priors: survey.priors };
+        Ok(Contents { request, posteriors, evaluated })
+    }
+}
+
+impl Contents {
+    /// The outcomes that the report holds at a point where its site succeeded. It is `None` if the point
+    /// was no candidate, so that the site could not say.
+    pub fn held_at(&self, point: &Point) -> Option<OutcomeSet> {
+        match &self.evaluated {
+            Some(evaluated) => evaluated.get(&key(point)).copied(),
+            None => Some(outcomes_where(&self.posteriors, |posterior| posterior.records > 0)),
+        }
+    }
+
+    /// The same as the planner takes it.
+    pub fn into_site(self, site: &SiteName, progress: &Progress, weights: &Weights) -> Site {
+        let report = |posterior: Posterior| Report {
+            weight: match weights {
+                Weights::Set(listed) => listed.get(site).copied().unwrap_or(1.0),
+                _ => f64::from(posterior.records.max(1)),
+            },
+            posterior: Arc::new(posterior),
+            disagreement: None,
+        };
+        Site {
+            name: site.to_string(),
+            by_hand: progress.bench.as_ref().is_some_and(|bench| bench.by_hand),
+            request: self.request,
+            reports: self.posteriors.into_iter().map(report).collect(),
+        }
+    }
+}
