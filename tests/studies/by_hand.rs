@@ -25,7 +25,7 @@ fn two_sites_finish_a_study_by_hand_while_the_coordinator_keeps_restarting() {
         }
         asked[1..].iter().all(|asked| asked["status"] == "done").then_some(asked)
     });
-    assert_near_the_optimum(&answers[1]);
+    lab.assert_answer_rests_on(&answers[1], &sites);
     assert_eq!(answers[1], answers[2]);
     assert_eq!(sites.map(|site| lab.records(site).len()), [8, 8]);
 }

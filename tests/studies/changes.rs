@@ -76,7 +76,7 @@ fn a_wider_space_waits_for_the_sites_consent_and_keeps_its_points() {
     );
 
     let answer = lab.agent("a", "--accept-changes", BOWL).json();
-    assert_near_the_optimum(&answer);
+    lab.assert_answer_rests_on(&answer, &["a"]);
     assert!(export(&lab).starts_with(&before) && lab.records("a").iter().any(|row| row[0] > 1.0));
 }
 

@@ -7,7 +7,7 @@ use cokg::problems::Function;
 use cokg::simulation::{Conditions, Problem, Trial};
 use cokg_common::candidates::key;
 use cokg_common::posterior::Covariance;
-use cokg_server::planning::Round;
+use cokg_server::planner::Round;
 
 /// The share of repeats among the points of a noisy study, each of whose rounds is first altered.
 fn share_of_repeats(seed: u64, alter: fn(&mut Round)) -> f64 {
@@ -28,7 +28,7 @@ fn share_of_repeats(seed: u64, alter: fn(&mut Round)) -> f64 {
 
 #[test]
 fn repeats_stay_rare_when_one_site_of_four_is_ready() {
-    let share = share_of_repeats(1, |round| round.ready.truncate(1));
+    let share = share_of_repeats(1, |round| round.slots.truncate(1));
     assert!(0.0 < share && share < 0.11, "{share}");
 }
 
@@ -36,8 +36,8 @@ fn repeats_stay_rare_when_one_site_of_four_is_ready() {
 fn repeats_stay_rare_when_only_one_agent_counts_them() {
     for seed in 1..=2 {
         let share = share_of_repeats(seed, |round| {
-            for report in &mut round.reports[1..] {
-                let posterior = Arc::make_mut(&mut report.posterior);
+            for site in &mut round.sites[1..] {
+                let posterior = Arc::make_mut(&mut site.reports[0].posterior);
                 if let Covariance::Update(update) = &mut posterior.covariance {
                     update.refit = None;
                 }

@@ -70,12 +70,8 @@ impl Client {
     /// Reports for a round, having finished the one before.
     pub async fn report(&mut self, round: u32, posterior: v1::Posterior) -> Result<(), Status> {
         let progress = Some(v1::Progress { finished_round: round - 1, ..Default::default() });
-        let report = v1::ReportRequest {
-            progress,
-            round,
-            posterior: Some(posterior),
-            posteriors: Vec::new(),
-        };
+        let report =
+            v1::ReportRequest { progress, round, posterior: Some(posterior), ..Default::default() };
         self.calls.report(self.request(report)).await.map(drop)
     }
 }

@@ -32,7 +32,10 @@ fn a_hundred_kills_lose_no_stored_result_and_repeat_only_what_was_in_flight() {
     let (lab, sites, at_once) = (Lab::new(SETTINGS), ["a", "b"], [1, 3]);
     let (server, address) = lab.secure_server(&sites, "");
     // Each evaluation's result is its serial number, so the records show which were kept.
-    lab.write("count.sh", "sleep 0.02; echo $1 $2 $$ >> tried-$COKG_SITE; sleep 0.02; echo $$");
+    // A process id can come round again, but not while its process runs.
+    let count = "echo $$ >> begun; n=$(grep -nx $$ begun | tail -n 1 | cut -d : -f 1)
+        sleep 0.02; echo $1 $2 $n >> tried-$COKG_SITE; sleep 0.02; echo $n";
+    lab.write("count.sh", count);
     let agent = |site: usize| {
         let flags = format!("--parallel {} --accept-changes", at_once[site]);
         lab.agent(sites[site], &flags, "sh count.sh {x} {y}")
@@ -70,10 +73,8 @@ fn a_hundred_kills_lose_no_stored_result_and_repeat_only_what_was_in_flight() {
             .collect();
         let due = 2 + ROUNDS * at_once[index];
         assert!(records.len() == due && records.starts_with(&stored[index]));
-        // Process ids alone can come round again.
-        let distinct: BTreeSet<_> =
-            records.iter().map(|row| cokg_common::space::key(row)).collect();
-        assert_eq!(distinct.len(), due);
+        let serial_numbers: BTreeSet<u64> = records.iter().map(|row| row[2] as u64).collect();
+        assert_eq!(serial_numbers.len(), due, "a result was stored twice");
         assert!(records.iter().all(|row| tried.contains(row)));
         assert!(records.iter().any(|row| row[0] > 1.0), "the wider space was never used");
         assert!(

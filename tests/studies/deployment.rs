@@ -19,6 +19,7 @@ fn the_demo_prints_its_answer_beside_the_optimum() {
 fn four_agents_and_a_coordinator_agree_on_the_answer_over_tls() {
     let (lab, sites) = (Lab::new("rounds = 4"), ["a", "b", "c", "d"]);
     let (server, _) = lab.secure_server(&sites, "--exit-when-done --log-format json");
+    lab.draw_warmups(&sites);
     let answers = sites.map(|site| lab.agent(site, "", BOWL)).map(Process::json);
     let server = server.exits_with(0);
     let answer: Value = serde_json::from_str(&server.output()).unwrap();
@@ -139,9 +140,10 @@ fn a_slow_site_contributes_and_does_not_set_the_pace() {
     let first = lab.insecure_agent("a", &address, "", &lab.script("quick.sh", "echo >> ticks"));
     lab.wait_for_lines("ticks", 1);
     let second = lab.insecure_agent("b", &address, "", BOWL);
-    assert_near_the_optimum(&first.json());
+    let answer = first.json();
     lab.write("over", "");
-    assert_eq!(slow.json(), second.json());
+    assert_eq!([slow.json()["rounds"].clone(), second.json()["rounds"].clone()], [24, 24]);
+    lab.assert_answer_rests_on(&answer, &["slow", "a", "b"]);
     server.exits_with(0);
     assert!((3..=6).contains(&lab.records("slow").len()), "{:?}", lab.records("slow"));
     assert!(lab.records("a").len() >= 20);

@@ -10,7 +10,7 @@ use cokg_agent::{Outcome, Settings, Site, Step, Store, Task};
 use cokg_common::protocol::SiteName;
 use cokg_common::random::{Generator, generator};
 use cokg_common::wire::v1;
-use cokg_server::planning::Round;
+use cokg_server::planner::Round;
 use cokg_server::rounds::{Coordinator, Ledger, Refusal};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -172,7 +172,7 @@ impl World {
                 // Any points will do here, and good ones take most of the time.
                 (round.tolerances.samples, round.tolerances.boost_budget) = (64, 0);
                 self.planned_from =
-                    round.reports.iter().map(|r| r.posterior.records as usize).sum();
+                    round.sites.iter().map(|site| site.reports[0].posterior.records as usize).sum();
                 self.coordinator.planned(round.plan());
                 None
             }
@@ -309,6 +309,13 @@ impl World {
             );
             let ids: BTreeSet<u32> = machine.finished.iter().map(|(task, _)| task.id).collect();
             assert_eq!(ids.len(), machine.finished.len(), "a point was evaluated twice");
+            // Ids count the points as they were taken. Only a batch's may end in any order.
+            if self.has_batches {
+                machine.finished.sort_by_key(|(task, _)| task.id);
+            }
+            let rounds: Vec<_> = machine.finished.iter().map(|(task, _)| task.round).collect();
+            let is_in_order = rounds.is_sorted_by(|a, b| a < b || self.has_batches && a == b);
+            assert!(is_in_order, "rounds were out of order: {rounds:?}");
             for round in 1..=4 {
                 let given = self.assigned.range((index, round, 0)..(index, round + 1, 0));
                 let mut given: Vec<f64> = given.map(|(_, x)| *x).collect();

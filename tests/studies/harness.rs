@@ -6,6 +6,8 @@ use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
+use cokg::Study;
+use cokg_agent::{Settings, Site, Store};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
@@ -16,6 +18,7 @@ pub const SQUARE: &str = "parameter = [
 /// Least at x = 0.3, y = 0.6, where it is 1.
 pub const BOWL: &str = r#"awk 'BEGIN { printf "%.12f\n", 1 + ({x} - 0.3)^2 + ({y} - 0.6)^2 }'"#;
 
+/// Only for a study that draws nothing from the operating system: see [`Lab::draw_warmups`].
 #[track_caller]
 pub fn assert_near_the_optimum(answer: &Value) {
     let [x, y] = ["x", "y"].map(|name| answer["best"][name].as_f64().unwrap());
@@ -135,6 +138,29 @@ impl Lab {
 
     pub fn read(&self, name: &str) -> String {
         fs::read_to_string(self.path(name)).unwrap_or_default()
+    }
+
+    /// Makes the state folders of these sites, each with a warm-up in hand that is drawn from a seed. An
+    /// agent would draw it from the operating system, and so give the study another course in each run.
+    pub fn draw_warmups(&self, sites: &[&str]) {
+        let mut brief = Study::load(&self.path("study.toml")).unwrap().brief;
+        brief.batch = brief.warmup;
+        for (seed, name) in (1..).zip(sites) {
+            let store = Store::open(&self.path(name)).unwrap();
+            let mut site = Site::open(store, Settings::default().predictable_warmup(seed)).unwrap();
+            site.accept(brief.clone()).unwrap();
+            assert_eq!(site.tasks().unwrap().len(), brief.warmup as usize);
+        }
+    }
+
+    /// What holds of the answer on the square whatever was drawn, once these sites are done: it was
+    /// evaluated only if one of them has a result there.
+    #[track_caller]
+    pub fn assert_answer_rests_on(&self, answer: &Value, sites: &[&str]) {
+        let best = ["x", "y"].map(|name| answer["best"][name].as_f64().unwrap());
+        let has_result = |site: &&str| self.records(site).iter().any(|row| row[..2] == best);
+        assert!(best.iter().all(|setting| (0.0..=1.0).contains(setting)), "{answer}");
+        assert!(answer["evaluated"] == false || sites.iter().any(has_result), "{answer}");
     }
 
     /// Starts one command, written as in a shell.

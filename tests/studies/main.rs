@@ -3,8 +3,11 @@
 //! Objectives are `sh` and `awk` programs, so this needs a Unix.
 #![cfg(unix)]
 
+mod absences;
+mod answers;
 mod backups;
 mod by_hand;
+mod campaign;
 mod changes;
 mod checks;
 mod client;
@@ -27,10 +30,13 @@ mod privacy_modes;
 mod processes;
 mod proxies;
 mod quality;
-mod released;
+mod recording;
+mod released_v1;
+mod released_v2;
 mod shared_epsilon;
 mod sheets;
 mod simulate;
 mod stated_errors;
 mod strangers;
 mod surprise;
+mod time_outs;

@@ -1,9 +1,6 @@
 //! Large messages, bad messages, and connections that come and go.
 
-use std::time::Duration;
-
 use cokg_common::wire::v1::{self, next_response::Instruction, posterior::Covariance};
-use cokg_common::wire::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
 use tonic::Code;
 use tonic_reflection::pb::v1 as reflection;
 
@@ -131,14 +128,4 @@ fn an_agent_started_first_waits_and_says_so() {
     agent.logged("waiting for the coordinator");
     let (server, _) = lab.server_at(&address, "--insecure --exit-when-done");
     assert_eq!(agent.json(), server.json());
-}
-
-#[test]
-fn an_evaluation_may_outlast_every_idle_time_out() {
-    let lab = Lab::new("agents = 1\nrounds = 1\nwarmup = 0");
-    let (server, _) = lab.secure_server(&["a"], "--exit-when-done");
-    let long = (KEEPALIVE_INTERVAL + KEEPALIVE_TIMEOUT + Duration::from_secs(3)).as_secs();
-    let agent = lab.agent("a", "", &lab.script("long.sh", &format!("sleep {long}"))).exits_with(0);
-    assert!(!agent.log().contains("waiting for the coordinator"), "{}", agent.log());
-    assert_eq!((server.json()["rounds"].as_u64(), lab.records("a").len()), (Some(1), 1));
 }

@@ -252,7 +252,7 @@ fn hundreds_of_sites_each_get_a_point_of_their_own_and_find_the_optimum() {
         let plan = round.plan();
         let points = cokg_common::space::distinct(plan.points.iter().flatten().cloned());
         assert_eq!(points.len(), if round.number <= 2 { 300 } else { 0 });
-        assert!(round.reports[0].candidates.count() <= 384);
+        assert!(round.request.candidates.count() <= 384);
         best.clone_from(&plan.answer.point);
         trial.adopt(plan);
     }

@@ -169,7 +169,7 @@ fn sites_differ_in_size_top_up_and_drop_points() {
     lab.tell("a", "--drop --id a_6").json();
     assert_eq!([lab.work_a_batch("a", "").len(), lab.work_a_batch("b", "").len()], [6, 2]);
     assert_eq!([lab.work_a_batch("a", "").len(), lab.work_a_batch("b", "").len()], [7, 2]);
-    assert_near_the_optimum(&lab.ask("a", "--wait").json());
+    lab.assert_answer_rests_on(&lab.ask("a", "--wait").json(), &["a", "b"]);
     lab.tell("a", "1.3 --id a_6").json();
     assert_eq!(lab.records("a").len(), 5 + 7 + 3 + 7);
 }
@@ -181,6 +181,7 @@ fn parallel_evaluations_overlap_in_the_warm_up_and_in_the_rounds() {
     // None ends until four have begun.
     let barrier = "due=$(($(cat ended 2> /dev/null | wc -l) / 4 * 4 + 4)); echo >> begun
         until [ $(wc -l < begun) -ge $due ]; do sleep 0.01; done; echo >> ended";
+    lab.draw_warmups(&["a", "b"]);
     let wide =
         lab.insecure_agent("a", &address, "--parallel 4", &lab.script("barrier.sh", barrier));
     let plain = lab.insecure_agent("b", &address, "--budget 9", BOWL);

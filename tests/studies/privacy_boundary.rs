@@ -132,6 +132,8 @@ async fn leaks(settings: &str, with_leaky_agent: bool) -> BTreeSet<&'static str>
          {results}; exit"
     );
     let objective = lab.script("secret.sh", &objective);
+    // The shortest needles are four bytes, which other numbers match by chance once in 300 draws.
+    lab.draw_warmups(&["b"]);
     let agents = ["a", "b"].map(|site| lab.insecure_agent(site, &address, "", &objective));
     let agents = tokio::task::block_in_place(|| agents.map(|agent| agent.exits_with(0)));
     let traffic = tap.seen.lock().unwrap().len();
@@ -249,7 +251,9 @@ fn list(text: &str) -> BTreeSet<String> {
 #[test]
 fn the_fields_that_a_site_can_send_are_pinned() {
     let allowed = "NextRequest: progress wait_milliseconds
-        ReportRequest: progress round posterior posteriors
+        ReportRequest: progress round posterior posteriors evaluated
+        Evaluated: candidates
+        LeaveRequest: withdraw
         Progress: finished_round failed evaluating_round revision budget_spent bench
         Bench: taken_round busy room by_hand space_revision batches
         BatchProgress: round in_hand succeeded failed

@@ -4,8 +4,7 @@ use cokg::Study;
 use cokg::problems::Function;
 use cokg::simulation::{Arm, Conditions, Problem, Trial};
 use cokg_agent::{Noise, Privacy, Surprise};
-use cokg_server::Tolerances;
-use cokg_server::planning::{Plan, Round};
+use cokg_server::planner::{Plan, Round, Tolerances};
 use rayon::prelude::*;
 
 fn setting(function: &str, settings: &str) -> (Study, Problem) {
@@ -93,12 +92,13 @@ fn default_tolerances_keep_99_percent_of_the_acquisition_value_early_and_late() 
         let mut tolerances = Tolerances::TIGHT;
         (tolerances.barycenter_passes, tolerances.barycenter_tail) = (4, 1e-5);
         while let Some(round) = trial.gather().unwrap() {
-            let mut plan = round.plan();
+            let plan = round.plan();
             if [2, 15, 28].contains(&round.number) {
                 let tight = Round { tolerances, ..round };
-                let worth = tight.worth(&[batch(&plan), batch(&tight.plan())]);
+                let worth = tight.acquisition_values(&[batch(&plan), batch(&tight.plan())]);
                 let at = tight.method.space.features(&[&plan.answer.point]);
-                let unknown = plan.findings[0].surface.take().unwrap().predict(&at)[0].1.sqrt();
+                let surrogate = plan.findings[0].surrogate.as_ref().unwrap();
+                let unknown = surrogate.marginals(None, &at)[0].variance.sqrt();
                 let allowed = f64::max(0.01 * worth[1], 1e-3 * unknown);
                 assert!(
                     worth[1] - worth[0] <= allowed,

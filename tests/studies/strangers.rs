@@ -45,18 +45,6 @@ fn silent_connections_are_capped_and_sites_get_through() {
     assert!(!metrics.contains("cokg_connections_closed_total 0\n"), "{metrics}");
 }
 
-#[test]
-fn a_stranger_times_out_and_a_site_does_not() {
-    let lab = Lab::new("agents = 2");
-    let (_server, address) = lab.server("--insecure");
-    let agent = lab.insecure_agent("a", &address, "", BOWL);
-    agent.logged("joined");
-    // HTTP/2's own pings start only after a preface.
-    let stranger = TcpStream::connect(&address).unwrap();
-    assert!(is_closed(&stranger, Duration::from_secs(120)));
-    assert_eq!(agent.log().matches("joined").count(), 1, "{}", agent.log());
-}
-
 #[tokio::test]
 async fn a_site_whose_report_is_too_large_is_excused_and_it_shows() {
     let lab = Lab::new("agents = 2\nrounds = 2\ncandidates = { grid = 3 }");

@@ -312,7 +312,7 @@ fn sites_in_all_three_modes_share_a_study_in_batches() {
     let agents = modes.map(|(site, flags)| lab.insecure_agent(site, &address, flags, BOWL));
     let answers = agents.map(Process::json);
     assert!(answers.iter().all(|answer| *answer == answers[0]));
-    assert_near_the_optimum(&answers[0]);
+    lab.assert_answer_rests_on(&answers[0], &modes.map(|(site, _)| site));
     assert_eq!(released(&lab, "binned").iter().filter(|at| at["bin"].is_array()).count(), 29);
 }
 

@@ -1,0 +1,115 @@
+//! A coordinator and its sites in one thread, for tests that say what each does next. Nothing here is
+//! drawn from the operating system.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cokg::{Answer, Outcome, SiteName, Study};
+use cokg_agent::{Settings, Site, Step, Store};
+use cokg_server::rounds::{Coordinator, Ledger};
+
+pub struct Campaign {
+    pub coordinator: Coordinator,
+    pub sites: Vec<Site>,
+    /// Every point that was evaluated, with its site and its round.
+    pub evaluations: Vec<(usize, Option<u32>, Vec<f64>)>,
+    now: Duration,
+}
+
+/// Site 0 is `site-1`.
+pub fn name(site: usize) -> SiteName {
+    SiteName::numbered(site + 1)
+}
+
+impl Campaign {
+    /// The study's sites, with default settings, once they have joined.
+    pub fn new(study: &str) -> Self {
+        Self::with(study, |_| Settings::default())
+    }
+
+    pub fn with(study: &str, settings: impl Fn(usize) -> Settings) -> Self {
+        let study = Arc::new(study.parse::<Study>().unwrap());
+        let coordinator =
+            Coordinator::new(study.clone(), Ledger::new(&study, "test".into())).unwrap();
+        let open = |site: usize| {
+            let settings = settings(site).predictable(100 * study.seed + site as u64);
+            Site::open(Store::in_memory().unwrap(), settings).unwrap()
+        };
+        let sites = (0..study.agents).map(open).collect();
+        let mut campaign =
+            Self { coordinator, sites, evaluations: Vec::new(), now: Duration::ZERO };
+        (0..study.agents).for_each(|site| campaign.join(site));
+        campaign
+    }
+
+    pub fn join(&mut self, site: usize) {
+        self.sites[site].joined(self.coordinator.join(&name(site)).unwrap()).unwrap();
+    }
+
+    /// Starts the coordinator again from what it has stored, and gives that.
+    pub fn restart(&mut self) -> String {
+        let stored = serde_json::to_string(self.coordinator.ledger()).unwrap();
+        let ledger = serde_json::from_str(&stored).unwrap();
+        self.coordinator = Coordinator::new(self.coordinator.study().clone(), ledger).unwrap();
+        stored
+    }
+
+    /// A site takes any points and sends any report, until it is told to wait or has the answer.
+    pub fn call(&mut self, site: usize) -> Option<Answer> {
+        loop {
+            let told = self.coordinator.next(&name(site), self.sites[site].progress()).unwrap();
+            match self.sites[site].follow(told.to_wire(&self.coordinator.study().brief)).unwrap() {
+                Step::Offered(batch) => self.sites[site].take(batch).unwrap(),
+                Step::Report(report) => self.coordinator.report(&name(site), *report).unwrap(),
+                Step::Wait { .. } => return None,
+                Step::Done(answer) => return Some(answer),
+            }
+        }
+    }
+
+    /// A site gets its points, evaluates them, and reports.
+    pub fn work(&mut self, site: usize, mut objective: impl FnMut(&[f64]) -> Outcome) {
+        if !self.sites[site].is_warming_up() {
+            self.call(site);
+        }
+        while let Some(task) = self.sites[site].task().unwrap() {
+            self.sites[site].finish(objective(&task.point), &[]).unwrap();
+            self.evaluations.push((site, task.round, task.point));
+        }
+        self.call(site);
+    }
+
+    /// Lets an hour pass, and says whether that closed a round.
+    pub fn close(&mut self) -> bool {
+        for _ in 0..2 {
+            if let Some(round) = self.coordinator.advance(self.now).plan {
+                self.coordinator.planned(round.plan());
+                return true;
+            }
+            self.now += Duration::from_secs(3600);
+        }
+        false
+    }
+
+    /// These sites work until the study is done, or for so many rounds. It gives the answer so far.
+    pub fn run(
+        &mut self,
+        sites: &[usize],
+        rounds: usize,
+        mut objective: impl FnMut(usize, &[f64]) -> Outcome,
+    ) -> Answer {
+        for _ in 0..rounds {
+            if self.coordinator.answer().is_none() {
+                sites.iter().for_each(|site| self.work(*site, |point| objective(*site, point)));
+                assert!(self.close(), "{}", self.coordinator.status().summary());
+            }
+        }
+        self.coordinator.status().answer.unwrap()
+    }
+
+    /// All sites work to the end.
+    pub fn finish(&mut self, objective: impl FnMut(usize, &[f64]) -> Outcome) -> Answer {
+        self.run(&Vec::from_iter(0..self.sites.len()), usize::from(u8::MAX), objective);
+        self.coordinator.answer().unwrap().clone()
+    }
+}
