@@ -8,7 +8,7 @@ use cokg_math::space::key;
 /// Larger results would overflow a variance.
 const LARGEST: f64 = 1e60;
 
-/// Results with greater as better, less their mean.
+/// Centred results: greater is better, and their mean has been taken off.
 #[derive(Clone)]
 pub(crate) struct Data {
     pub features: Matrix,
@@ -38,7 +38,8 @@ impl Data {
         Self { features, values, added_noise, errors: Vec::new(), centre, variance }
     }
 
-    /// Gives the results errors of their own. The variance then leaves out those that say little.
+    /// Gives the results errors of their own. The results' variance is then estimated again, with less
+    /// weight on those whose errors are large.
     pub fn with_errors(mut self, errors: &[f64]) -> Self {
         /// Each pass shrinks the weight of a wild result by orders of magnitude.
         const PASSES: usize = 8;
@@ -69,7 +70,8 @@ impl Data {
         rows.into_values().filter(|rows| rows.len() > 1).collect()
     }
 
-    /// The records that hyperparameters are fitted to: all of a few, or two samples of many.
+    /// The records that hyperparameters are fitted to: all of them if they are few, and otherwise two
+    /// even samples, which count as independent.
     pub fn blocks(&self) -> Vec<Self> {
         const BLOCK: usize = 256;
         let count = self.values.len();

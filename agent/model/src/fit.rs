@@ -13,9 +13,10 @@ use cokg_math::prior::{Evidence, Hyperprior, SharedPrior, Variances};
 use super::data::Data;
 use super::likelihood;
 
-/// The variance of a site's log noise variance about the typical site's, on the side where it lies.
+/// The prior variance of the logarithm of a site's noise variance, where that logarithm is `excess` above
+/// the typical site's.
 ///
-/// A site may be far noisier than the rest, but hardly far quieter: a few readings that happen to
+/// A site may be far noisier than the rest, but hardly far quieter: a few results that happen to
 /// agree would otherwise let it overrule everyone.
 fn noise_spread(excess: f64) -> f64 {
     if excess > 0.0 { 2.0 } else { 0.2 }
@@ -47,8 +48,8 @@ impl Fit {
 
     /// The most probable hyperparameters given this site's records alone.
     ///
-    /// It climbs from the last fit and from the hyperprior's centre, since a few early records
-    /// can leave the former on a peak that explains everything as noise.
+    /// The search starts once from the last fit and once from the hyperprior's centre. A few early records
+    /// can leave the last fit on a peak that explains everything as noise.
     pub fn alone(&self, last: Option<&Vector>, fixed_log_noise: Option<f64>) -> Vector {
         let cold = self.first_guess(&SharedPrior::initial(self.axes).length_scales);
         let climb = |mut start: Vector| {
@@ -61,7 +62,7 @@ impl Fit {
     }
 
     /// Hyperparameters under a shared prior, and this site's evidence about that prior.
-    pub fn beside(
+    pub fn under_shared_prior(
         &self,
         prior: &SharedPrior,
         fixed_log_noise: Option<f64>,
@@ -78,7 +79,8 @@ impl Fit {
             let peak = self.alone(None, fixed_log_noise);
             return (fitted, self.evidence(&peak, peak[noise]));
         };
-        // The shared scale can lag far behind a discovery, or behind a disaster being set aside.
+        // The shared variance is from the last round. A new best result, or a wild one that was struck out,
+        // can have changed the scale by far since then.
         let signal = shared.signal.clamp(0.05 * self.variance, 1e4 * self.variance);
         let shared = Variances { signal, noise: shared.noise.min(100.0 * self.variance) };
         let typical = shared.noise.ln();
@@ -94,29 +96,30 @@ impl Fit {
         (fitted, evidence)
     }
 
-    /// The likelihood's quadratic view, with this site's noise integrated out so that the last
-    /// coordinate is the typical site's.
+    /// The second-order expansion of the log likelihood. This site's own noise is integrated out, so the
+    /// last coordinate is the typical site's noise.
     fn evidence(&self, logs: &Vector, typical_log_noise: f64) -> Option<Evidence> {
-        let (_, mut view) = likelihood::evaluate(&self.blocks, logs, self.family)?;
+        let (_, mut expansion) = likelihood::evaluate(&self.blocks, logs, self.family)?;
         // Under too loose a prior the observed curvature is tiny, and the next step would overshoot.
-        view.information += likelihood::expected_information(&self.blocks, logs, self.family)?;
-        view.information /= 2.0;
+        expansion.information += likelihood::expected_information(&self.blocks, logs, self.family)?;
+        expansion.information /= 2.0;
         let noise = self.axes + 1;
-        let coupling = view.information.column(noise).into_owned();
-        let stiffness = coupling[noise] + 1.0 / noise_spread(logs[noise] - typical_log_noise);
-        let pull = view.gradient[noise] + (logs[noise] - typical_log_noise) * coupling[noise];
-        view.gradient += &coupling * (logs[noise] - typical_log_noise - pull / stiffness);
-        view.information.ger(-1.0 / stiffness, &coupling, &coupling, 1.0);
-        view.information +=
-            cokg_math::linalg::Matrix::identity(noise + 1, noise + 1) * 1e-12 * stiffness;
-        view.at[noise] = typical_log_noise;
-        let modest =
-            view.gradient.amax().max(view.information.amax()) < 1e29 && view.at.amax() < 350.0;
-        modest.then_some(view)
+        let coupling = expansion.information.column(noise).into_owned();
+        let noise_precision = coupling[noise] + 1.0 / noise_spread(logs[noise] - typical_log_noise);
+        let pull = expansion.gradient[noise] + (logs[noise] - typical_log_noise) * coupling[noise];
+        expansion.gradient +=
+            &coupling * (logs[noise] - typical_log_noise - pull / noise_precision);
+        expansion.information.ger(-1.0 / noise_precision, &coupling, &coupling, 1.0);
+        expansion.information +=
+            cokg_math::linalg::Matrix::identity(noise + 1, noise + 1) * 1e-12 * noise_precision;
+        expansion.at[noise] = typical_log_noise;
+        let modest = expansion.gradient.amax().max(expansion.information.amax()) < 1e29
+            && expansion.at.amax() < 350.0;
+        modest.then_some(expansion)
     }
 
-    /// L-BFGS on the `free` coordinates. A line search that gives up costs nothing: the best point
-    /// seen is the result.
+    /// L-BFGS on the `free` coordinates. The result is the best point that was seen, so it does no harm
+    /// if a line search gives up.
     fn maximise(&self, start: Vector, free: Range<usize>, prior: &LogDensity) -> (f64, Vector) {
         let initial = start.as_slice()[free.clone()].to_vec();
         let best = RefCell::new((f64::NEG_INFINITY, start));
@@ -135,8 +138,8 @@ impl Fit {
 type LogDensity<'a> = dyn Fn(&Vector) -> (f64, Vector) + 'a;
 
 fn with_hyperprior(logs: &Vector) -> (f64, Vector) {
-    let (density, view) = Hyperprior::SITE.at(logs);
-    (density, view.gradient)
+    let (density, expansion) = Hyperprior::SITE.at(logs);
+    (density, expansion.gradient)
 }
 
 /// A position, and the cost and gradient there.
@@ -147,7 +150,7 @@ struct Climb<'a> {
     prior: &'a LogDensity<'a>,
     free: Range<usize>,
     best: &'a RefCell<(f64, Vector)>,
-    /// argmin asks for the cost and the gradient separately.
+    /// It is kept because argmin asks for the cost and the gradient in separate calls.
     last: RefCell<Option<Visit>>,
 }
 
@@ -158,14 +161,15 @@ impl Climb<'_> {
         }
         let mut logs = self.best.borrow().1.clone();
         logs.as_mut_slice()[self.free.clone()].copy_from_slice(position);
-        let (likelihood, view) = likelihood::evaluate(&self.fit.blocks, &logs, self.fit.family)
-            .ok_or_else(|| Error::msg("the covariance does not factorise"))?;
+        let (likelihood, expansion) =
+            likelihood::evaluate(&self.fit.blocks, &logs, self.fit.family)
+                .ok_or_else(|| Error::msg("the covariance does not factorise"))?;
         let (density, slope) = (self.prior)(&logs);
-        let (height, gradient) = (likelihood + density, view.gradient + slope);
+        let (height, gradient) = (likelihood + density, expansion.gradient + slope);
         if height > self.best.borrow().0 {
             self.best.replace((height, logs));
         }
-        // Per record, so that the first step, which is the gradient itself, has a sensible length.
+        // The cost is taken per record, so that the first step, which is the gradient itself, has a sensible length.
         let scale =
             -2.0 / self.fit.blocks.iter().map(|block| block.values.len()).sum::<usize>() as f64;
         let gradient =

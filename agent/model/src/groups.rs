@@ -1,7 +1,7 @@
 //! Merging neighbours among thousands of records, so that a posterior's cost stays bounded.
 //!
-//! A group's reading is the sum of its results over the root of their number, which has the noise
-//! of one result. The posterior given those readings is exact, so it is never too confident.
+//! A group's observation is the sum of its results over the root of their number, which has the noise
+//! of one result. The posterior given those observations is exact, so it is never too confident.
 
 use std::collections::{BinaryHeap, HashSet};
 
@@ -9,15 +9,15 @@ use cokg_math::kernel::{Kernel, squared_gap};
 use cokg_math::linalg::{Matrix, add_scaled, argmax};
 use cokg_math::space::key;
 
-/// Factoring the covariance of this many readings costs about as much as the rest of a report.
+/// Factoring the covariance of this many observations costs about as much as the rest of a report.
 pub(crate) const MAX_READINGS: usize = 2560;
 
-/// The rows of the records in each reading.
+/// The rows of the records in each observation.
 pub(crate) struct Groups(Vec<Vec<usize>>);
 
 impl Groups {
-    /// At most `most` groups, by halving the widest. The newest records that lie on candidates stay
-    /// alone, up to a fifth of `most`, since the coordinator relies on those.
+    /// Makes at most `most` groups, by halving the widest group again and again. The newest records
+    /// that lie on candidates stay alone, up to a fifth of `most`, since the coordinator relies on them.
     pub fn new(features: &Matrix, scales: &[f64], candidates: &Matrix, most: usize) -> Self {
         let rows = 0..features.nrows();
         if rows.len() <= most {
@@ -48,14 +48,15 @@ impl Groups {
         Self(groups)
     }
 
-    /// The readings, as a column, from a value for each record.
-    pub fn readings(&self, values: &[f64]) -> Matrix {
-        let reading =
+    /// The observations, as a column, from a value for each record.
+    pub fn observations(&self, values: &[f64]) -> Matrix {
+        let observation =
             |rows: &Vec<usize>| rows.iter().map(|row| values[*row]).sum::<f64>() * weight(rows);
-        Matrix::from_iterator(self.0.len(), 1, self.0.iter().map(reading))
+        Matrix::from_iterator(self.0.len(), 1, self.0.iter().map(observation))
     }
 
-    /// The variance of each reading's error, from that of each record's; none from none.
+    /// The variance of each observation's error, given that of each record's. It is empty if no record has
+    /// an error of its own.
     pub fn errors(&self, variances: &[f64]) -> Vec<f64> {
         let mean = |rows: &Vec<usize>| {
             rows.iter().map(|row| variances[*row]).sum::<f64>() / rows.len() as f64
@@ -78,7 +79,7 @@ impl Groups {
         done
     }
 
-    /// A column for each reading, from one for each record.
+    /// A column for each observation, from one for each record.
     pub fn columns(&self, matrix: Matrix) -> Matrix {
         if self.0.len() == matrix.ncols() {
             return matrix;
@@ -92,7 +93,7 @@ impl Groups {
         merged
     }
 
-    /// The lower triangle of the readings' covariance. That of the records is never held whole.
+    /// The lower triangle of the observations' covariance. That of the records is never held whole.
     pub fn lower_covariance(&self, kernel: &Kernel, features: &Matrix) -> Matrix {
         const STRIP: usize = 64;
         if self.0.len() == features.nrows() {
@@ -105,8 +106,10 @@ impl Groups {
             let records =
                 kernel.between(&features.select_rows(&rows), &features.select_rows(&columns));
             for (offset, column) in strip.columns(records).column_iter().enumerate() {
-                let readings = below.readings(column.as_slice());
-                covariance.view_mut((first, first + offset), readings.shape()).copy_from(&readings);
+                let observations = below.observations(column.as_slice());
+                covariance
+                    .view_mut((first, first + offset), observations.shape())
+                    .copy_from(&observations);
             }
         }
         covariance
@@ -144,7 +147,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn readings_are_orthonormal_sums_of_neighbours_and_have_their_exact_covariance() {
+    fn observations_are_orthonormal_sums_of_neighbours_and_have_their_exact_covariance() {
         let mut rng = cokg_math::random::generator(1, "test", 0);
         let mut features = Matrix::from_fn(400, 2, |_, _| rng.random());
         features.rows_mut(0, 30).fill(0.25);
@@ -155,8 +158,8 @@ mod tests {
         let sums = groups.columns(Matrix::identity(400, 400));
         assert!((sums.tr_mul(&sums) - Matrix::identity(150, 150)).amax() < 1e-12);
         let across = features.column(0);
-        let readings = groups.readings(across.as_slice());
-        assert!((&sums * readings - across).amax() < 0.08);
+        let observations = groups.observations(across.as_slice());
+        assert!((&sums * observations - across).amax() < 0.08);
 
         let kernel = Kernel { family: Family::Matern52, length_scales, variance: 2.0, detail: 0.1 };
         let exact = sums.tr_mul(&kernel.among(&features)) * &sums;

@@ -9,11 +9,11 @@ use rand::RngExt;
 
 use super::data::Data;
 
-/// A kernel and a noise level.
+/// A kernel and a noise mean_shift.
 #[derive(Clone, Debug)]
 pub(super) struct Hyperparameters {
     pub kernel: Kernel,
-    /// Includes the floor.
+    /// The noise variance, with [`NOISE_FLOOR`] included.
     pub noise: f64,
 }
 
@@ -30,7 +30,7 @@ impl Hyperparameters {
         }
     }
 
-    /// Factors the covariance of the readings, from the kernel's values among them.
+    /// Factors the covariance of the observations, from the kernel's values among them.
     pub fn factor(&self, mut signal: Matrix, data: &Data) -> Option<Cholesky> {
         data.errors.iter().enumerate().for_each(|(at, error)| signal[(at, at)] += error);
         Cholesky::new(signal, self.noise + data.added_noise)
@@ -102,9 +102,9 @@ fn add_block(data: &Data, hyperparameters: &Hyperparameters, sum: &mut Evidence)
     traces[axes + 1] = (hyperparameters.noise - floor) * precision.trace();
     sum.gradient += (moved.tr_mul(&weights) - traces) / 2.0;
 
-    // As a Gram matrix, so that rounding cannot make it indefinite.
-    let level = towards_mean.tr_mul(&moved) / mean_precision;
-    moved.row_iter_mut().for_each(|mut row| row -= &level);
+    // The information is worked out as a Gram matrix, so that rounding cannot make it indefinite.
+    let mean_shift = towards_mean.tr_mul(&moved) / mean_precision;
+    moved.row_iter_mut().for_each(|mut row| row -= &mean_shift);
     let whitened = factor.whiten(moved);
     sum.information += whitened.tr_mul(&whitened) / 2.0;
     Some(-0.5 * (values.dot(&weights) + factor.log_determinant() + mean_precision.ln()))

@@ -12,10 +12,11 @@ pub struct OwnModel {
     data: Data,
     kernel: Kernel,
     factor: Cholesky,
-    /// The constant mean, from the data's centre.
-    level: f64,
-    /// The inverse covariance times the results less that mean, and times a column of ones.
+    /// It is measured from the data's centre.
+    constant_mean: f64,
+    /// The inverse covariance times the results' differences from the constant mean.
     weights: Matrix,
+    /// The inverse covariance times a column of ones.
     solved_ones: Matrix,
 }
 
@@ -31,9 +32,9 @@ impl OwnModel {
     fn given(data: Data, kernel: Kernel, noise: f64) -> Option<Self> {
         let factor = Cholesky::new(kernel.among(&data.features), noise)?;
         let solved_ones = factor.solve(column(&vec![1.0; data.values.len()]));
-        let level = solved_ones.dot(&column(&data.values)) / solved_ones.sum();
-        let weights = factor.solve(column(&data.values).add_scalar(-level));
-        Some(Self { data, kernel, factor, level, weights, solved_ones })
+        let constant_mean = solved_ones.dot(&column(&data.values)) / solved_ones.sum();
+        let weights = factor.solve(column(&data.values).add_scalar(-constant_mean));
+        Some(Self { data, kernel, factor, constant_mean, weights, solved_ones })
     }
 
     /// The objective's mean and variance at each row of `features`.
@@ -43,7 +44,7 @@ impl OwnModel {
         let explained = self.factor.whiten_rows(between);
         let moments = means.iter().zip(explained.row_iter()).map(|(mean, row)| {
             let variance = (self.kernel.variance - row.norm_squared()).max(0.0);
-            (self.data.centre + self.level + mean, variance)
+            (self.data.centre + self.constant_mean + mean, variance)
         });
         moments.collect()
     }

@@ -25,8 +25,9 @@ pub(crate) struct Regression<'a> {
     pub factor: Cholesky,
     /// The covariance of the objective at the candidates with the whitened results.
     explained: Matrix,
-    /// The combinations of whitened results that are sent, and the same covariance for those.
-    pub basis: Matrix,
+    /// The orthonormal combinations of the whitened results that are sent in their place.
+    pub rotation: Matrix,
+    /// The covariance of the objective at the candidates with those combinations.
     rotated: Matrix,
     /// The results, and a column of ones, whitened.
     results: Matrix,
@@ -49,9 +50,9 @@ impl<'a> Regression<'a> {
         }
         let factor = Cholesky::new(covariance, noise)?;
         let explained = factor.whiten_rows(groups.columns(correlation.between(at, features)));
-        let (basis, rotated) = canonical_form(&explained);
-        let results = factor.whiten(groups.readings(&data.values));
-        let ones = factor.whiten(groups.readings(&vec![1.0; data.values.len()]));
+        let (rotation, rotated) = canonical_form(&explained);
+        let results = factor.whiten(groups.observations(&data.values));
+        let ones = factor.whiten(groups.observations(&vec![1.0; data.values.len()]));
         Some(Self {
             data,
             candidates,
@@ -60,7 +61,7 @@ impl<'a> Regression<'a> {
             noise,
             factor,
             explained,
-            basis,
+            rotation,
             rotated,
             results,
             ones,
@@ -72,16 +73,16 @@ impl<'a> Regression<'a> {
         self.noise * self.kernel.variance
     }
 
-    /// The generalised least-squares estimate of the constant mean, from the data's centre.
-    fn level(&self) -> f64 {
+    /// The generalised least-squares estimate of the constant mean, measured from the data's centre.
+    fn constant_mean(&self) -> f64 {
         self.ones.dot(&self.results) / self.ones.norm_squared()
     }
 
-    /// Scales the prior variance, and the noise with it, to their most likely size. Results' own
-    /// errors would not scale, so they leave it as it is.
+    /// Scales the prior variance, and the noise with it, to their most likely size. If results have errors
+    /// of their own, which would not scale, the variance stays as it is.
     pub fn fit_variance(&mut self) {
         if self.data.variance.is_some() && self.data.errors.is_empty() {
-            let squares = (&self.results - self.level() * &self.ones).norm_squared();
+            let squares = (&self.results - self.constant_mean() * &self.ones).norm_squared();
             self.kernel.variance = (squares / (self.results.len() - 1) as f64).clamp(1e-130, 1e130);
         }
     }
@@ -89,9 +90,9 @@ impl<'a> Regression<'a> {
     /// The estimate of the prior's constant mean.
     pub fn prior_mean(&self) -> f64 {
         if self.data.variance.is_some() {
-            return self.data.centre + self.level();
+            return self.data.centre + self.constant_mean();
         }
-        // The estimate from a single record would be that record.
+        // The estimate from a single record would be that record's result, so it is rounded.
         let unit = round_to(self.kernel.variance.sqrt(), 1) / 10.0;
         (self.data.centre / unit).round() * unit
     }
@@ -99,17 +100,17 @@ impl<'a> Regression<'a> {
     /// The posterior mean at the candidates, and the posterior as an update of its prior.
     pub fn update(&self, prior_mean: f64) -> (Vec<f64>, PriorUpdate) {
         let scale = self.kernel.variance.sqrt();
-        let surprises = &self.results - (prior_mean - self.data.centre) * &self.ones;
-        let change = product(Plain(&self.explained), Plain(&surprises));
+        let residuals = &self.results - (prior_mean - self.data.centre) * &self.ones;
+        let change = product(Plain(&self.explained), Plain(&residuals));
         let weights = |whitened: &Matrix| {
-            (product(Transposed(&self.basis), Plain(whitened)) / scale).as_slice().to_vec()
+            (product(Transposed(&self.rotation), Plain(whitened)) / scale).as_slice().to_vec()
         };
         let update = PriorUpdate {
             candidates: self.candidates.clone(),
             kernel: self.kernel.clone(),
             prior_mean,
             explained: &self.rotated * scale,
-            mean_weights: weights(&surprises),
+            mean_weights: weights(&residuals),
             shift_weights: weights(&self.ones),
             refit: None,
         };
@@ -124,7 +125,7 @@ impl<'a> Regression<'a> {
 fn canonical_form(explained: &Matrix) -> (Matrix, Matrix) {
     let (size, count) = explained.shape();
     let most = count.min(size).min(MAX_RANK);
-    let (mut basis, mut rotated) = (Matrix::zeros(count, most), Matrix::zeros(size, most));
+    let (mut rotation, mut rotated) = (Matrix::zeros(count, most), Matrix::zeros(size, most));
     let mut left: Vec<f64> = explained.row_iter().map(|row| row.norm_squared()).collect();
     let negligible = 1e-12 * left.iter().copied().fold(0.0, f64::max).sqrt();
     let mut rank = 0;
@@ -132,19 +133,19 @@ fn canonical_form(explained: &Matrix) -> (Matrix, Matrix) {
         let pivot = argmax(left.iter().copied());
         let mut direction = column(explained.row(pivot).transpose().as_slice());
         let overlap = rotated.view((pivot, 0), (1, rank)).transpose();
-        subtract_columns(direction.as_mut_slice(), basis.as_slice(), overlap.as_slice());
-        // Again, since once loses orthogonality when little of the row is new.
-        let overlap = basis.columns(0, rank).tr_mul(&direction);
-        subtract_columns(direction.as_mut_slice(), basis.as_slice(), overlap.as_slice());
+        subtract_columns(direction.as_mut_slice(), rotation.as_slice(), overlap.as_slice());
+        // Orthogonalise twice. One pass loses orthogonality when little of the row is new.
+        let overlap = rotation.columns(0, rank).tr_mul(&direction);
+        subtract_columns(direction.as_mut_slice(), rotation.as_slice(), overlap.as_slice());
         if direction.normalize_mut() <= negligible {
             break;
         }
         let found = product(Plain(explained), Plain(&direction));
         left.iter_mut().zip(&found).for_each(|(left, part)| *left -= part * part);
         left[pivot] = f64::NEG_INFINITY;
-        basis.set_column(rank, &direction.column(0));
+        rotation.set_column(rank, &direction.column(0));
         rotated.set_column(rank, &found.column(0));
         rank += 1;
     }
-    (basis.resize_horizontally(rank, 0.0), rotated.resize_horizontally(rank, 0.0))
+    (rotation.resize_horizontally(rank, 0.0), rotated.resize_horizontally(rank, 0.0))
 }

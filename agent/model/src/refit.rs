@@ -9,17 +9,21 @@ use cokg_math::posterior::{MAX_ERROR_ENTRIES, OwnErrors, Refit, Warped};
 
 use crate::data::mean;
 use crate::predict::Regression;
-use crate::results::Gaussian;
+use crate::results::Observations;
 
-/// From the results as they are, which `regression` rests on, and under each warp.
-pub(crate) fn refit(regression: &Regression, plain: &Gaussian, warped: &[Gaussian]) -> Refit {
-    let to_weights = regression.factor.back_substitute(regression.basis.clone());
+/// The refit of a `regression` on the `plain` observations. `warped` has the same results under each warp.
+pub(crate) fn refit(
+    regression: &Regression,
+    plain: &Observations,
+    warped: &[Observations],
+) -> Refit {
+    let to_weights = regression.factor.back_substitute(regression.rotation.clone());
     let repeated = regression.data.repeated();
     let rank = to_weights.ncols();
     // With hundreds of records, a report has room for the covariance under only some warps.
     let room = MAX_ERROR_ENTRIES / (rank * (rank + 1) / 2).max(1);
     let stride = (1 + warped.len()).div_ceil(room);
-    let errors = |position: usize, results: &Gaussian| {
+    let errors = |position: usize, results: &Observations| {
         let variances = regression.groups.errors(&results.errors);
         let covariance = || error_covariance(&to_weights, &variances);
         (!variances.is_empty()).then(|| OwnErrors {
@@ -27,12 +31,14 @@ pub(crate) fn refit(regression: &Regression, plain: &Gaussian, warped: &[Gaussia
             expected_variance: results.expected_error,
         })
     };
-    let under_warp = |(position, results): (usize, &Gaussian)| {
-        let readings = regression.groups.readings(&results.values);
+    let under_warp = |(position, results): (usize, &Observations)| {
+        let observations = regression.groups.observations(&results.values);
         Warped {
-            mean_weights: product(Transposed(&to_weights), Plain(&readings)).as_slice().to_vec(),
+            mean_weights: product(Transposed(&to_weights), Plain(&observations))
+                .as_slice()
+                .to_vec(),
             scatter: scatter(&results.values, &repeated),
-            log_slope: results.log_stretch - plain.log_stretch,
+            log_slope: results.log_jacobian - plain.log_jacobian,
             errors: errors(position, results),
         }
     };

@@ -1,16 +1,16 @@
-//! A site's results in either form, and as the Gaussian readings that a posterior takes.
+//! A site's results in either form, and as the Gaussian observations that a regression takes.
 
 use cokg_math::linalg::{Matrix, median};
 use cokg_math::prior::SharedPrior;
 use cokg_math::warp::Warp;
 
-use crate::bins::{Binned, Shape};
+use crate::bins::{Binned, Propagation};
 use crate::data::{clipped, mean};
 
 /// The next result's error is expected to be like those of this many of the latest.
 const LATEST: usize = 7;
 
-/// Results, with greater as better. There is no `Debug`.
+/// Results, with greater as better. They must not reach a log, so there is no `Debug`.
 pub enum Results {
     /// Numbers.
     Values {
@@ -24,12 +24,13 @@ pub enum Results {
 }
 
 /// Results on the scale of one warp, or of none, each with a Gaussian error.
-pub(crate) struct Gaussian {
+pub(crate) struct Observations {
     pub values: Vec<f64>,
     /// The variance of each one's own error; empty if none has one.
     pub errors: Vec<f64>,
-    /// The mean logarithm of what turns a density of `values` into a likelihood of the results.
-    pub log_stretch: f64,
+    /// The mean logarithm of the Jacobian, which turns a density of `values` into a likelihood of the
+    /// results. It lets likelihoods under different warps be compared.
+    pub log_jacobian: f64,
     /// The error variance to expect of the next result.
     pub expected_error: f64,
     /// As [`cokg_math::posterior::Refit::lost_share`].
@@ -37,12 +38,12 @@ pub(crate) struct Gaussian {
 }
 
 impl Results {
-    /// The readings under no warp, and under each of the prior's.
-    pub(crate) fn gaussians(
+    /// The observations under no warp, and under each of the prior's.
+    pub(crate) fn observations(
         &self,
         features: &Matrix,
         prior: Option<&SharedPrior>,
-    ) -> Option<(Gaussian, Vec<Gaussian>)> {
+    ) -> Option<(Observations, Vec<Observations>)> {
         let warps = prior.map_or(&[][..], SharedPrior::warps).iter().copied();
         match self {
             Self::Values { values, sds } => {
@@ -50,8 +51,8 @@ impl Results {
                 Some((under(None), warps.map(|warp| under(Some(warp))).collect()))
             }
             Self::Bins(binned) => {
-                let shape = Shape::new(binned, features, prior);
-                let under = |warp| Some(shape.fit(warp)?.gaussian());
+                let propagation = Propagation::new(binned, features, prior);
+                let under = |warp| Some(propagation.fit(warp)?.observations());
                 Some((under(None)?, warps.map(|warp| under(Some(warp))).collect::<Option<_>>()?))
             }
         }
@@ -59,7 +60,7 @@ impl Results {
 }
 
 /// A warp stretches a stated error by its slope across one standard deviation each way.
-fn stated(values: &[f64], sds: &[f64], warp: Option<Warp>) -> Gaussian {
+fn stated(values: &[f64], sds: &[f64], warp: Option<Warp>) -> Observations {
     let (mut warped, mut errors, mut log_slopes) = (Vec::new(), Vec::new(), Vec::new());
     for (value, sd) in values.iter().zip(sds).map(|(value, sd)| (clipped(*value), clipped(*sd))) {
         let log_slope = warp.map_or(0.0, |warp| {
@@ -73,11 +74,11 @@ fn stated(values: &[f64], sds: &[f64], warp: Option<Warp>) -> Gaussian {
     if sds.iter().all(|sd| *sd == 0.0) {
         errors.clear();
     }
-    Gaussian {
+    Observations {
         values: warped,
         expected_error: median(&errors[errors.len().saturating_sub(LATEST)..]).unwrap_or_default(),
         errors,
-        log_stretch: mean(&log_slopes),
+        log_jacobian: mean(&log_slopes),
         lost_share: 0.0,
     }
 }

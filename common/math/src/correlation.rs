@@ -8,7 +8,8 @@ use crate::linalg::{Cholesky, Matrix};
 
 /// The slack, as a share of the prior variance, within which a covariance counts as semi-definite.
 pub const JITTER: f64 = 1e-10;
-/// A round looks at up to three subsets: those checked, those shortlisted and those allowed.
+/// How many correlations are cached. A round needs up to three subsets of its candidates: the one that
+/// reports are validated on, the one that the fit uses, and the one that evidence is pooled through.
 const REMEMBERED: usize = 3;
 
 /// A kernel of variance 1 on some of the candidates.

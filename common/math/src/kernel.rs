@@ -47,8 +47,8 @@ impl Family {
     }
 }
 
-/// An unordered choice's feature is its index times this. Features of a range are never half as far apart, even
-/// those of records beyond its bounds, so the difference alone tells which kind it is.
+/// An unordered choice's feature is its index times this. Two features of a range never lie half as far
+/// apart, even beyond its bounds. So a difference alone tells whether it is a choice's or a range's.
 pub const CHOICE_SPACING: f64 = 1024.0;
 
 /// How far apart two features of one parameter are, squared.
@@ -88,8 +88,8 @@ pub struct Kernel {
     pub length_scales: Vec<f64>,
     /// The variance of its smooth part.
     pub variance: f64,
-    /// The variance of what each point has to itself, as a share of `variance`. It stands for
-    /// detail too fine to model. Unlike noise, it is the same each time that a point is read.
+    /// The variance of a white component, as a share of `variance`. It stands for detail that is too fine
+    /// to model. Unlike noise, that component is the same each time that a point is evaluated.
     pub detail: f64,
 }
 

@@ -1,6 +1,29 @@
-//! The arithmetic that a cokg site and its coordinator share. It does no I/O.
+//! The arithmetic that a cokg site and its coordinator share: spaces, kernels and Gaussian beliefs.
 //!
-//! Only what `cokg` and `cokg-agent` expose of this library stays between releases.
+//! Both sides model an objective as a Gaussian process. A [`space::Space`] turns each point into
+//! *features*, on which every parameter's range has length 1. By default the prior covariance of two
+//! points with features `u` and `v` is the Matérn 5/2 kernel, with a length scale `ℓᵢ` for each parameter:
+//!
+//! ```text
+//! k(u, v) = variance · (1 + √5 r + 5r²/3) · exp(−√5 r),   where r² = Σᵢ (uᵢ − vᵢ)² / ℓᵢ²
+//! ```
+//!
+//! ```
+//! use cokg_math::kernel::Family;
+//! use cokg_math::prior::SharedPrior;
+//! use cokg_math::space::{Domain, Parameter, Range, Space};
+//!
+//! let range = Range { low: 20.0, high: 120.0, ..Range::default() };
+//! let space = Space::new(vec![Parameter::new("temperature", Domain::Range(range))?], Vec::new())?;
+//! let kernel = SharedPrior::initial(space.dimensions()).kernel(Family::Matern52);
+//!
+//! // The first length scale is 0.3 of the range, so these points lie at r = 1.
+//! let covariance = kernel.among(&space.features(&[[20.0], [50.0]]));
+//! assert!((covariance[(0, 1)] - 0.524).abs() < 1e-3);
+//! # Ok::<(), cokg_math::space::SpaceError>(())
+//! ```
+//!
+//! The crate does no I/O. Only what `cokg` and `cokg-agent` expose of it stays between releases.
 //!
 //! # Layout
 //!
@@ -8,6 +31,13 @@
 //! - [`candidates`]: finite sets of points of a space.
 //! - [`kernel`], [`correlation`], [`warp`], [`prior`] and [`posterior`]: Gaussian beliefs on them.
 //! - [`linalg`], [`normal`], [`pareto`], [`random`] and [`text`]: building blocks.
+//!
+//! # References
+//!
+//! - Rasmussen and Williams (2006), "Gaussian Processes for Machine Learning": kernels in chapter 4, and
+//!   automatic relevance determination in chapter 5.
+//! - Box and Cox (1964), "An Analysis of Transformations": the warps.
+//! - While, Bradstreet and Barone (2012), "A Fast Way of Calculating Exact Hypervolumes".
 
 pub mod candidates;
 pub mod correlation;

@@ -4,20 +4,21 @@ use crate::kernel::Family;
 use crate::outcome::{Aim, NamedOutcome};
 use crate::space::Space;
 
-/// The most assigned points that are kept among adaptive candidates, unless batches are large.
+/// The most assigned points that stay among adaptive candidates, unless batches are large.
 pub const MAX_KEPT_POINTS: usize = 256;
 /// The most points that a round chooses, for one site or for all together.
 pub const MAX_BATCH: usize = 1024;
 
 /// Every site reports on every candidate, at a cost to the coordinator of the square of their
-/// number. So points in hand are kept only while their number times that of the sites is within this.
+/// number. So pending points stay among the candidates only while their number, times the number of
+/// sites, is within this.
 const KEPT_TIMES_SITES: usize = 16 * MAX_BATCH;
 
-/// How many assigned points are kept among adaptive candidates while this many are in hand at this
-/// many sites. Some of the best earlier ones stay beside those.
-pub fn kept_points(in_hand: usize, sites: usize) -> usize {
+/// How many assigned points are kept among adaptive candidates while this many are pending at this
+/// many sites. It leaves room for some of the best earlier points.
+pub fn kept_points(pending: usize, sites: usize) -> usize {
     let affordable = MAX_BATCH.min(KEPT_TIMES_SITES / sites.max(1));
-    MAX_KEPT_POINTS.max(in_hand.min(affordable) + MAX_KEPT_POINTS / 4)
+    MAX_KEPT_POINTS.max(pending.min(affordable) + MAX_KEPT_POINTS / 4)
 }
 
 /// What is optimised, and how.
@@ -206,7 +207,7 @@ pub enum CandidateRule {
     Table,
 }
 
-/// Its words. Stored state holds them, so they must not change.
+/// The setting in words. Stored state holds them, so they must not change.
 impl std::fmt::Display for CandidateRule {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
@@ -218,7 +219,7 @@ impl std::fmt::Display for CandidateRule {
     }
 }
 
-/// Its words. Stored state holds them, so they must not change.
+/// The setting in words. Stored state holds them, so they must not change.
 impl std::fmt::Display for Beta {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {

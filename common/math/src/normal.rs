@@ -15,7 +15,7 @@ pub fn cdf(z: f64) -> f64 {
     0.5 * libm::erfc(-z * FRAC_1_SQRT_2)
 }
 
-/// Its logarithm, also where the probability itself would underflow.
+/// The logarithm of [`cdf`], also where the probability itself would underflow.
 pub fn log_cdf(z: f64) -> f64 {
     if z > -30.0 { cdf(z).ln() } else { -0.5 * z * z - (-z * TAU.sqrt()).ln() - 1.0 / (z * z) }
 }

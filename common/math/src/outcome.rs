@@ -8,8 +8,8 @@ use crate::text::fold;
 pub const MAX_OUTCOMES: usize = 8;
 /// The most points in an answer's front.
 pub const MAX_FRONT: usize = 100;
-/// A point is taken to meet the limits if it does with this chance. For a single limit, its 95%
-/// interval then lies within.
+/// A point is taken to meet the limits if it does with this chance. With a single limit, the 95%
+/// interval of the prediction then lies within that limit.
 pub const SURE: f64 = 0.975;
 /// A site's model clips results beyond this.
 const LARGEST: f64 = 1e60;
@@ -61,7 +61,7 @@ impl NamedOutcome {
         match (self.aim, self.at_least, self.at_most) {
             (Some(Aim::Goal(goal)), ..) => goal,
             (None, Some(_), None) => Goal::Maximize,
-            // Amounts more often have a long tail above than below.
+            // A measured amount more often has a long tail of large values than of small ones.
             _ => Goal::Minimize,
         }
     }

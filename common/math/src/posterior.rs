@@ -23,7 +23,7 @@ pub struct Posterior {
     pub mean: Vec<f64>,
     /// The covariance among the candidates.
     pub covariance: Covariance,
-    /// The variance of one reading's noise.
+    /// The variance of one result's noise.
     pub noise_variance: f64,
     /// How many records it rests on.
     pub records: u32,
@@ -59,8 +59,9 @@ pub enum Covariance {
 
 /// A posterior as its prior and what the data changed.
 ///
-/// The data act as independent standard normal readings `mean_weights`, whose covariance with the
-/// objective at the candidates is `explained`.
+/// The site's results enter as whitened observations: combinations of the results that are independent
+/// and standard normal under the prior. `mean_weights` has their values, and `explained` has their
+/// covariance with the objective at the candidates.
 #[derive(Clone, Debug)]
 pub struct PriorUpdate {
     /// The points that the belief is about.
@@ -92,10 +93,10 @@ pub struct Refit {
     pub scatter: f64,
     /// One for each warp of the survey.
     pub warped: Vec<Warped>,
-    /// Present when some results have errors of their own. Repeats are counted among the others.
+    /// Present when some results have errors of their own. Only the other results count as repeats.
     pub errors: Option<OwnErrors>,
-    /// What privacy adds to the variance of the next result, as a share of the variance of what
-    /// there is to learn at its point.
+    /// The noise variance that privacy adds to the next result, as a share of the posterior variance at
+    /// that result's point.
     pub lost_share: f64,
 }
 
@@ -103,8 +104,9 @@ pub struct Refit {
 /// differ from one result to the next.
 #[derive(Clone, Debug)]
 pub struct OwnErrors {
-    /// What they add to the covariance of `mean_weights`, under a prior of variance 1. Under a
-    /// warp it may be left out, and is then the last one given, stretched as the results are.
+    /// What they add to the covariance of `mean_weights`, under a prior of variance 1. A large report
+    /// leaves it out under some warps. The last covariance that was given then stands in, scaled as the
+    /// results are.
     pub covariance: Option<Matrix>,
     /// The error variance to expect of the next result, near the best ones.
     pub expected_variance: f64,
@@ -129,8 +131,8 @@ impl PriorUpdate {
         own.length_scales == other.length_scales && own.detail == other.detail
     }
 
-    /// `V` on the candidates `subset`, whitened by the prior there, and the factor of one minus
-    /// its Gram matrix. That factor exists exactly when the covariance there is semi-definite.
+    /// `V` on the candidates `subset`, whitened by the prior there, and the Cholesky factor of the
+    /// identity minus its Gram matrix. That factor exists exactly when the covariance there is semi-definite.
     pub fn whitened(&self, subset: &[usize]) -> Option<(Matrix, Cholesky)> {
         let explained = self.explained.select_rows(subset) / self.kernel.variance.sqrt();
         let whitened =
@@ -150,7 +152,7 @@ impl Covariance {
         }
     }
 
-    /// The variance at each candidate. Rounding can leave one just below zero.
+    /// The variance at each candidate. Rounding can leave a variance just below zero.
     pub fn variances(&self) -> Vec<f64> {
         match self {
             Self::Dense(matrix) => matrix.diagonal().as_slice().to_vec(),
@@ -184,7 +186,7 @@ impl Covariance {
 
     /// The weighted sum of covariances among the candidates `subset`.
     ///
-    /// Parts with one prior cost one pass over memory between them.
+    /// Parts that share a prior are summed together, in one pass over memory.
     pub fn weighted_sum(parts: &[&Self], weights: &[f64], subset: &[usize]) -> Matrix {
         let mut total: Option<Matrix> = None;
         let mut add = |weight: f64, part: &Matrix| match &mut total {

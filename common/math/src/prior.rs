@@ -17,7 +17,7 @@ pub const LOG_NOISE_RATIO: f64 = -6.0;
 /// The prior that every site of a study uses.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SharedPrior {
-    /// One per parameter.
+    /// The kernel's length scale for each parameter.
     pub length_scales: Vec<f64>,
     /// Absent until some site knows the objective's scale.
     pub variances: Option<Variances>,
@@ -26,14 +26,14 @@ pub struct SharedPrior {
     pub pooling: Option<Pooling>,
 }
 
-/// What a coordinator that pools the sites' evidence asks their posteriors to rest on.
+/// The rest of the prior, from a coordinator that fits the noise and a warp to all sites' evidence.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Pooling {
     /// The kernel's [`detail`](crate::kernel::Kernel::detail).
     pub detail: f64,
     /// The noise variance, as a share of the prior variance.
     pub noise: f64,
-    /// The warps among which the coordinator will choose, beside none.
+    /// The warps that sites apply. The coordinator then chooses one of them, or no warp at all.
     pub warps: Vec<Warp>,
 }
 
@@ -41,7 +41,7 @@ impl Pooling {
     /// Any less detail would leave the correlation among candidates too ill-conditioned to divide
     /// out of a posterior. The central model itself can have less.
     pub const LEAST_DETAIL: f64 = 1e-6;
-    /// Likewise for noise.
+    /// Any less noise would do the same.
     pub const LEAST_NOISE: f64 = 1e-4;
 }
 
@@ -84,10 +84,10 @@ impl SharedPrior {
     }
 }
 
-/// A quadratic view of a log density over the hyperparameters.
+/// A second-order expansion of a log density over the hyperparameters.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Evidence {
-    /// Where the view is taken.
+    /// The hyperparameters that it is expanded about.
     pub at: Vector,
     /// The gradient there.
     pub gradient: Vector,
@@ -110,19 +110,19 @@ pub struct Hyperprior {
     pub median: f64,
     /// The variance that the length scales' logarithms have in common.
     pub common_variance: f64,
-    /// The variance that each has to itself.
+    /// The variance that each logarithm has on top of that.
     pub own_variance: f64,
 }
 
 impl Hyperprior {
-    /// That of a site which fits its own prior.
+    /// The hyperprior of a site that fits its own prior.
     pub const SITE: Self = Self { median: 1.0, common_variance: 1.0, own_variance: 0.5 };
 
-    /// The log density at `at`, up to a constant, and its exact quadratic view.
+    /// The log density at `at`, up to a constant, and its second-order expansion, which is exact.
     pub fn at(&self, at: &Vector) -> (f64, Evidence) {
         const NOISE_RATIO_VARIANCE: f64 = 9.0;
-        /// For one objective the prior variance grows as about this power of the length scales,
-        /// and the noise does not grow with it.
+        /// Longer length scales fit the same objective with a greater prior variance, which grows as about
+        /// this power of them. The noise stays the same, so its ratio to that variance falls.
         const INFLATION: f64 = 3.0;
         let (dimensions, Self { median, common_variance, own_variance }) = (at.len() - 2, self);
         let shared = common_variance / (own_variance + dimensions as f64 * common_variance);

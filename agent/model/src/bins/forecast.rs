@@ -4,7 +4,7 @@ use cokg_math::linalg::{Matrix, column, top};
 use cokg_math::normal::quantile;
 use cokg_math::prior::SharedPrior;
 
-use super::propagation::{BLOCK, Fitted, SDS_IN_A_RANGE, Shape};
+use super::propagation::{BLOCK, Fitted, Propagation, SDS_IN_A_RANGE};
 use super::{Bin, Binned};
 use crate::data::clipped;
 
@@ -17,7 +17,7 @@ const AGAINST_WARP: f64 = 1.0;
 const GOOD_TAIL: f64 = 0.2;
 const BAD_TAIL: f64 = 0.1;
 /// The coordinator assigns a point because all sites' evidence makes it a rival to the best. So the
-/// bins move halfway there from the site's own prediction, by up to this many standard deviations.
+/// bins move halfway from the site's own prediction to that best, by up to this many standard deviations.
 const FURTHEST_SHIFT: f64 = 0.6;
 
 /// What the released bins predict. It is never given a reading.
@@ -29,10 +29,10 @@ pub struct Forecast {
     fitted: Option<(Fitted, usize)>,
 }
 
-/// What can be told of one reading.
+/// The best estimates of one reading that can be made from the released bins.
 #[derive(Clone, Copy)]
 pub struct Estimate {
-    /// With its own release.
+    /// From all releases, its own included.
     pub released: f64,
     /// From the other readings' releases alone.
     pub left_out: f64,
@@ -45,9 +45,9 @@ impl Forecast {
     }
 
     fn fit(&self) -> Option<Fitted> {
-        let shape = Shape::new(&self.binned, &self.features, self.prior.as_ref());
+        let propagation = Propagation::new(&self.binned, &self.features, self.prior.as_ref());
         let warps = self.prior.iter().flat_map(SharedPrior::warps).copied().map(Some);
-        let fits = warps.chain([None]).filter_map(|warp| shape.fit(warp));
+        let fits = warps.chain([None]).filter_map(|warp| propagation.fit(warp));
         let score = |fit: &Fitted| {
             fit.log_likelihood() - if fit.warp.is_some() { AGAINST_WARP } else { 0.0 }
         };
@@ -105,13 +105,13 @@ impl Forecast {
         let factor = fitted.factor(among * fitted.signal, &rows)?;
         let explained = factor.whiten(correlations.select_rows(&rows) * fitted.signal);
         let ones = factor.whiten(column(&vec![1.0; rows.len()]));
-        let distances = factor.whiten(column(fitted.distances(&rows).as_slice()));
+        let residuals = factor.whiten(column(fitted.residuals(&rows).as_slice()));
 
-        let level_precision = ones.norm_squared() + fitted.level.1.recip();
-        let level = ones.dot(&distances) / level_precision;
-        let mean = fitted.level.0 + level + explained.dot(&(distances - &ones * level));
+        let mean_precision = ones.norm_squared() + fitted.constant_mean.1.recip();
+        let shift = ones.dot(&residuals) / mean_precision;
+        let mean = fitted.constant_mean.0 + shift + explained.dot(&(residuals - &ones * shift));
         let variance = (fitted.signal - explained.norm_squared()).max(0.0)
-            + (1.0 - explained.dot(&ones)).powi(2) / level_precision
+            + (1.0 - explained.dot(&ones)).powi(2) / mean_precision
             + fitted.noise
             + fitted.cell_variance(is_coarse);
         (mean.is_finite() && variance.is_normal()).then(|| (mean, variance.sqrt()))
@@ -125,7 +125,7 @@ impl Forecast {
                 let [low, high] = bin.edges(fitted.warp);
                 let update = self.binned.response.update(mean, sd, low, high);
                 let variance = update.variance + fitted.cell_variance(bin.is_coarse);
-                fitted.readings.push((update.value, variance));
+                fitted.observations.push((update.value, variance));
             }
             None => self.fitted = None,
         }
@@ -137,9 +137,9 @@ impl Forecast {
 
     /// The best estimates of the readings. `None` if no model can be fitted.
     pub fn estimates(&self) -> Option<Vec<Estimate>> {
-        let Fitted { warp, beliefs, .. } = self.fit()?;
+        let Fitted { warp, cavities, .. } = self.fit()?;
         let in_units = |value: f64| warp.map_or(value, |warp| warp.invert(value));
-        let estimates = beliefs.into_iter().map(|((mean, _), update)| Estimate {
+        let estimates = cavities.into_iter().map(|((mean, _), update)| Estimate {
             released: in_units(update.estimate),
             left_out: in_units(mean),
         });

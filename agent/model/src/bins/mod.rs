@@ -1,7 +1,9 @@
 //! Results that are known only by the bin that each was said to fall in.
 //!
-//! `response` has what one bin says of its reading. `propagation` fits a Gaussian process to all of
-//! them, and `forecast` cuts its prediction of the next reading into bins.
+//! A *reading* is the true result, which the model never sees.
+//!
+//! `response` has what one bin says of its reading. `propagation` fits a Gaussian process to all
+//! bins, and `forecast` cuts its prediction of the next reading into bins.
 
 mod forecast;
 mod propagation;
@@ -10,16 +12,16 @@ mod response;
 mod tests;
 
 pub use self::forecast::{Estimate, Forecast};
-pub(crate) use self::propagation::Shape;
+pub(crate) use self::propagation::Propagation;
 pub use self::response::Response;
 use cokg_math::kernel::Family;
 
-/// A released bin, with greater as better. An outer one has an infinite edge.
+/// A released bin, with greater as better. An outermost bin has an infinite edge.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Bin {
     /// The least reading in it.
     pub low: f64,
-    /// The least reading above it.
+    /// The least reading that lies above it.
     pub high: f64,
     /// Whether its location is only the centre of a cell.
     pub is_coarse: bool,

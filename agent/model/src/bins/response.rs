@@ -4,8 +4,8 @@ use cokg_math::normal::{cdf, density, quantile};
 
 /// More bins than this would add under a ten-thousandth of a reading's information.
 const MAX_BINS: usize = 256;
-/// Predictions err, and then more bins serve better than the number that is best for a right one.
-/// So bins are added while that adds no more than this share to what a reading loses.
+/// One number of bins is best if the prediction is right, but more bins serve better when it is wrong.
+/// So bins are added as long as the information that a reading loses grows by no more than this share.
 const AFFORDABLE_LOSS: f64 = 0.2;
 /// Beyond this ε a bin is false less than once in 10⁸ times, so a greater one changes nothing.
 const GREATEST_EPSILON: f64 = 24.0;
@@ -13,8 +13,8 @@ const GREATEST_EPSILON: f64 = 24.0;
 const FREEDOM: f64 = 4.0;
 /// A bin that says less than this share of what an exact reading would counts as saying this much.
 const LEAST_GAIN: f64 = 1e-4;
-/// A doubtful bin can leave more variance than there was, which no Gaussian reading does. It then
-/// counts as taking away this share of what it would if it were taken at its odds of being true.
+/// A bin that may be false can leave more variance than there was, and no Gaussian observation does that.
+/// Such a bin removes this share of the variance that a true bin would, times its chance of being true.
 const GAIN_IN_DOUBT: f64 = 0.3;
 
 /// The public terms on which a reading is released.
@@ -28,13 +28,13 @@ pub struct Response {
     pub information: f64,
 }
 
-/// What one bin says of a reading, beside what is believed of it from the other bins.
-pub(super) struct Update {
-    /// The Gaussian reading that would say the same.
+/// The result of moment matching: what one bin adds to the belief about its reading that the other bins give.
+pub(super) struct MomentMatch {
+    /// The value and the variance of the Gaussian observation that would have the same effect.
     pub value: f64,
     pub variance: f64,
-    /// The logarithm of the bin's likelihood over that reading's density.
-    pub log_stretch: f64,
+    /// The logarithm of the bin's likelihood over that observation's density.
+    pub log_jacobian: f64,
     /// The logarithm of the bin's likelihood, with long tails.
     pub log_likelihood: f64,
     /// The reading's expected value, given the bin.
@@ -67,13 +67,13 @@ impl Response {
         self.odds / (self.odds + self.count as f64 - 1.0)
     }
 
-    /// The variance that it adds to a reading, as a share of the prediction's.
+    /// The variance that a release adds to a reading, as a share of the prediction's.
     pub(super) fn lost_share(&self) -> f64 {
         (1.0 - self.information) / self.information
     }
 
     /// Matches the moments of a belief about a reading, once `low..high` is released for it.
-    pub(super) fn update(&self, mean: f64, sd: f64, low: f64, high: f64) -> Update {
+    pub(super) fn update(&self, mean: f64, sd: f64, low: f64, high: f64) -> MomentMatch {
         let standard = |sd: f64| ((low - mean) / sd, (high - mean) / sd);
         let (below, above) = standard(sd);
         let truth_odds = (self.odds - 1.0) * (student(above) - student(below)).max(0.0);
@@ -93,10 +93,10 @@ impl Response {
         let variance = scale * scale * (1.0 - gain) / gain;
         let total = sd * sd + variance;
         let log_density = -((scale * offset).powi(2) / total + total.ln()) / 2.0;
-        Update {
+        MomentMatch {
             value: mean + scale * offset,
             variance,
-            log_stretch: likelihood.ln() - log_density,
+            log_jacobian: likelihood.ln() - log_density,
             log_likelihood: truth_odds.ln_1p(),
             estimate: mean + scale * shift,
         }
@@ -120,8 +120,9 @@ fn student(t: f64) -> f64 {
 
 /// The probability, mean and variance of a standard normal between two bounds.
 fn within(low: f64, high: f64) -> (f64, f64, f64) {
-    // Beyond this the probability underflows; below the other, the moments are lost to rounding.
+    /// Beyond this the probability underflows.
     const FAR: f64 = 30.0;
+    /// In a narrower interval the moments would be lost to rounding.
     const NARROW: f64 = 1e-2;
     let (low, high) = (low.clamp(-FAR, FAR), high.clamp(-FAR, FAR));
     let (width, middle) = (high - low, (low + high) / 2.0);

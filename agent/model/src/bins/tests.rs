@@ -8,7 +8,7 @@ use cokg_math::random::generator;
 use cokg_math::warp::Warp;
 use rand::RngExt;
 
-use super::{Bin, Binned, Forecast, Response, Shape};
+use super::{Bin, Binned, Forecast, Propagation, Response};
 use cokg_math::linalg::median;
 
 #[test]
@@ -105,13 +105,14 @@ fn narrow_bins_are_warped_as_exact_results_are() {
     let binned = binned(values.iter().map(bin).collect(), 1e6, [-1.0, 1.0]);
     let pooling = Some(Pooling { detail: 1e-6, noise: 1e-3, warps: vec![warp] });
     let prior = SharedPrior { pooling, ..SharedPrior::initial(1) };
-    let shape = Shape::new(&binned, &column(&places), Some(&prior));
-    let [plain, warped] = [None, Some(warp)].map(|warp| shape.fit(warp).unwrap().gaussian());
+    let propagation = Propagation::new(&binned, &column(&places), Some(&prior));
+    let [plain, warped] =
+        [None, Some(warp)].map(|warp| propagation.fit(warp).unwrap().observations());
     for (found, value) in warped.values.iter().zip(&values) {
         assert!((found - warp.apply(*value)).abs() < 1e-6);
     }
     let jacobian = values.iter().map(|value| warp.log_slope(*value)).sum::<f64>() / 150.0;
-    assert!((warped.log_stretch - plain.log_stretch - jacobian).abs() < 0.01);
+    assert!((warped.log_jacobian - plain.log_jacobian - jacobian).abs() < 0.01);
 }
 
 #[test]
@@ -133,12 +134,12 @@ fn any_readings_give_sound_edges_and_a_sound_fit() {
             bins.push(release(&mut forecast, place, reading));
         }
         let binned = binned(bins, epsilon, [guess, 2.0 * guess]);
-        let shape = Shape::new(&binned, &column(&places), Some(&prior));
+        let propagation = Propagation::new(&binned, &column(&places), Some(&prior));
         for warp in warps.into_iter().map(Some).chain([None]) {
-            let fit = shape.fit(warp).unwrap_or_else(|| panic!("case {case}")).gaussian();
+            let fit = propagation.fit(warp).unwrap_or_else(|| panic!("case {case}")).observations();
             let is_modest = fit.values.iter().all(|value| value.abs() < 1e70)
                 && fit.errors.iter().all(|error| (0.0..1e140).contains(error));
-            assert!(is_modest && fit.log_stretch.abs() < 5e3, "case {case}");
+            assert!(is_modest && fit.log_jacobian.abs() < 5e3, "case {case}");
         }
     }
 }

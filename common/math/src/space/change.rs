@@ -10,7 +10,7 @@ use super::{Condition, Constraint, Domain, Parameter, Point, Range, Rule, Space,
 enum Source {
     /// The old parameter at this position.
     Number(usize),
-    /// Likewise, with each old value's new index, if it still has one.
+    /// The old choice at this position, and each old value's new index if it still has one.
     Choice(usize, Vec<Option<usize>>),
     /// The value that a new parameter had so far.
     Constant(f64),
@@ -95,7 +95,7 @@ impl Change {
         }
     }
 
-    /// The same, whether or not each parameter is active at the same points as it was.
+    /// As [`Self::between`], but without checking that each parameter is active at the same points as it was.
     pub fn renaming(old: &Space, new: &Space) -> Result<Self, String> {
         let (space, old, new) = (new, old.parameters(), new.parameters());
         if let Some(gone) = old.iter().find(|parameter| position_of(parameter, new).is_none()) {
@@ -159,7 +159,8 @@ impl Parameter {
         self.when.iter().filter(|condition| condition.choice == name).all(|at| at.lists(value))
     }
 
-    /// Its conditions, which at values that `new` has lost are as they were `before`, among `old`.
+    /// Its conditions, widened to cover earlier points. For a choice's values that `old` had and `new`
+    /// lacks, each condition is as it was in the parameter `before`.
     fn when_covering(&self, before: &Self, old: &[Parameter], new: &[Parameter]) -> Vec<Condition> {
         let mut choices: Vec<&String> =
             self.when.iter().chain(&before.when).map(|at| &at.choice).collect();

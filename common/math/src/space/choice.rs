@@ -64,7 +64,7 @@ impl Parameter {
         self.numbers.get(value as usize).copied().unwrap_or(value)
     }
 
-    /// The least and the greatest of those.
+    /// The least and the greatest number that its values stand for.
     pub(super) fn amount_bounds(&self) -> [f64; 2] {
         let (range, numbers) = (self.range(), self.numbers.iter().copied());
         let (least, greatest) = (numbers.clone().reduce(f64::min), numbers.reduce(f64::max));
@@ -82,8 +82,8 @@ impl Parameter {
         }
     }
 
-    /// The feature of a value that an ordered choice no longer lists, if its number lies between
-    /// two that it does, or beyond an end.
+    /// The feature of a value that an ordered choice of numbers no longer lists. It is placed by its
+    /// number, between two listed values or beyond an end.
     #[doc(hidden)]
     pub fn feature_of_retired(&self, value: &Value) -> Option<f64> {
         let (number, steps) = (value.as_f64()?, self.numbers.len().checked_sub(1)?);

@@ -9,7 +9,7 @@ use super::{Domain, Parameter, Point, Space, SpaceError};
 /// branch by branch.
 const MAX_BRANCHES: f64 = 10_000.0;
 
-/// That a choice is active, and has one of some values.
+/// A condition holds where its choice is active and has one of the listed values.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Condition {
     /// The choice's name.
@@ -121,7 +121,8 @@ impl Space {
         active
     }
 
-    /// The one form of all points that differ only in parameters that are not active.
+    /// The point with each inactive parameter at its resting value, so that points with the same active
+    /// settings are equal.
     #[doc(hidden)]
     pub fn canonical(&self, mut point: Point) -> Point {
         if self.is_conditional() && point.len() == self.dimensions() {

@@ -37,7 +37,7 @@ const MAX_CONSTRAINTS: usize = 100;
 /// parameter that is not [active](Space::active) has its lowest.
 pub type Point = Vec<f64>;
 
-/// The first of each point, in order.
+/// The points without their repeats, in order.
 pub fn distinct(points: impl IntoIterator<Item = Point>) -> Vec<Point> {
     let mut seen = HashSet::new();
     points.into_iter().filter(|point| seen.insert(key(point))).collect()
@@ -97,7 +97,7 @@ impl Space {
         Self::with_rules(parameters, constraints, Vec::new())
     }
 
-    /// The same with constraints that are not linear, which are numbered after the others.
+    /// As [`Self::new`], with rules too. Messages number the rules after the linear constraints.
     #[doc(hidden)]
     pub fn with_rules(
         parameters: Vec<Parameter>,
@@ -176,7 +176,7 @@ impl Space {
         &self.rules
     }
 
-    /// Both kinds, in words.
+    /// The linear constraints and the rules, in words.
     #[doc(hidden)]
     pub fn constraints_in_words(&self) -> Vec<String> {
         let linear = self.constraints.iter().map(|linear| linear.describe(&self.parameters));
@@ -269,7 +269,7 @@ impl Space {
         if !self.designs.is_empty() {
             return self.designs[rng.random_range(0..self.designs.len())].clone();
         }
-        // Rejection is uniform, so it goes first; repair reaches thin regions such as mixtures.
+        // Rejection sampling is uniform, so it is tried first. Only repair reaches thin regions such as mixtures.
         let mut draws = std::iter::repeat_with(|| self.quantiles(|_| rng.random()));
         let accepted = draws.by_ref().take(50).find(|point| self.is_feasible(point));
         let found = accepted.or_else(|| draws.take(500).find_map(|point| self.repair(point)));

@@ -14,7 +14,8 @@ impl Space {
 
     /// The same, without moving the parameters at the positions `fixed`.
     ///
-    /// Discrete parameters are rounded one at a time, and those still free make up for each.
+    /// Discrete parameters are rounded one at a time, and the parameters that are still free make up for
+    /// each rounding.
     #[doc(hidden)]
     pub fn repair_keeping(&self, point: Point, fixed: &[usize]) -> Option<Point> {
         let mut point = self.canonical(point);
@@ -39,7 +40,7 @@ impl Space {
         Some(self.canonical(point)).filter(|point| self.is_feasible(point))
     }
 
-    /// Where only some numbers may be non-zero, those furthest from zero stay so.
+    /// Where only some numbers of a group may be non-zero, this sets all but the largest to zero.
     fn zero_the_smallest(&self, point: &mut [f64], free: &mut [bool], active: &[bool]) {
         for (axes, most) in self.checked_rules.iter().filter_map(Checked::sparse) {
             let size = |axis: &usize| {

@@ -7,7 +7,7 @@ use crate::text::round_to;
 const LEAST_STEPS: f64 = 200.0;
 /// A value on a log scale keeps at least this many significant digits.
 const LOG_DIGITS: i32 = 3;
-/// For a value that an equality leaves no freedom to round. A spreadsheet keeps 15.
+/// The digits of a value that cannot be rounded, because an equality fixes it. A spreadsheet keeps 15.
 const FORCED_DIGITS: usize = 12;
 
 /// The power of ten of the last digit that `value` keeps.
