@@ -1,7 +1,7 @@
 """Record a released cokg in mid-study: its state folders, and the bytes of every call.
 
-Run it with the release's programs on PATH, as in `record.py v2 NEW_FOLDER`. The folders hold no key,
-since the study runs with --insecure. One site is in `model` mode, and the other is private.
+Run it with the release's programs on PATH, as in `record.py v2 NEW_FOLDER`. The folders hold no
+key, since the study runs with --insecure. One site is in `model` mode, and the other is private.
 """
 
 import json
