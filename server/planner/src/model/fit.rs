@@ -60,12 +60,12 @@ impl Pool {
             |members: &[usize]| members.iter().map(|member| start.sites[*member]).collect();
         let group = group_of(first);
         // Warped and unwarped results favour very different length scales, so each is fitted apart.
-        let [unwarped, warped] = [0..1, 1..1 + self.warps.len()];
+        let [unwarped, warped] = if crate::knob::off("fit_apart") { [0..1+self.warps.len(), 0..1+self.warps.len()] } else { [0..1, 1..1 + self.warps.len()] };
         let fit = |warps| Some(Fit::start(&group, &start, terms_of(first))?.optimise(warps));
         let fits = [&unwarped, &warped].into_iter().filter(|all| !all.is_empty()).filter_map(fit);
         let Some(mut best) = fits.reduce(|best, other| best.or(Some(other))) else { return start };
         // A site that disagrees can pass for noise or detail, until the prior is fitted afresh.
-        if let Some(sites) = with_suspect_apart(&best) {
+        if let Some(sites) = with_suspect_apart(&best).filter(|_| !crate::knob::off("afresh")) {
             let warps = if best.model.warp == 0 { &unwarped } else { &warped };
             let kernel = SharedPrior::initial(self.inducing.ncols()).kernel(self.requested.family);
             let afresh =
@@ -132,7 +132,7 @@ impl<'a> Fit<'a> {
             self = improve_site_terms(self);
             // The nugget had grown to cover the sites' differences. Fit it again before it is
             // divided, or the excess would pass for detail.
-            if self.model.sites != sites {
+            if self.model.sites != sites && !crate::knob::off("reclimb") {
                 self = self.climb();
             }
             for repeatability in Repeatability::DIVISIONS.into_iter().filter(|_| divides) {
@@ -155,7 +155,7 @@ impl<'a> Fit<'a> {
             self.under(Hyperparameters { warp, variance, ..self.model.clone() })
         };
         // Each warp stretches results' own errors differently, and so needs a covariance of its own.
-        if self.group.sites.iter().any(|site| site.has_own_errors()) {
+        if self.group.sites.iter().any(|site| site.has_own_errors()) && !crate::knob::off("warp_errors") {
             return warps.clone().filter_map(under).reduce(|best, other| best.or(Some(other)));
         }
         let score = |warp| self.likelihood.at(warp, self.likelihood.best_variance(warp));

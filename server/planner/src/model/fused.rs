@@ -104,7 +104,7 @@ fn share_offsets(sites: &mut [SiteTerms]) -> f64 {
     let agreeing: Vec<&mut SiteTerms> =
         sites.iter_mut().filter(|terms| !terms.disagrees()).collect();
     let count = agreeing.len();
-    if 2 * agreeing.iter().filter(|terms| terms.offset > 0.0).count() < count || count == 0 {
+    if 2 * agreeing.iter().filter(|terms| terms.offset > 0.0).count() < count || count == 0 || crate::knob::off("share_offsets") {
         return 0.0;
     }
     let widest = agreeing.iter().map(|terms| terms.offset).fold(0.0, f64::max);

@@ -39,7 +39,7 @@ pub(super) fn with_logs(model: &Hyperparameters, logs: &Vector) -> Hyperparamete
         kernel: model.kernel.with_parameters(kernel),
         variance: others[0].exp().clamp(1e-130, 1e130),
         nugget: others[1].exp().min(GREATEST_NUGGET),
-        residual_scale: others[2].exp(),
+        residual_scale: if crate::knob::off("residual") { 1.0 } else { others[2].exp() },
         ..model.clone()
     }
 }
@@ -57,6 +57,7 @@ pub(super) fn log_prior(model: &Hyperparameters, pool: &Pool) -> (f64, Vector, M
     information.fill_row(axes, 0.0);
     information.fill_column(axes, 0.0);
 
+    if crate::knob::off("residual") { information[(axes+2,axes+2)] = 1e12; return (density, gradient, information); }
     // Tie the residual scale to how far the length scales have moved from the requested ones.
     let per_axis = RESIDUAL_POWER / axes as f64;
     let mut direction = Vector::repeat(axes + 3, per_axis);

@@ -43,7 +43,7 @@ pub(super) fn model_checks(
         let mut slots = slots.to_vec();
         slots.retain(|slot| model.sites[round.slots[*slot]].counts());
         let cross_checks = cross_checks(round, model, open, &slots);
-        if !cross_checks.is_empty() {
+        if !cross_checks.is_empty() && !crate::knob::off("cross_checks") {
             return cross_checks;
         }
         check = check.or_else(|| repeat(round, model, open, answer, &slots));
@@ -186,7 +186,7 @@ pub(super) fn comparison(
     compared: &mut HashSet<(usize, usize)>,
     rng: &mut impl Rng,
 ) -> Option<usize> {
-    let model = objective.models.iter().find(|model| model.sites[site].is_left_out)?;
+    let model = objective.models.iter().find(|model| model.sites[site].is_left_out && !crate::knob::off("comparison"))?;
     // The points that the site knows least are the least like those that it has evaluated already.
     let variances = model.reports[site].posterior.covariance.variances();
     let mut left = model.evaluated.clone();

@@ -41,7 +41,7 @@ impl<'a> Neighbours<'a> {
     fn neighbour(&self, point: &[f64], step: f64, rng: &mut impl Rng) -> Option<Point> {
         let active = self.space.active(point);
         let axes: Vec<usize> = (0..point.len()).filter(|axis| active[*axis]).collect();
-        let share = if rng.random() { 1.0 } else { 0.25 };
+        let share = if rng.random() || crate::knob::off("few_axes") { 1.0 } else { 0.25 };
         let certain = axes[rng.random_range(0..axes.len())];
         let mut moved = point.to_vec();
         for (axis, parameter) in self.space.parameters().iter().enumerate() {
