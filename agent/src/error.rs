@@ -1,6 +1,7 @@
 //! Why an agent stops.
 
 use cokg_common::wire::WireError;
+use cokg_common::wording::{ACCEPT_CHANGES, BUDGET, CARRY_OVER, STATE};
 use cokg_host::program::{Blame, Cause};
 use cokg_host::state::StateError;
 
@@ -15,22 +16,22 @@ pub enum AgentError {
     #[error("{0}")]
     Usage(String),
     /// Use another state folder for the other study.
-    #[error("this state folder belongs to another study: {0}. Use a new --state for this one")]
+    #[error("this state folder belongs to another study: {0}. Use a new {STATE} for this one")]
     OtherStudy(String),
     /// Use another state folder, or agree that this one's records go to the new study.
     #[error(
         "this state folder took part in another organiser's study, and nothing of it was sent to \
-         this one. Use a new --state, or add --carry-over to bring its records along"
+         this one. Use a new {STATE}, or add {CARRY_OVER} to bring its records along"
     )]
     OtherOrganiser,
     /// Agree to the changes, which are in words, or leave the study.
-    #[error("the study has changed:\n  {}\nTo go on with it, add --accept-changes", .0.join("\n  "))]
+    #[error("the study has changed:\n  {}\nTo go on with it, add {ACCEPT_CHANGES}", .0.join("\n  "))]
     Changed(Vec<String>),
     /// Check that the coordinator is the one you meant to join.
     #[error("refused an instruction from the coordinator: {0}. Tell the study's organiser")]
     BadInstruction(#[from] WireError),
     /// Raise the budget if more evaluations are welcome.
-    #[error("refused a point beyond the budget of {0} evaluations; raise --budget to take more")]
+    #[error("refused a point beyond the budget of {0} evaluations; raise {BUDGET} to take more")]
     OverBudget(u32),
     /// The coordinator or TLS turned this site away; the text gives the remedy.
     #[error("{0}")]

@@ -7,6 +7,7 @@ use crate::normal::SPAN_95;
 use crate::outcome::SURE;
 use crate::space::{Point, Space};
 use crate::text::rounded;
+use crate::wording::WHOLE_FRONT;
 
 /// How many points of a front a command lists for people.
 const FRONT_LISTED: usize = 12;
@@ -215,7 +216,11 @@ impl Answer {
         };
         let (count, listed) = (front.len(), front.len().min(FRONT_LISTED));
         let line = |step: usize| front[step * (count - 1) / (listed - 1)].line(space);
-        let rest = if listed < count { ", of which --json has all" } else { "" };
+        let rest = if listed < count {
+            format!(", of which {WHOLE_FRONT} has all")
+        } else {
+            String::new()
+        };
         let lines: String = (0..listed).map(line).collect();
         format!("\nIt is the balanced choice from a front of {count} points{rest}:{lines}")
     }

@@ -9,6 +9,7 @@
 //! - [`per_outcome`]: how lists with an entry for each outcome are stored.
 //! - [`kit`]: the file that admits a site.
 //! - [`table`] and [`text`]: files as people save them.
+//! - [`wording`]: how messages name options, on a command line and in Python.
 //!
 //! The other modules are `cokg-math`'s.
 
@@ -20,6 +21,7 @@ pub mod study;
 pub mod table;
 pub mod text;
 pub mod wire;
+pub mod wording;
 
 pub use cokg_math::{
     candidates, correlation, kernel, linalg, normal, outcome, pareto, posterior, prior, random,

@@ -1,8 +1,8 @@
 //! Flags, and the files that they name.
 
-use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use cokg_common::study::{Named, NamedOutcome, Study, StudyError};
 use cokg_common::table::{Decimal, Options};
 
@@ -36,36 +36,30 @@ impl TableFile {
     }
 }
 
-/// Reads some of a command's flags, for a caller that is no command line.
-pub fn parse_flags<A: clap::Args>(flags: Vec<OsString>) -> Result<A, Failure> {
-    let command = A::augment_args(clap::Command::new("cokg").no_binary_name(true));
-    let matches = command.disable_help_flag(true).try_get_matches_from(flags);
-    matches.and_then(|matches| A::from_arg_matches(&matches)).map_err(|error| {
-        let text = error.to_string();
-        let fault = text.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default();
-        Failure::bad_input(fault.trim_end())
-    })
-}
-
 /// What a table cannot say for itself.
-#[derive(Debug, clap::Args)]
+#[derive(Debug, Default, clap::Args)]
 #[command(next_help_heading = "Reading tables")]
 pub struct TableFlags {
     /// The column of results [default: `value`, or the only other column of numbers]
     #[arg(long, value_name = "NAME")]
-    result_column: Option<String>,
+    pub result_column: Option<String>,
     /// The column of the results' standard deviations [default: one named like `sd` or `value_sd`]
     #[arg(long, value_name = "NAME")]
-    sd_column: Option<String>,
+    pub sd_column: Option<String>,
     /// A column that is neither a parameter nor the result; can be repeated
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
-    ignore: Vec<String>,
+    pub ignore: Vec<String>,
     /// The decimal mark, where a number such as 1,234 can be read both ways
-    #[arg(long, value_name = "MARK", value_parser = ["point", "comma"])]
-    decimal: Option<String>,
+    #[arg(long, value_name = "MARK", value_parser = decimal_mark())]
+    pub decimal: Option<Decimal>,
     /// The sheet of a workbook
     #[arg(long, value_name = "NAME")]
-    sheet: Option<String>,
+    pub sheet: Option<String>,
+}
+
+fn decimal_mark() -> impl TypedValueParser<Value = Decimal> {
+    let names = PossibleValuesParser::new(Decimal::NAMES.iter().map(|(name, _)| *name));
+    names.try_map(|name| Decimal::from_name(&name).ok_or("no such mark"))
 }
 
 impl TableFlags {
@@ -73,7 +67,7 @@ impl TableFlags {
     pub fn options(&self, outcomes: &[NamedOutcome]) -> Options {
         Options {
             outcomes: outcomes.iter().map(|outcome| outcome.name.clone()).collect(),
-            decimal: self.decimal.as_deref().and_then(Decimal::from_name),
+            decimal: self.decimal,
             sheet: self.sheet.clone(),
             result_column: self.result_column.clone(),
             sd_column: self.sd_column.clone(),

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use cokg_common::wording::STATE;
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -16,10 +17,10 @@ use crate::program::{Blame, Cause};
 #[non_exhaustive]
 pub enum StateError {
     /// Stop the other process.
-    #[error("{0} is in use by another process; stop that one, or give this one its own --state")]
+    #[error("{0} is in use by another process; stop that one, or give this one its own {STATE}")]
     InUse(PathBuf),
     /// Point at the right folder.
-    #[error("{0} does not exist; check --state")]
+    #[error("{0} does not exist; check {STATE}")]
     Missing(PathBuf),
     /// Choose another name.
     #[error("{0} exists already, and is left as it is; give --out a new name")]

@@ -90,10 +90,7 @@ def read_answer(json: Mapping[str, Any], **more: object) -> Answer:
     """Read what `--json` prints."""
     front = [build(FrontPoint, at, outcomes=_predictions(at)) for at in json.get("front", [])]
     page = Page(json["page"]) if json.get("page") else None
-    text = json["text"].replace("--json has all", "`front` has all")
-    return build(
-        Answer, json, outcomes=_predictions(json), front=front, page=page, text=text, **more
-    )
+    return build(Answer, json, outcomes=_predictions(json), front=front, page=page, **more)
 
 
 def read_record(json: Mapping[str, Any]) -> Record:

@@ -56,21 +56,6 @@ def study_source(study: Study) -> str | dict[str, Any]:
     raise TypeError(f"a study is a path or a dict of a study file's keys, not {study!r}")
 
 
-def flags(**keywords: object) -> list[str]:
-    """Write keywords as the programs' flags. A list repeats its flag."""
-    written = []
-    for keyword, given in keywords.items():
-        flag = "--" + keyword.replace("_", "-")
-        for value in given if isinstance(given, list) else [given]:
-            if value is True:
-                written.append(flag)
-            elif value is not None and value is not False:
-                written.append(
-                    f"{flag}={os.fspath(value) if isinstance(value, os.PathLike) else value}"
-                )
-    return written
-
-
 def names(given: Iterable[str]) -> list[str]:
     """Give a list of names, of which text is one and not a letter each."""
     return [given] if isinstance(given, str) else list(given)

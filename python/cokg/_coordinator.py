@@ -11,7 +11,7 @@ from pathlib import Path
 
 from cokg import _native
 from cokg._answers import Answer, read_answer
-from cokg._convert import FilePath, Study, build, flags, names, study_source
+from cokg._convert import FilePath, Study, build, names, study_source
 from cokg._errors import CokgError
 from cokg._folders import take_over
 from cokg._jobs import finish, relay_logs
@@ -66,7 +66,7 @@ class Coordinator:
     ) -> None:
         self._study, self._state = study_source(study), Path(state).absolute()
         self._hosts, self._listen = names(host), listen
-        self._flags = flags(page=live_page, page_token=page_token, no_page=live_page is None)
+        self._live_page, self._page_token = live_page, page_token
         self._job: _native.Job | None = None
         self.address: str | None = None
         """Where it listens, while it runs."""
@@ -84,7 +84,12 @@ class Coordinator:
             self._job = None
             take_over(self._state, Coordinator, self.stop)
             self._job, self.address = _native.serve(
-                self._study, self._state, self._hosts, self._listen, self._flags
+                self._study,
+                self._state,
+                self._hosts,
+                self._listen,
+                live_page=self._live_page,
+                page_token=self._page_token,
             )
             threading.Thread(target=_watch, args=[weakref.ref(self._job)], daemon=True).start()
         return self
@@ -113,8 +118,7 @@ class Coordinator:
             request: A file from `cokg-agent request`. The kit then holds no key.
         """
         self._check_has_started()
-        options = flags(out=out, replace=replace, request=request)
-        return _native.invite([*options, "--", str(self._state), site])
+        return _native.invite(self._state, site, out=out, replace=replace, request=request)
 
     def revoke(self, site: str) -> None:
         """Shut a site out. Rounds no longer wait for it."""

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 from cokg import _native
-from cokg._errors import in_python_words
 
 _LOGGERS = {"cokg_agent": "cokg.agent", "cokg_server": "cokg.server"}
 
@@ -13,7 +12,7 @@ _LOGGERS = {"cokg_agent": "cokg.agent", "cokg_server": "cokg.server"}
 def relay_logs() -> None:
     """Give the native module's lines to `logging`."""
     for level, crate, line in _native.take_logs():
-        logging.getLogger(_LOGGERS.get(crate, "cokg")).log(level, "%s", in_python_words(line))
+        logging.getLogger(_LOGGERS.get(crate, "cokg")).log(level, "%s", line)
 
 
 def finish(

@@ -2,6 +2,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias, final
 
+from cokg._privacy import Privacy
+
 _Path: TypeAlias = str | PathLike[str]
 _Study: TypeAlias = _Path | dict[str, Any]
 _Table: TypeAlias = _Path | bytes
@@ -43,7 +45,19 @@ class Job:
 
 @final
 class Member:
-    def __new__(cls, flags: list[str], count: int | None, by_hand: bool) -> Member: ...
+    def __new__(
+        cls,
+        state: _Path,
+        by_hand: bool,
+        *,
+        kit: _Path | None = None,
+        server: str | None = None,
+        privacy: Privacy | None = None,
+        budget: int | None = None,
+        count: int | None = None,
+        accept_changes: bool = False,
+        carry_over: bool = False,
+    ) -> Member: ...
     def ask(self, wait: bool) -> Job: ...
     def tell(
         self,
@@ -62,8 +76,19 @@ class Member:
     def records(self) -> Job: ...
     def export(self, all: bool) -> Job: ...
     def page(self) -> Job: ...
-    def import_table(self, table: _Table, study: _Study | None, flags: list[str]) -> Job: ...
-    def audit(self, study: _Study | None, flags: list[str]) -> Job: ...
+    def import_table(
+        self,
+        table: _Table,
+        study: _Study | None,
+        *,
+        result_column: str | None = None,
+        sd_column: str | None = None,
+        ignore: list[str] = ...,
+        decimal: str | None = None,
+        sheet: str | None = None,
+        skip_bad_rows: bool = False,
+    ) -> Job: ...
+    def audit(self, study: _Study | None, *, privacy: Privacy | None = None) -> Job: ...
 
 @final
 class Solo:
@@ -75,19 +100,43 @@ class Solo:
         number: int,
     ) -> list[float] | None: ...
 
-def optimize(study: _Study, state: _Path | None, flags: list[str], is_concurrent: bool) -> Job: ...
+def optimize(
+    study: _Study, state: _Path | None, is_concurrent: bool, *, privacy: Privacy | None = None
+) -> Job: ...
 def simulate(
     problem: _Table | None,
     study: _Study | None,
-    goal: str | None,
     set: dict[str, Any],
     vary: list[dict[str, Any]],
-    flags: list[str],
+    *,
+    goal: str | None = None,
+    strategies: list[str] = ...,
+    seeds: int = ...,
+    first_seed: int = ...,
+    noise: float | None = None,
+    offsets: float = ...,
+    noisy_site: float = ...,
+    privacy: Privacy | None = None,
+    result_column: str | None = None,
+    ignore: list[str] = ...,
 ) -> Job: ...
 def serve(
-    study: _Study, state: _Path, hosts: list[str], listen: str, flags: list[str]
+    study: _Study,
+    state: _Path,
+    hosts: list[str],
+    listen: str,
+    *,
+    live_page: str | None = None,
+    page_token: str | None = None,
 ) -> tuple[Job, str]: ...
-def invite(flags: list[str]) -> Path: ...
+def invite(
+    state: _Path,
+    site: str,
+    *,
+    out: _Path | None = None,
+    replace: bool = False,
+    request: _Path | None = None,
+) -> Path: ...
 def revoke(state: _Path, site: str) -> None: ...
 def coordinator_status(state: _Path, with_page: bool) -> dict[str, Any]: ...
 def take_logs() -> list[tuple[int, str, str]]: ...

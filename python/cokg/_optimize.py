@@ -6,7 +6,7 @@ from cokg import _native
 from cokg._answers import Answer, read_answer
 from cokg._convert import FilePath, Study, study_source
 from cokg._evaluations import Evaluations, Objective
-from cokg._privacy import Privacy, privacy_flags
+from cokg._privacy import Privacy, checked
 
 
 def optimize(
@@ -34,5 +34,7 @@ def optimize(
         CokgError: A site's evaluations keep failing, or the executor broke down.
     """
     evaluations = Evaluations(objective, executor)
-    job = _native.optimize(study_source(study), state, privacy_flags(privacy), executor is not None)
+    job = _native.optimize(
+        study_source(study), state, executor is not None, privacy=checked(privacy)
+    )
     return read_answer(evaluations.serve(job), records=evaluations.records)

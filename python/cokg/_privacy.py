@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
-from cokg._convert import build, flags
-from cokg._errors import InputError, in_python_words
+from cokg._convert import build
+from cokg._errors import InputError
 from cokg._page import Worded
 
 _Ranges: TypeAlias = tuple[float, float] | Mapping[str, tuple[float, float]] | None
@@ -40,29 +40,11 @@ class Privacy:
             raise InputError("give one of `expect` and `range`, as in Privacy(4, expect=(0, 100))")
 
 
-def _written(ranges: _Ranges) -> list[str]:
-    if ranges is None:
-        return []
-    named = (
-        {f"{n}=": at for n, at in ranges.items()} if isinstance(ranges, Mapping) else {"": ranges}
-    )
-    try:
-        return [f"{name}{float(low)},{float(high)}" for name, (low, high) in named.items()]
-    except (TypeError, ValueError):
-        raise InputError(f"a range is two numbers, as in (0, 100), not {ranges!r}") from None
-
-
-def privacy_flags(privacy: Privacy | None, *, lasting: bool = True) -> list[str]:
-    """Give the flags of a mode, and if it is `lasting` those for a state folder that keeps it."""
-    if privacy is None:
-        return []
-    if not isinstance(privacy, Privacy):
+def checked(privacy: Privacy | None) -> Privacy | None:
+    """Refuse anything else, such as a bare epsilon."""
+    if not isinstance(privacy, Privacy | None):
         raise TypeError("`privacy` must be a cokg.Privacy, as in Privacy(4, expect=(0, 100))")
-    # As text, so that an epsilon of None or False is refused, and not left out.
-    mode = flags(epsilon=str(privacy.epsilon), cell=privacy.cell)
-    mode += flags(expect=_written(privacy.expect), range=_written(privacy.range))
-    kept = flags(max_epsilon=privacy.max_epsilon, allow_privacy_change=privacy.allow_change)
-    return mode + kept if lasting else mode
+    return privacy
 
 
 @dataclass(frozen=True)
@@ -141,5 +123,5 @@ def read_audit(json: Mapping[str, Any]) -> Audit:
         readings=readings(json),
         trade=[build(Trade, at, readings=readings(at)) for at in json["trade"]],
         outcomes={name: read_audit(at) for name, at in json.get("outcomes", {}).items()},
-        text=in_python_words(json.get("text", "")),
+        text=json.get("text", ""),
     )

@@ -8,12 +8,12 @@ from typing import Any, Literal
 from urllib.parse import quote
 
 from cokg import _native
-from cokg._convert import Study, build, flags, names, plain, study_source
+from cokg._convert import Study, build, names, plain, study_source
 from cokg._errors import InputError
 from cokg._evaluations import Evaluations, Objective
 from cokg._jobs import finish
 from cokg._page import Worded
-from cokg._privacy import Privacy, privacy_flags
+from cokg._privacy import Privacy, checked
 from cokg._tables import Table, table_source
 
 
@@ -104,16 +104,21 @@ def simulate(
     """
     if goal is not None and study is not None:
         raise InputError("the study has its own goal; leave `goal` out")
-    options = flags(strategies=names(strategies or ()), seeds=seeds, first_seed=first_seed)
-    options += flags(noise=noise, offsets=offsets, noisy_site=noisy_site)
-    options += flags(result_column=result_column, ignore=names(ignore)) + privacy_flags(privacy)
     job = _native.simulate(
         None if callable(problem) else table_source(problem),
         None if study is None else study_source(study),
-        goal,
         plain(settings or {}),
         [{key: plain(value)} for key, values in (vary or {}).items() for value in values],
-        options,
+        goal=goal,
+        strategies=names(strategies or ()),
+        seeds=seeds,
+        first_seed=first_seed,
+        noise=noise,
+        offsets=offsets,
+        noisy_site=noisy_site,
+        privacy=checked(privacy),
+        result_column=result_column,
+        ignore=names(ignore),
     )
     json = Evaluations(problem, None).serve(job) if callable(problem) else finish(job)
     arms = {arm["label"]: _read_arm(arm) for arm in json["arms"]}

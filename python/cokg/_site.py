@@ -15,18 +15,17 @@ from cokg._convert import (
     Result,
     Study,
     build,
-    flags,
     names,
     number,
     plain,
     study_source,
 )
-from cokg._errors import CokgError, InputError, in_python_words
+from cokg._errors import CokgError, InputError
 from cokg._evaluations import Evaluations, Objective
 from cokg._folders import take_over
 from cokg._jobs import finish, relay_logs
 from cokg._page import Page, Worded, write_private
-from cokg._privacy import Audit, Privacy, privacy_flags, read_audit
+from cokg._privacy import Audit, Privacy, checked, read_audit
 from cokg._tables import Table, table_source
 
 
@@ -114,13 +113,21 @@ class Site:
     ) -> None:
         if count is not None and count < 1:
             raise InputError(f"`count` must be 1 or more, not {count}")
-        options = flags(state=state, kit=kit, server=server, budget=budget)
-        options += flags(accept_changes=accept_changes, carry_over=carry_over)
         if os.path.isfile(state):
             raise InputError(f"`state` is a folder, and {state} is a file; a kit goes in `kit`")
         self._open: _native.Member | None = None
         take_over(state, Site, self.close)
-        self._open = _native.Member(options + privacy_flags(privacy), count, by_hand)
+        self._open = _native.Member(
+            state,
+            by_hand,
+            kit=kit,
+            server=server,
+            privacy=checked(privacy),
+            budget=budget,
+            count=count,
+            accept_changes=accept_changes,
+            carry_over=carry_over,
+        )
         relay_logs()
 
     def __reduce__(self) -> NoReturn:
@@ -198,7 +205,7 @@ class Site:
         """Tell the coordinator to stop waiting for this site, until it next takes part.
 
         Args:
-            withdraw: Also have it drop this site's last posterior, which otherwise goes on counting.
+            withdraw: Also have it drop this site's last posterior, which would go on counting.
         """
         finish(self._member.leave(withdraw))
 
@@ -217,7 +224,6 @@ class Site:
             trials=[build(Trial, entry) for entry in json["points"]],
             best=json["best"] and read_record(json["best"]),
             spent=[build(Spent, entry) for entry in json["spent"]],
-            text=in_python_words(json["text"]),
         )
 
     def records(self) -> list[Record]:
@@ -256,15 +262,20 @@ class Site:
             skip_bad_rows: Use the other rows when some cannot be used.
         """
         source = table_source(table)
-        mark = decimal or ("point" if isinstance(source, bytes) else None)
-        options = flags(result_column=result_column, sd_column=sd_column, ignore=names(ignore))
-        options += flags(decimal=mark, sheet=sheet, skip_bad_rows=skip_bad_rows)
-        keys = None if study is None else study_source(study)
-        json = finish(self._member.import_table(source, keys, options))
-        notes = [in_python_words(note) for note in json["notes"]]
-        for line in [*json["skipped"], *notes]:
+        job = self._member.import_table(
+            source,
+            None if study is None else study_source(study),
+            result_column=result_column,
+            sd_column=sd_column,
+            ignore=names(ignore),
+            decimal=decimal or ("point" if isinstance(source, bytes) else None),
+            sheet=sheet,
+            skip_bad_rows=skip_bad_rows,
+        )
+        imported = build(Imported, finish(job))
+        for line in [*imported.skipped, *imported.notes]:
             logging.getLogger("cokg").warning("%s", line)
-        return build(Imported, json, notes=notes, text=in_python_words(json["text"]))
+        return imported
 
     def audit(self, study: Study | None = None, *, privacy: Privacy | None = None) -> Audit:
         """Show what a curious coordinator can work out from the messages that this site has sent.
@@ -273,7 +284,7 @@ class Site:
         `privacy` or else the site's own. Nothing is sent or stored.
         """
         keys = None if study is None else study_source(study)
-        return read_audit(finish(self._member.audit(keys, privacy_flags(privacy, lasting=False))))
+        return read_audit(finish(self._member.audit(keys, privacy=checked(privacy))))
 
     def page(self) -> Page:
         """Give this site's own page. It holds the records, and so does a notebook that shows it."""

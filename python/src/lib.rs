@@ -4,14 +4,15 @@
 //! points to evaluate, for `logs` and for its result. So an objective runs in its caller's thread,
 //! Ctrl-C works, and nothing is left to call into an interpreter that is shutting down.
 //!
-//! Options come as the programs' own flags, and results go as their JSON, so both have one meaning.
-//! `local`, `site`, `coordinator` and `solo` each serve one part of the package, and `convert` has
-//! what crosses between the languages.
+//! Keyword arguments fill the same typed options as the programs' flags do, and results go as the
+//! programs' JSON, so both have one meaning. `local`, `site`, `coordinator` and `solo` each serve one part
+//! of the package. `keywords` and `convert` have what crosses between the languages.
 #![cfg(feature = "extension")]
 
 mod convert;
 mod coordinator;
 mod job;
+mod keywords;
 mod local;
 mod logs;
 mod site;
@@ -25,6 +26,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 mod _native {
     use std::ffi::OsString;
 
+    use cokg_common::wording::Interface;
     use pyo3::prelude::*;
 
     #[pymodule_export]
@@ -44,9 +46,16 @@ mod _native {
     #[pymodule_export]
     const MAX_OUTCOMES: usize = cokg_common::study::MAX_OUTCOMES;
 
+    #[pymodule_init]
+    fn init(_: &Bound<'_, PyModule>) -> PyResult<()> {
+        Interface::Python.adopt();
+        Ok(())
+    }
+
     /// Runs the program that the first argument names, and gives its exit status.
     #[pyfunction]
     fn run_program(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
+        Interface::CommandLine.adopt();
         py.detach(|| match arguments.first().and_then(|name| name.to_str()) {
             Some("cokg-agent") => cokg_agent::cli::main(arguments),
             Some("cokg-server") => cokg_server::cli::main(arguments),

@@ -1,34 +1,34 @@
 //! `cokg.optimize` and `cokg.simulate`.
 
-use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use cokg::Local;
 use cokg::problems::{FUNCTIONS, Function};
-use cokg::simulation::{Experiment, Problem, StudySource, Subject};
-use cokg_agent::LastingPrivacy;
-use cokg_common::study::{Goal, Named};
-use cokg_host::input::parse_flags;
+use cokg::simulation::{
+    DEFAULT_SEEDS, DEFAULT_STRATEGIES, Experiment, Problem, Setting, StudySource, Subject,
+};
 use cokg_host::program::{Failure, raise_file_limit};
 use cokg_server::page::PageFlags;
 use pyo3::prelude::*;
+use pyo3::types::PyDict;
 use serde_json::json;
 
 use crate::convert::{self, raise};
 use crate::job::{Job, runtime};
+use crate::keywords::Keywords;
 
-/// As `cokg run`, with its privacy flags. The answer has the `page` too.
+/// As `cokg run`. The answer has the `page` too.
 #[pyfunction]
+#[pyo3(signature = (study, state, is_concurrent, **keywords))]
 pub fn optimize(
     study: &Bound<'_, PyAny>,
     state: Option<PathBuf>,
-    flags: Vec<OsString>,
     is_concurrent: bool,
+    keywords: Option<&Bound<'_, PyDict>>,
 ) -> PyResult<Job> {
     let study = convert::study(study)?;
     let space = study.brief.space.clone();
-    let settings =
-        parse_flags::<LastingPrivacy>(flags).map_err(raise)?.settings().map_err(raise)?;
+    let settings = Keywords::new(keywords).lasting_privacy()?.settings().map_err(raise)?;
     let local = Local::new(study).sites(settings).concurrent(is_concurrent);
     let local = state.into_iter().fold(local, Local::state);
     raise_file_limit();
@@ -43,11 +43,11 @@ pub fn optimize(
     })
 }
 
-/// The flags that set keys of the study file. `dicts` has the keys.
-fn key_flags(flag: &str, dicts: &[Bound<'_, PyAny>]) -> PyResult<Vec<OsString>> {
+/// A setting for each key of these dicts.
+fn settings(dicts: &[Bound<'_, PyAny>]) -> PyResult<Vec<Setting>> {
     let tables: Vec<toml::Table> = dicts.iter().map(convert::keys).collect::<PyResult<_>>()?;
-    let pairs = tables.into_iter().flatten();
-    Ok(pairs.map(|(key, value)| format!("--{flag}={key}={value}").into()).collect())
+    let setting = |(key, value)| Setting { label: format!("{key}={value}"), key, value };
+    Ok(tables.into_iter().flatten().map(setting).collect())
 }
 
 /// A built-in function by its name, or a table.
@@ -67,19 +67,32 @@ fn subject(problem: &Bound<'_, PyAny>) -> PyResult<Subject> {
 /// As `cokg simulate`. The problem is a built-in function's name, a table, or `None` for Python's
 /// objective. The result has the `text`, the `svg` and the `runs` as CSV too.
 #[pyfunction]
+#[pyo3(signature = (problem, study, set, vary, **keywords))]
 pub fn simulate(
     problem: Option<&Bound<'_, PyAny>>,
     study: Option<&Bound<'_, PyAny>>,
-    goal: Option<&str>,
     set: Bound<'_, PyAny>,
     vary: Vec<Bound<'_, PyAny>>,
-    flags: Vec<OsString>,
+    keywords: Option<&Bound<'_, PyDict>>,
 ) -> PyResult<Job> {
-    let flags = [flags, key_flags("set", &[set])?, key_flags("vary", &vary)?].concat();
-    let experiment: Experiment = parse_flags(flags).map_err(raise)?;
-    let subject = problem.map(subject).transpose()?;
-    let unknown = || raise(Failure::bad_input("--goal takes minimize or maximize"));
-    let goal = goal.map(|goal| Goal::from_name(goal).ok_or_else(unknown)).transpose()?;
+    let keywords = Keywords::new(keywords);
+    let mut strategies = keywords.names("strategies")?;
+    if strategies.is_empty() {
+        strategies.extend(DEFAULT_STRATEGIES.split(',').map(str::to_owned));
+    }
+    let experiment = Experiment {
+        strategies,
+        set: settings(&[set])?,
+        vary: settings(&vary)?,
+        seeds: keywords.count("seeds")?.map_or(DEFAULT_SEEDS, u64::from),
+        first_seed: keywords.count("first_seed")?.unwrap_or(1),
+        noise: keywords.number("noise")?,
+        offsets: keywords.number("offsets")?.unwrap_or(0.0),
+        noisy_site: keywords.number("noisy_site")?.unwrap_or(1.0),
+        privacy: keywords.noise()?,
+        reading: keywords.table()?,
+    };
+    let (subject, goal) = (problem.map(subject).transpose()?, keywords.word("goal")?);
     let study = study.map(convert::study_source).transpose()?;
     let study = study.unwrap_or(StudySource::Subject(goal, Vec::new()));
     Job::start(runtime()?, async move |objective, stop| {

@@ -1,15 +1,17 @@
 //! `cokg.Site`.
 
-use std::ffi::OsString;
+use std::path::PathBuf;
 
-use cokg_agent::cli::{self, Told};
+use cokg_agent::cli::{self, Identity, Membership, TableReading, Told};
 use cokg_common::table::Reading;
 use cokg_host::program::Failure;
 use pyo3::prelude::*;
+use pyo3::types::PyDict;
 use serde_json::{Value, json};
 
 use crate::convert::{self, raise, with_text};
 use crate::job::{Job, runtime};
+use crate::keywords::Keywords;
 
 /// An open site. Its state folder is free again once it and its jobs are gone.
 #[pyclass(frozen, module = "cokg._native")]
@@ -28,14 +30,24 @@ impl Member {
 #[pymethods]
 impl Member {
     #[new]
+    #[pyo3(signature = (state, by_hand, **keywords))]
     fn new(
         py: Python<'_>,
-        flags: Vec<OsString>,
-        count: Option<u32>,
+        state: PathBuf,
         by_hand: bool,
+        keywords: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Self> {
         crate::logs::start();
-        py.detach(|| cli::Member::open(flags, count, by_hand)).map(Self).map_err(raise)
+        let keywords = Keywords::new(keywords);
+        let membership = Membership {
+            identity: Identity::new(state, keywords.path("kit")?, keywords.text("server")?),
+            budget: keywords.count("budget")?,
+            accept_changes: keywords.switch("accept_changes")?,
+            carry_over: keywords.switch("carry_over")?,
+            privacy: keywords.lasting_privacy()?,
+        };
+        let count = keywords.count("count")?;
+        py.detach(|| cli::Member::open(membership, count, by_hand)).map(Self).map_err(raise)
     }
 
     fn ask(&self, wait: bool) -> PyResult<Job> {
@@ -111,24 +123,36 @@ impl Member {
         self.job(|member| Ok(member.page()?.into()))
     }
 
+    #[pyo3(signature = (table, study, **keywords))]
     fn import_table(
         &self,
         table: &Bound<'_, PyAny>,
         study: Option<&Bound<'_, PyAny>>,
-        flags: Vec<OsString>,
+        keywords: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Job> {
+        let keywords = Keywords::new(keywords);
+        let reading = TableReading {
+            skip_bad_rows: keywords.switch("skip_bad_rows")?,
+            table: keywords.table()?,
+        };
         let (table, study) = (convert::table(table)?, study.map(convert::study).transpose()?);
         let member = self.0.clone();
         Job::errand(async move {
             if study.is_none() {
                 member.meet_study(false).await?;
             }
-            member.import(&table, study, flags).map(with_text)
+            member.import(&table, study, &reading).map(with_text)
         })
     }
 
-    fn audit(&self, study: Option<&Bound<'_, PyAny>>, flags: Vec<OsString>) -> PyResult<Job> {
+    #[pyo3(signature = (study, **keywords))]
+    fn audit(
+        &self,
+        study: Option<&Bound<'_, PyAny>>,
+        keywords: Option<&Bound<'_, PyDict>>,
+    ) -> PyResult<Job> {
+        let privacy = Keywords::new(keywords).noise()?.into();
         let study = study.map(convert::study).transpose()?;
-        self.job(move |member| member.audit(study.as_ref(), flags).map(with_text))
+        self.job(move |member| member.audit(study.as_ref(), privacy).map(with_text))
     }
 }

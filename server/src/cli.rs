@@ -11,6 +11,7 @@ use crate::store::{Snapshot, Store};
 use clap::{Parser, Subcommand};
 use cokg_common::kit::Kit;
 use cokg_common::protocol::SiteName;
+use cokg_common::wording::REPLACE;
 use cokg_host::console::{self, Logging, Shell};
 use cokg_host::input::{load_study, read_input};
 use cokg_host::program::{Failure, Service, exit, run_until_stopped};
@@ -88,6 +89,9 @@ enum Action {
     Completions { shell: Shell },
 }
 
+/// How long a kit works, unless the organiser says.
+const VALIDITY: &str = "2years";
+
 /// The flags of `invite`.
 #[derive(clap::Args)]
 pub struct Invite {
@@ -97,16 +101,16 @@ pub struct Invite {
     site: SiteName,
     /// Where to write the kit [default: DIR/SITE.kit]
     #[arg(long, value_name = "FILE")]
-    out: Option<PathBuf>,
+    pub out: Option<PathBuf>,
     /// How long the kit works, up to 10 years
-    #[arg(long, value_name = "TIME", default_value = "2years", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = VALIDITY, value_parser = humantime::parse_duration)]
     valid_for: Duration,
     /// Make a new kit for a site that was invited before; its old one stops working
     #[arg(long)]
-    replace: bool,
+    pub replace: bool,
     /// Certify the key in this file, from `cokg-agent request`; the kit then holds no secret
     #[arg(long, value_name = "FILE")]
-    request: Option<PathBuf>,
+    pub request: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]
@@ -182,12 +186,18 @@ fn execute(action: Action) -> Result<(), Failure> {
 }
 
 impl Invite {
+    /// For the study in a state folder, with every default.
+    pub fn new(dir: PathBuf, site: SiteName) -> Self {
+        let valid_for = humantime::parse_duration(VALIDITY).expect("the default is a duration");
+        Self { dir, site, out: None, valid_for, replace: false, request: None }
+    }
+
     /// Makes the kit, and gives its path.
     pub fn execute(self) -> Result<PathBuf, Failure> {
         let Self { dir, site, out, valid_for, replace, request } = self;
         let authority = Authority::open(&dir)?;
         if authority.has_invited(&site) && !replace {
-            let remedy = "add --replace to make a new kit, which ends the old one";
+            let remedy = format!("add {REPLACE} to make a new kit, which ends the old one");
             return Err(Failure::bad_input(format!("`{site}` was invited before; {remedy}")));
         }
         let path = out.unwrap_or_else(|| dir.join(format!("{site}.kit")));

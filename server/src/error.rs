@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use cokg_common::wording::{EXPORT_AND_IMPORT, STATE};
 use cokg_host::program::{Blame, Cause};
 use cokg_host::state::StateError;
 
@@ -15,7 +16,7 @@ pub enum ServerError {
     /// Mend the study file, or start anew.
     #[error(
         "the study differs from the one in the state folder: {0}. For another study, use a new \
-         --state; each site can bring its records with `cokg-agent export` and `import`"
+         {STATE}; each site can bring its records with {EXPORT_AND_IMPORT}"
     )]
     ChangedStudy(String),
     /// What was asked cannot be done; the text gives the remedy.

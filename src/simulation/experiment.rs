@@ -7,6 +7,9 @@ use clap::builder::PossibleValuesParser;
 use cokg_agent::NoiseFlags;
 use cokg_common::study::{CandidateRule, Goal, Named, NamedOutcome, Strategy};
 use cokg_common::table::{self, Guess};
+use cokg_common::wording::{
+    FIRST_SEED, GOAL, NOISE, NOISY_SITE, OFFSETS, SEEDS, STRATEGIES, STUDY,
+};
 use cokg_host::console::Progress;
 use cokg_host::input::{TableFile, TableFlags};
 use cokg_host::program::Failure;
@@ -19,8 +22,22 @@ use crate::{Study, scaffold};
 
 const SHARED_DATA: &str = "shared-data";
 
-/// A top-level key of the study file, its value, and the two as typed.
-type Setting = (String, toml::Value, String);
+/// What is compared unless the user says, with commas between the names.
+pub const DEFAULT_STRATEGIES: &str = "independent,co-kg,fused,shared-data";
+/// How many runs each has unless the user says.
+pub const DEFAULT_SEEDS: u64 = 20;
+const MAX_SEEDS: u64 = 100_000;
+
+/// A value for a top-level key of the study file.
+#[derive(Clone)]
+pub struct Setting {
+    /// The key.
+    pub key: String,
+    /// Its value.
+    pub value: toml::Value,
+    /// What an arm with this setting is called.
+    pub label: String,
+}
 
 /// What is optimised.
 pub enum Subject {
@@ -46,56 +63,82 @@ pub enum StudySource {
 #[derive(clap::Args)]
 pub struct Experiment {
     /// What to compare; shared-data is the baseline that pools raw records
-    #[arg(long, value_delimiter = ',', default_value = "independent,co-kg,fused,shared-data", value_name = "NAMES",
-          value_parser = PossibleValuesParser::new(Strategy::NAMES.iter().map(|(name, _)| *name).chain([SHARED_DATA])))]
-    strategies: Vec<String>,
+    #[arg(long, value_delimiter = ',', default_value = DEFAULT_STRATEGIES, value_name = "NAMES",
+          value_parser = PossibleValuesParser::new(strategy_names()))]
+    pub strategies: Vec<String>,
     /// Set a key of the study file, as in rounds=10 or 'candidates={grid=20}'; can be repeated
     #[arg(long, value_name = "KEY=VALUE", value_parser = setting)]
-    set: Vec<Setting>,
+    pub set: Vec<Setting>,
     /// Run each strategy once more for each of these settings
     #[arg(long, value_name = "KEY=VALUE", value_parser = setting)]
-    vary: Vec<Setting>,
+    pub vary: Vec<Setting>,
     /// Runs of each
-    #[arg(long, default_value_t = 20, value_name = "COUNT", value_parser = clap::value_parser!(u64).range(1..=100_000))]
-    seeds: u64,
+    #[arg(long, default_value_t = DEFAULT_SEEDS, value_name = "COUNT")]
+    pub seeds: u64,
     /// The seed of the first run
     #[arg(long, default_value_t = 1, value_name = "N")]
-    first_seed: u32,
+    pub first_seed: u32,
     /// The variance of noise added to each reading [default: a built-in function's own, else 0]
-    #[arg(long, value_name = "VARIANCE", value_parser = size)]
-    noise: Option<f64>,
+    #[arg(long, value_name = "VARIANCE")]
+    pub noise: Option<f64>,
     /// Give sites constant offsets, with this many times the objective's standard deviation
-    #[arg(long, default_value = "0", value_name = "FACTOR", value_parser = size)]
-    offsets: f64,
+    #[arg(long, default_value = "0", value_name = "FACTOR")]
+    pub offsets: f64,
     /// Multiply the standard deviation of the first site's noise
-    #[arg(long, default_value = "1", value_name = "FACTOR", value_parser = size)]
-    noisy_site: f64,
+    #[arg(long, default_value = "1", value_name = "FACTOR")]
+    pub noisy_site: f64,
+    /// That of every site.
     #[command(flatten)]
-    privacy: NoiseFlags,
+    pub privacy: NoiseFlags,
+    /// How a table of designs is read.
     #[command(flatten)]
-    reading: TableFlags,
-}
-
-fn size(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|size| (0.0..=1e50).contains(size)).ok_or("give a number, 0 or more")
+    pub reading: TableFlags,
 }
 
 fn setting(text: &str) -> Result<Setting, &'static str> {
     let (key, value) = text.split_once('=').ok_or("write it as KEY=VALUE")?;
-    if ["strategy", "seed", "goal", "outcome", "parameter", "constraint"].contains(&key.trim()) {
-        return Err("this key is fixed by --strategies, --first-seed or the problem");
-    }
-    if ["quorum", "grace", "deadline"].contains(&key.trim()) {
-        return Err("simulated sites are never late, so this key would change nothing");
-    }
-    Ok((
-        key.trim().into(),
-        value.trim().parse().unwrap_or_else(|_| value.trim().into()),
-        text.into(),
-    ))
+    let value = value.trim().parse().unwrap_or_else(|_| value.trim().into());
+    Ok(Setting { key: key.trim().into(), value, label: text.into() })
+}
+
+fn strategy_names() -> impl Iterator<Item = &'static str> {
+    Strategy::NAMES.iter().map(|(name, _)| *name).chain([SHARED_DATA])
 }
 
 impl Experiment {
+    /// What is wrong with the options for this subject, if anything.
+    fn fault(&self, subject: &Subject) -> Option<String> {
+        let is_known = |name: &&String| strategy_names().any(|known| known == *name);
+        if let Some(name) = self.strategies.iter().find(|name| !is_known(name)) {
+            let names = Vec::from_iter(strategy_names()).join(", ");
+            return Some(format!("{STRATEGIES} takes {names}, and not `{name}`"));
+        }
+        if !(1..=MAX_SEEDS).contains(&self.seeds) {
+            return Some(format!("{SEEDS} must be from 1 to {MAX_SEEDS}"));
+        }
+        let noise = self.noise.unwrap_or(0.0);
+        for (option, size) in
+            [(NOISE, noise), (OFFSETS, self.offsets), (NOISY_SITE, self.noisy_site)]
+        {
+            if !(0.0..=1e50).contains(&size) {
+                return Some(format!("{option} must be a number from 0 to 1e50"));
+            }
+        }
+        self.set.iter().chain(&self.vary).find_map(|Setting { key, .. }| {
+            let why = match key.as_str() {
+                "strategy" | "seed" | "goal" | "outcome" | "parameter" | "constraint" => {
+                    format!("it is fixed by {STRATEGIES}, {FIRST_SEED} or the problem")
+                }
+                "quorum" | "grace" | "deadline" => "simulated sites are never late".into(),
+                "candidates" if matches!(subject, Subject::Table(_)) => {
+                    "a table's designs are the candidates".into()
+                }
+                _ => return None,
+            };
+            Some(format!("leave the key `{key}` out: {why}"))
+        })
+    }
+
     /// Checks the input, and gives what [`Self::compare`] runs until `stop` is cancelled.
     pub fn prepare(
         &self,
@@ -103,10 +146,7 @@ impl Experiment {
         source: &StudySource,
         stop: CancellationToken,
     ) -> Result<(Vec<Arm>, Problem), Failure> {
-        let sets_candidates =
-            self.set.iter().chain(&self.vary).any(|(key, ..)| key == "candidates");
-        if sets_candidates && matches!(subject, Subject::Table(_)) {
-            let fault = "a table's designs are the candidates; leave that key out";
+        if let Some(fault) = self.fault(&subject) {
             return Err(Failure::bad_input(fault));
         }
         let (text, guess) = match source {
@@ -145,14 +185,17 @@ impl Experiment {
         let TableFile { path, bytes } = match subject {
             Subject::Function(function) => return Ok((function.study_file(), None)),
             Subject::Table(table) => table,
-            Subject::Objective(_) => return Err(Failure::bad_input("an objective needs --study")),
+            Subject::Objective(_) => {
+                return Err(Failure::bad_input(format!("an objective needs {STUDY}")));
+            }
         };
         let guess = table::guess(bytes, &self.reading.options(outcomes));
         let guess = guess.map_err(|error| Failure::in_file(path, error))?;
         guess.notes.iter().for_each(|note| tracing::info!("{note}"));
         let goal = goal.or(outcomes.first().map(NamedOutcome::direction));
-        let goal =
-            goal.ok_or(Failure::bad_input("say which way is better, with --goal or --study"))?;
+        let goal = goal.ok_or(Failure::bad_input(format!(
+            "say which way is better, with {GOAL} or {STUDY}"
+        )))?;
         let name = path.file_stem().unwrap_or_default().to_string_lossy();
         Ok((scaffold::study_file(&name, goal, outcomes, Some(&guess.sections)), Some(guess)))
     }
@@ -168,14 +211,17 @@ impl Experiment {
             self.strategies.iter().flat_map(|s| variants.iter().map(move |v| (s, *v)))
         {
             let shares_data = strategy == SHARED_DATA;
-            let mut keys: toml::Table =
-                self.set.iter().chain(variant).map(|(k, v, _)| (k.clone(), v.clone())).collect();
+            let mut keys: toml::Table = self
+                .set
+                .iter()
+                .chain(variant)
+                .map(|at| (at.key.clone(), at.value.clone()))
+                .collect();
             keys.insert(
                 "strategy".into(),
                 if shares_data { Strategy::CoKg.name() } else { strategy }.into(),
             );
-            let label =
-                variant.map_or(strategy.clone(), |(.., typed)| format!("{strategy}, {typed}"));
+            let label = variant.map_or(strategy.clone(), |at| format!("{strategy}, {}", at.label));
             arms.push(Arm { label, study: study(&keys)?, shares_data });
         }
         Ok(arms)

@@ -11,7 +11,9 @@ mod yardstick;
 
 use cokg_agent::Privacy;
 use cokg_common::study::Study;
-pub use experiment::{Experiment, StudySource, Subject};
+pub use experiment::{
+    DEFAULT_SEEDS, DEFAULT_STRATEGIES, Experiment, Setting, StudySource, Subject,
+};
 pub use problem::Problem;
 pub use summary::{Comparison, Score};
 pub use trial::Trial;

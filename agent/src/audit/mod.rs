@@ -16,6 +16,7 @@ use cokg_common::kernel::squared_gap;
 use cokg_common::linalg::argmax;
 use cokg_common::protocol::Survey;
 use cokg_common::study::Study;
+use cokg_common::wording::{IMPORT, STUDY};
 use serde::{Serialize, Serializer};
 
 pub use self::disclosure::{Disclosure, Trade};
@@ -142,8 +143,11 @@ impl Site {
             let reports = self.log.as_ref().map(|log| log.reports()).transpose()?;
             self.attack(outcome, reports.into_iter().flatten())
         })?;
-        let remedy = "this site has sent no posterior for the study as it is now; add --study FILE to see what its first would give away";
-        (audit.reports > 0).then_some(audit).ok_or(AgentError::Usage(remedy.into()))
+        let remedy = format!(
+            "this site has sent no posterior for the study as it is now; add {STUDY} to see what its \
+             first would give away"
+        );
+        (audit.reports > 0).then_some(audit).ok_or(AgentError::Usage(remedy))
     }
 
     /// Attacks the first message that this site's records would give in `study`, under `privacy`
@@ -181,9 +185,9 @@ impl Site {
         };
         let mut copy = copy_with(settings.privacy.unwrap_or_default())?;
         if copy.records.is_empty() {
-            return Err(AgentError::Usage(
-                "there is no record to audit; `import` some first".into(),
-            ));
+            return Err(AgentError::Usage(format!(
+                "there is no record to audit; {IMPORT} some first"
+            )));
         }
         let space = &study.brief.space;
         let survey = Survey {

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use cokg_common::text::rounded;
+use cokg_common::wording::{EPSILON, EXPECT};
 
 use super::{Audit, Finding, Trade};
 use crate::Privacy;
@@ -131,8 +132,11 @@ impl fmt::Display for Audit {
         }
         out.write_str(match self.privacy {
             Privacy::Model => {
-                "\nA better attack may do better: in this mode nothing protects a record from the\n\
-                 coordinator. To give away less, set --epsilon and --expect."
+                return write!(
+                    out,
+                    "\nA better attack may do better: in this mode nothing protects a record from the\n\
+                     coordinator. To give away less, set {EPSILON} and {EXPECT}."
+                );
             }
             Privacy::Noised(_) => {
                 "\nNo attack can get more than the sanitised records. Results can still be estimated\n\

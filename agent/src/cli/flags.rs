@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use crate::{AgentError, Connection, LastingPrivacy, Privacy, Settings, Site, Store};
 use clap::Args;
 use cokg_common::protocol::SiteName;
+use cokg_common::wording::AUDIT;
 use cokg_host::program::{Failure, run_until_stopped};
 
 /// Runs one exchange with the coordinator, unless the user stops it.
@@ -55,7 +56,7 @@ impl Output {
 #[derive(Args)]
 pub struct Identity {
     #[command(flatten)]
-    pub state: State,
+    pub(super) state: State,
     /// This site's kit, from `cokg-server invite`; needed only the first time
     #[arg(long, value_name = "FILE", conflicts_with_all = ["insecure", "name"])]
     kit: Option<PathBuf>,
@@ -71,6 +72,11 @@ pub struct Identity {
 }
 
 impl Identity {
+    /// A site that joins with a kit, or that its state folder has joined already.
+    pub fn new(folder: PathBuf, kit: Option<PathBuf>, server: Option<String>) -> Self {
+        Self { state: State { folder }, kit, server, name: None, insecure: false }
+    }
+
     /// `None` if the site has not joined, and no flag says where to.
     pub fn connection(&self) -> Result<Option<Connection>, Failure> {
         let server = self.server.as_deref();
@@ -86,7 +92,7 @@ impl Identity {
         }))
     }
 
-    pub fn open(&self, settings: Settings) -> Result<(Site, Connection), Failure> {
+    pub(super) fn open(&self, settings: Settings) -> Result<(Site, Connection), Failure> {
         let remedy =
             "this site has not joined yet; give --kit FILE, or --server URL --name SITE --insecure";
         let connection = self.connection()?.ok_or(Failure::bad_input(remedy))?;
@@ -97,29 +103,31 @@ impl Identity {
 /// Who this site is, and on what terms it takes part.
 #[derive(Args)]
 pub struct Membership {
+    /// Who it is.
     #[command(flatten)]
     pub identity: Identity,
     /// The most evaluations that this site makes, warm-up included
     #[arg(long, value_name = "COUNT")]
-    budget: Option<u32>,
+    pub budget: Option<u32>,
     /// Agree to a study whose space has changed
     #[arg(long)]
-    accept_changes: bool,
+    pub accept_changes: bool,
     /// Bring this folder's records into another organiser's study
     #[arg(long)]
-    carry_over: bool,
+    pub carry_over: bool,
+    /// What it hides.
     #[command(flatten)]
-    privacy: LastingPrivacy,
+    pub privacy: LastingPrivacy,
 }
 
 impl Membership {
-    pub fn settings(&self) -> Result<Settings, Failure> {
+    pub(super) fn settings(&self) -> Result<Settings, Failure> {
         let settings = self.budget.into_iter().fold(self.privacy.settings()?, Settings::budget);
         let settings = if self.carry_over { settings.carry_over() } else { settings };
         Ok(if self.accept_changes { settings.accept_changes() } else { settings })
     }
 
-    pub fn open(&self) -> Result<(Site, Connection), Failure> {
+    pub(super) fn open(&self) -> Result<(Site, Connection), Failure> {
         self.identity.open(self.settings()?)
     }
 }
@@ -128,7 +136,7 @@ pub fn announce_privacy(site: &Site) {
     let status = site.status();
     match status.privacy {
         Privacy::Model => tracing::warn!(
-            "privacy mode `model`: the coordinator is trusted, as it can reconstruct your records; see `cokg-agent audit`"
+            "privacy mode `model`: the coordinator is trusted, as it can reconstruct your records; see {AUDIT}"
         ),
         _ => tracing::info!("privacy mode: {}", status.privacy_in_words()),
     }

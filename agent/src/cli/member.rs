@@ -1,6 +1,5 @@
-//! The commands again, for a caller that keeps its site open, such as the Python package.
+//! The commands again, for the Python package, which keeps its site open.
 
-use std::ffi::OsString;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -9,7 +8,7 @@ use cokg_common::protocol::Answer;
 use cokg_common::space::{Domain, Parameter, Space};
 use cokg_common::study::{Aim, Named, NamedOutcome, Study};
 use cokg_common::table::{Ending, PlateRow, Reading};
-use cokg_host::input::{TableFile, parse_flags};
+use cokg_host::input::TableFile;
 use cokg_host::program::Failure;
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
@@ -17,9 +16,11 @@ use tokio_util::sync::CancellationToken;
 use super::flags::{Membership, announce_privacy};
 use super::typed::position_of;
 use super::words::{joined, result_json, tasks_json, unused_errors};
-use super::{records, status};
+use super::{TableReading, records, status};
 use crate::network::{Departure, Errand, SharedSite, exchange, say_goodbye, take_part};
-use crate::{AgentError, Connection, Contact, Effect, MAX_PARALLEL, Objective, Site, Values};
+use crate::{
+    AgentError, Connection, Contact, Effect, MAX_PARALLEL, Objective, PrivacyFlags, Site, Values,
+};
 
 /// How long a site waits before it looks for its coordinator again.
 const PAUSE: Duration = Duration::from_secs(1);
@@ -48,10 +49,13 @@ pub struct Member {
 }
 
 impl Member {
-    /// Opens the site that the flags of `ask` describe. It holds `count` points, or else the study's
+    /// Opens a site. It holds `count` points, or else the study's
     /// `batch`, which come rounded if they are set `by_hand`.
-    pub fn open(flags: Vec<OsString>, count: Option<u32>, by_hand: bool) -> Result<Self, Failure> {
-        let membership: Membership = parse_flags(flags)?;
+    pub fn open(
+        membership: Membership,
+        count: Option<u32>,
+        by_hand: bool,
+    ) -> Result<Self, Failure> {
         let connection = membership.identity.connection()?;
         let site = SharedSite::new(membership.identity.state.open(membership.settings()?)?);
         Ok(Self { site, connection, count, by_hand, has_called: Arc::default() })
@@ -62,7 +66,7 @@ impl Member {
     }
 
     fn connection(&self) -> Result<Connection, AgentError> {
-        let remedy = "this site has not joined yet; give --kit FILE";
+        let remedy = "this site has not joined yet; give `kit`";
         self.connection.clone().ok_or(AgentError::Usage(remedy.into()))
     }
 
@@ -166,7 +170,7 @@ impl Member {
                     }
                 };
                 if reading.sd.is_some_and(|sd| !(0.0..f64::INFINITY).contains(&sd)) {
-                    let remedy = "--sd takes a number of 0 or more, in the result's units";
+                    let remedy = "`sd` takes a number of 0 or more, in the result's units";
                     return Err(Failure::bad_input(remedy));
                 }
                 let is_sound = reading.value.is_finite();
@@ -271,27 +275,26 @@ impl Member {
         self.with(|site| Ok(site.page()?))
     }
 
-    /// As `import`, with its flags for reading tables.
+    /// As `import`.
     pub fn import(
         &self,
         table: &TableFile,
         study: Option<Study>,
-        flags: Vec<OsString>,
+        reading: &TableReading,
     ) -> Result<(Value, String), Failure> {
-        let reading: records::Reading = parse_flags(flags)?;
         self.with(|site| {
             let (brief, history) = reading.for_import(table, study, Some(site))?;
             history.store(site, brief)
         })
     }
 
-    /// As `audit`, with its privacy flags.
+    /// As `audit`.
     pub fn audit(
         &self,
         study: Option<&Study>,
-        flags: Vec<OsString>,
+        privacy: PrivacyFlags,
     ) -> Result<(Value, String), Failure> {
-        let audit = self.with(|site| records::audit(site, study, parse_flags(flags)?))?;
+        let audit = self.with(|site| records::audit(site, study, privacy))?;
         Ok((json!(audit), audit.to_string()))
     }
 }
@@ -309,7 +312,7 @@ fn store(
     let replaces = review.rows.iter().any(|(_, effect)| matches!(effect, Effect::Replaces { .. }));
     if replaces && !corrects {
         return Err(Failure::bad_input(format!(
-            "{id} has another result already, so nothing was stored; add --correct to replace it"
+            "{id} has another result already, so nothing was stored; add `correct=True` to replace it"
         )));
     }
     Ok(site.store_review(&review)?)

@@ -21,8 +21,10 @@ use cokg_host::console::{self, Logging, Shell};
 use cokg_host::program::{Failure, Service, exit, run_until_stopped};
 use cokg_host::state::write_private;
 
-use self::flags::{Identity, Membership, Output, State};
+pub use self::flags::{Identity, Membership};
+use self::flags::{Output, State};
 pub use self::member::{Member, Told};
+pub use self::records::TableReading;
 
 /// One site of a cokg study: it keeps its records and sends a Gaussian-process posterior
 #[derive(Parser)]

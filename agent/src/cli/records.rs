@@ -7,6 +7,7 @@ use clap::Args;
 use cokg_common::space::{Point, Space};
 use cokg_common::study::{Brief, Study};
 use cokg_common::table::{self, Rows};
+use cokg_common::wording::{ASK_ACCEPTING_CHANGES, PRIVACY, SKIP_BAD_ROWS, STUDY};
 use cokg_host::console;
 use cokg_host::input::{TableFile, TableFlags, load_study};
 use cokg_host::program::Failure;
@@ -15,13 +16,15 @@ use serde_json::{Value, json};
 use super::flags::{Output, State};
 use super::words::unused_errors;
 
+/// How a table of past results is read.
 #[derive(Args)]
-pub struct Reading {
+pub struct TableReading {
     /// Use the other rows when some cannot be used; each is still reported
     #[arg(long)]
-    skip_bad_rows: bool,
+    pub skip_bad_rows: bool,
+    /// What the table cannot say for itself.
     #[command(flatten)]
-    table: TableFlags,
+    pub table: TableFlags,
 }
 
 pub struct History {
@@ -32,13 +35,13 @@ pub struct History {
     notes: Vec<String>,
 }
 
-impl Reading {
+impl TableReading {
     fn read(&self, table: &TableFile, space: &Space, brief: &Brief) -> Result<History, Failure> {
         let (path, options) = (&table.path, self.table.options(&brief.outcomes));
         let (rows, columns) = table::measurements(&table.bytes, space, &options)
             .map_err(|error| Failure::in_file(path, error))?;
         if !self.skip_bad_rows && !rows.faults.is_empty() {
-            let remedy = "Nothing was imported. Mend those rows, or add --skip-bad-rows";
+            let remedy = format!("Nothing was imported. Mend those rows, or add {SKIP_BAD_ROWS}");
             return Err(Failure::in_file(
                 path,
                 format!("{}\n{remedy}", table::TableError::Rows(rows.faults)),
@@ -72,7 +75,7 @@ impl Reading {
     }
 
     /// A table's rows, and the study that they are for: the one given, or else the site's own.
-    pub fn for_import(
+    pub(super) fn for_import(
         &self,
         table: &TableFile,
         study: Option<Study>,
@@ -80,7 +83,7 @@ impl Reading {
     ) -> Result<(Brief, History), Failure> {
         let brief = study.map(|study| study.brief).or_else(|| site?.brief().ok().cloned());
         let brief =
-            brief.ok_or(Failure::bad_input("this site has no study yet; give --study FILE"))?;
+            brief.ok_or(Failure::bad_input(format!("this site has no study yet; give {STUDY}")))?;
         let same = site.filter(|site| site.brief().is_ok_and(|own| own.terms() == brief.terms()));
         if let Some(site) = same {
             self.refuse_own_sheet(table, site)?;
@@ -97,7 +100,7 @@ impl History {
         let Self { rows, has_errors, columns, skipped, mut notes } = self;
         site.accept(brief).map_err(|error| match error {
             AgentError::OtherStudy(_) => Failure::bad_input(format!(
-                "{error}. If it is this study, changed, `ask --accept-changes` first"
+                "{error}. If it is this study, changed, {ASK_ACCEPTING_CHANGES} first"
             )),
             other => other.into(),
         })?;
@@ -145,7 +148,7 @@ pub struct Import {
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
-    reading: Reading,
+    reading: TableReading,
     #[command(flatten)]
     privacy: LastingPrivacy,
 }
@@ -196,7 +199,7 @@ pub struct Audit {
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
-    reading: Reading,
+    reading: TableReading,
     #[command(flatten)]
     privacy: PrivacyFlags,
 }
@@ -234,6 +237,6 @@ pub fn audit(
     match (study, flags.chosen()?) {
         (Some(study), _) => Ok(site.audit_preview_under(study, flags.settings()?)?),
         (None, None) => Ok(site.audit()?),
-        (None, Some(_)) => Err(Failure::bad_input("add --study FILE to try out privacy flags")),
+        (None, Some(_)) => Err(Failure::bad_input(format!("add {STUDY} to try out {PRIVACY}"))),
     }
 }

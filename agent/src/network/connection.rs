@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 use cokg_common::kit::Kit;
 use cokg_common::protocol::SiteName;
 use cokg_common::wire::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
+use cokg_common::wording::SERVER;
 use serde::{Deserialize, Serialize};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 
@@ -106,7 +107,7 @@ impl Connection {
     /// At least one.
     pub(super) fn endpoints(&self) -> Result<Vec<Endpoint>, AgentError> {
         if self.servers.is_empty() {
-            return Err(AgentError::Usage("the kit names no coordinator; give --server".into()));
+            return Err(AgentError::Usage(format!("the kit names no coordinator; give {SERVER}")));
         }
         self.servers.iter().map(|server| self.endpoint(server)).collect()
     }

@@ -3,6 +3,7 @@
 use std::error::Error;
 use std::io::{self, ErrorKind};
 
+use cokg_common::wording::{KIT, SERVER};
 use rustls::CertificateError;
 use tonic::{Code, ConnectError, Status};
 
@@ -67,7 +68,11 @@ impl Call<'_> {
             let is_unanswered =
                 find::<h2::Error>(error).is_none() && find::<ConnectError>(error).is_some();
             let may_need_kit = !self.connection.is_secure() && !self.has_worked && !is_unanswered;
-            let hint = if may_need_kit { " (if it uses TLS, join with --kit)" } else { "" };
+            let hint = if may_need_kit {
+                format!(" (if it uses TLS, join with {KIT})")
+            } else {
+                String::new()
+            };
             let passing = || Fault::Passing(format!("{server}: {}{hint}", causes(error)));
             return self.lasting(error).map_or_else(passing, refused);
         }
@@ -108,7 +113,7 @@ impl Call<'_> {
                 | CertificateError::NotValidForNameContext { .. } => {
                     format!(
                         "the coordinator's certificate does not cover {server} ({cause}). Give one of \
-                         its names in --server, or have the organiser add this one with `cokg-server \
+                         its names in {SERVER}, or have the organiser add this one with `cokg-server \
                          init --host`"
                     )
                 }
@@ -134,7 +139,7 @@ impl Call<'_> {
         } else if is_secure && is_alert {
             Some(format!("{server} refused this site's certificate ({cause}); {NEW_KIT}"))
         } else if !is_secure && reason == Some(h2::Reason::FRAME_SIZE_ERROR) {
-            Some(format!("{server} does not speak plaintext gRPC; join with --kit, not --insecure"))
+            Some(format!("{server} does not speak plaintext gRPC; join with {KIT}, not --insecure"))
         } else {
             None
         }

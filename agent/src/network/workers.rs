@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use cokg_common::wording::Phrase;
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -162,9 +163,14 @@ impl Workers {
                 tally.failures.clear();
                 for (position, name) in wanted.outcomes.iter().enumerate() {
                     if outcome.get(position).is_none() && tally.lacking.insert(name.clone()) {
+                        let remedy = Phrase {
+                            command_line: format!("print it as in `{name}: 1234.5`"),
+                            python: format!("return it under the key `{name}`"),
+                        };
                         warn!(
                             "it has no number for `{name}` that is finite and has one reading. If this site \
-                         measures that, print it as in `{name}: 1234.5`"
+                             measures that, {}",
+                            remedy.chosen()
                         );
                     }
                 }

@@ -12,27 +12,27 @@ const DEFAULT_CELL: f64 = 0.1;
 const RECOMMENDED_EPSILON: f64 = 4.0;
 
 /// The flags of the private modes.
-#[derive(Debug, clap::Args)]
+#[derive(Debug, Default, clap::Args)]
 #[command(next_help_heading = "Privacy")]
 #[command(group(clap::ArgGroup::new("mechanism").args(["expect", "range"])))]
 pub struct NoiseFlags {
     /// Release each result with this much differential privacy; smaller hides more. 4 suits most
     #[arg(long, requires = "mechanism")]
-    epsilon: Option<f64>,
+    pub epsilon: Option<f64>,
     /// Release only the surprise in each reading. This is a first guess at the results, made
     /// without looking at them; nothing is clipped. Repeat it with NAME= for named outcomes
     #[arg(long, value_name = "[NAME=]LOW,HIGH", allow_hyphen_values = true, value_parser = range)]
-    expect: Vec<NamedRange>,
+    pub expect: Vec<NamedRange>,
     /// Instead, clip results to this range and add noise that is scaled to it, which costs far more
     #[arg(long, value_name = "[NAME=]LOW,HIGH", requires = "epsilon", allow_hyphen_values = true, value_parser = range)]
-    range: Vec<NamedRange>,
+    pub range: Vec<NamedRange>,
     /// Round private locations to cells of this share of each parameter's range [default: 0.1]
     #[arg(long, value_name = "SHARE", requires = "mechanism")]
-    cell: Option<f64>,
+    pub cell: Option<f64>,
 }
 
 /// A range, and the outcome that it is for unless it is for all.
-type NamedRange = (Option<String>, (f64, f64));
+pub type NamedRange = (Option<String>, (f64, f64));
 
 fn range(text: &str) -> Result<NamedRange, &'static str> {
     let (name, text) = text.split_once('=').map_or((None, text), |(name, rest)| (Some(name), rest));
@@ -105,6 +105,12 @@ pub struct PrivacyFlags {
     privacy: Option<Mode>,
 }
 
+impl From<NoiseFlags> for PrivacyFlags {
+    fn from(noise: NoiseFlags) -> Self {
+        Self { noise, privacy: None }
+    }
+}
+
 impl PrivacyFlags {
     /// The mode that they choose, if any.
     pub fn chosen(&self) -> Result<Option<Privacy>, AgentError> {
@@ -138,14 +144,15 @@ impl PrivacyFlags {
 /// The privacy flags of a command that stores the mode.
 #[derive(Debug, clap::Args)]
 pub struct LastingPrivacy {
+    /// The mode to store.
     #[command(flatten)]
-    mode: PrivacyFlags,
+    pub mode: PrivacyFlags,
     /// Spend at most this much epsilon at one location; further results there are withheld
     #[arg(long, value_name = "EPSILON")]
-    max_epsilon: Option<f64>,
+    pub max_epsilon: Option<f64>,
     /// Change the mode of a private site, or raise its cap, although that gives away more
     #[arg(long)]
-    allow_privacy_change: bool,
+    pub allow_privacy_change: bool,
 }
 
 impl LastingPrivacy {

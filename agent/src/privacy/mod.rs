@@ -17,6 +17,7 @@ mod surprise;
 
 use std::fmt;
 
+use cokg_common::wording::{CELL, EPSILON};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::filter::Filter;
@@ -68,15 +69,19 @@ impl Privacy {
     }
 }
 
-/// `range` has the name of its flag.
-fn check_terms(epsilon: f64, range: (&str, f64, f64), cell: f64) -> Result<(), AgentError> {
+/// `range` has what a message calls it.
+fn check_terms(
+    epsilon: f64,
+    range: (impl fmt::Display, f64, f64),
+    cell: f64,
+) -> Result<(), AgentError> {
     let (flag, low, high) = range;
     let fault = if !(0.001..=1e6).contains(&epsilon) {
-        "--epsilon must be from 0.001 to 1e6".into()
+        format!("{EPSILON} must be from 0.001 to 1e6")
     } else if !(high - low >= 1e-50 && low.abs().max(high.abs()) <= 1e50) {
         format!("{flag} needs LOW below HIGH, both within ±1e50")
     } else if !(1e-6..=1.0).contains(&cell) {
-        "--cell is a share of each parameter's range, from 1e-6 to 1".into()
+        format!("{CELL} is a share of each parameter's range, from 1e-6 to 1")
     } else {
         return Ok(());
     };

@@ -1,5 +1,6 @@
 //! The `noised` mode: Laplace noise that is scaled to a fixed range.
 
+use cokg_common::wording::RANGE;
 use rand::Rng;
 use serde::{Deserialize, Serialize};
 
@@ -24,7 +25,7 @@ impl Noise {
     /// Results are clipped to `low..=high` and made `epsilon`-differentially private. Private
     /// locations move to the centre of a cell that spans at least the share `cell` of each range.
     pub fn new(epsilon: f64, low: f64, high: f64, cell: f64) -> Result<Self, AgentError> {
-        check_terms(epsilon, ("--range", low, high), cell)?;
+        check_terms(epsilon, (RANGE, low, high), cell)?;
         Ok(Self { epsilon, low, high, cell })
     }
 

@@ -1,5 +1,6 @@
 //! The `surprise` mode: randomised response over the bins of a prediction.
 
+use cokg_common::wording::EXPECT;
 use cokg_model::Response;
 use rand::{Rng, RngExt};
 use serde::{Deserialize, Serialize};
@@ -22,7 +23,7 @@ impl Surprise {
     /// guess at the results, and clips nothing. Private locations move to the centre of a cell that
     /// spans at least the share `cell` of each range.
     pub fn new(epsilon: f64, low: f64, high: f64, cell: f64) -> Result<Self, AgentError> {
-        check_terms(epsilon, ("--expect", low, high), cell)?;
+        check_terms(epsilon, (EXPECT, low, high), cell)?;
         Ok(Self { epsilon, low, high, cell })
     }
 

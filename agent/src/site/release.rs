@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use cokg_common::prior::SharedPrior;
 use cokg_common::space::Point;
 use cokg_common::wire::decode_priors;
+use cokg_common::wording::MAX_EPSILON;
 use cokg_model::Inputs;
 use rand::seq::SliceRandom;
 
@@ -136,7 +137,7 @@ impl Site {
         }
         if withheld > 0 {
             tracing::warn!(
-                "{withheld} result(s) would pass --max-epsilon at their location, so they are kept \
+                "{withheld} result(s) would pass {MAX_EPSILON} at their location, so they are kept \
                  here and withheld from the study"
             );
         }

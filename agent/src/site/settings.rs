@@ -1,6 +1,7 @@
 //! A site's own choices, and taking them up.
 
 use cokg_common::text::fold;
+use cokg_common::wording::{ALLOW_PRIVACY_CHANGE, EPSILON, EXPECT, MAX_EPSILON, PRIVACY};
 
 use super::Site;
 use crate::privacy::Ranges;
@@ -84,10 +85,10 @@ impl Settings {
     fn check_cap(&self, privacy: Privacy, cap: Option<f64>) -> Result<(), AgentError> {
         let fault = match (privacy.epsilon(), cap) {
             (None, _) if self.max_epsilon.is_some() => {
-                "--max-epsilon needs a private mode; add --epsilon and --expect".into()
+                format!("{MAX_EPSILON} needs a private mode; add {EPSILON} and {EXPECT}")
             }
             (Some(epsilon), Some(cap)) if !(epsilon..=f64::MAX).contains(&cap) => format!(
-                "--max-epsilon {cap} must be a number no less than the epsilon of one release, {epsilon}"
+                "{MAX_EPSILON} {cap} must be a number no less than the epsilon of one release, {epsilon}"
             ),
             _ => return Ok(()),
         };
@@ -128,7 +129,7 @@ impl Site {
         if let Some(weakening) = weakening.filter(|_| in_use && !settings.change_privacy) {
             return Err(AgentError::Usage(format!(
                 "this state folder {weakening} would give away more of its records. Leave out the \
-                 privacy flags, or add --allow-privacy-change"
+                 {PRIVACY}, or add {ALLOW_PRIVACY_CHANGE}"
             )));
         }
         if is_new_mode && old.has_reported {

@@ -4,6 +4,7 @@ use cokg_common::protocol::Progress;
 use cokg_common::space::{Change, Point, Space};
 use cokg_common::study::{Brief, difference, space_changes};
 use cokg_common::wire::{WireError, v1};
+use cokg_common::wording::IMPORT;
 
 use super::Site;
 use crate::store::Standing;
@@ -12,8 +13,8 @@ use crate::{AgentError, Connection};
 impl Site {
     /// The study that this site accepted.
     pub fn brief(&self) -> Result<&Brief, AgentError> {
-        let remedy = "this site has no study yet; start with `run`, `ask` or `import`";
-        self.brief.as_ref().ok_or_else(|| AgentError::Usage(remedy.into()))
+        let remedy = || format!("this site has no study yet; start with `run`, `ask` or {IMPORT}");
+        self.brief.as_ref().ok_or_else(|| AgentError::Usage(remedy()))
     }
 
     /// The study's space, stretched to every value that it has ever had. Records lie in this.

@@ -8,6 +8,7 @@ use toml::{Table, Value};
 use super::file::KEYS;
 use super::{Named, StudyError};
 use crate::text::nearest;
+use crate::wording::Phrase;
 
 pub(super) type Result<T> = std::result::Result<T, StudyError>;
 
@@ -62,7 +63,8 @@ impl<'a> Section<'a> {
     }
 
     pub fn missing(&self, key: &str, example: &str) -> StudyError {
-        self.fault(&format!("`{key}` is missing; add a line such as: {key} = {example}"))
+        let remedy = Phrase { command_line: "add a line such as:", python: "add it, as in" };
+        self.fault(&format!("`{key}` is missing; {remedy} {key} = {example}"))
     }
 
     /// The value of `key`, if present; an error says that it must be `expected`.
@@ -108,9 +110,12 @@ impl<'a> Section<'a> {
     }
 
     pub fn tables(&self, key: &str) -> Result<Vec<&'a Table>> {
-        let expected = format!("sections headed [[{key}]], with double brackets");
+        let expected = Phrase {
+            command_line: format!("sections headed [[{key}]], with double brackets"),
+            python: format!("a list of dicts ([[{key}]] in a file)"),
+        };
         let tables = |value: &'a Value| value.as_array()?.iter().map(Value::as_table).collect();
-        Ok(self.get(key, &expected, tables)?.unwrap_or_default())
+        Ok(self.get(key, &expected.chosen(), tables)?.unwrap_or_default())
     }
 }
 

@@ -3,6 +3,7 @@
 use super::layout::{Layout, listed};
 use super::names::{names_errors, names_errors_of};
 use super::{Numbers, Options, Row, Sheet, TableError, quoted};
+use crate::wording::IGNORE;
 
 impl Sheet<'_> {
     /// Whether a column's name says that it holds the errors of another.
@@ -64,7 +65,7 @@ impl Errors {
         let Some((column, _)) = &self.column else { return Vec::new() };
         let name = quoted(&sheet.columns[*column].name);
         let mut notes = vec![format!(
-            "The column {name} was taken for each result's standard deviation; --ignore leaves it out."
+            "The column {name} was taken for each result's standard deviation; {IGNORE} leaves it out."
         )];
         if !self.unusable.is_empty() {
             notes.push(format!(

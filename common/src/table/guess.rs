@@ -7,6 +7,7 @@ use super::names::{labels_a_summary, names_a_result, names_errors};
 use super::{Cell, Numbers, Options, Row, Sheet, TableError, quoted};
 use crate::space::{MAX_PARAMETERS, MIXTURE_SLACK};
 use crate::text::fold;
+use crate::wording::IGNORE;
 
 /// Text that differs in each of this many rows labels them, and is no choice.
 const ROWS_TO_SHOW_LABELS: usize = 8;
@@ -208,7 +209,7 @@ pub fn guess(bytes: &[u8], options: &Options) -> Result<Guess, TableError> {
     let positions: Vec<usize> = (0..roles.len()).filter(|at| roles[*at].is_none()).collect();
     if positions.len() > MAX_PARAMETERS {
         return Err(TableError::File(format!(
-            "{} columns could be parameters, over the limit of {MAX_PARAMETERS}; leave some out with --ignore",
+            "{} columns could be parameters, over the limit of {MAX_PARAMETERS}; leave some out with {IGNORE}",
             positions.len()
         )));
     }

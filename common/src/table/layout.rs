@@ -4,6 +4,7 @@ use super::names::{is_called, labels_a_summary, names_a_result, names_errors};
 use super::{Cell, Numbers, Options, Row, Rows, Sheet, TableError, quoted};
 use crate::space::{Domain, Parameter, Point, Space};
 use crate::text::{round_to, spreadsheet_safe};
+use crate::wording::RESULT_COLUMN;
 
 /// How many row numbers a note lists.
 const ROWS_LISTED: usize = 5;
@@ -132,7 +133,7 @@ impl<'a> Layout<'a> {
             (Some(name), ..) => self.sheet.column(name)?,
             (None, Some(column), _) | (None, None, &[column]) => column,
             (None, None, []) => {
-                let remedy = "add one called `value`, or name it with --result-column";
+                let remedy = format!("add one called `value`, or name it with {RESULT_COLUMN}");
                 return Err(TableError::File(format!("no column holds results; {remedy}")));
             }
             (None, None, several) => return Err(self.sheet.unclear_result(several)),
@@ -302,7 +303,7 @@ impl Sheet<'_> {
     pub(super) fn unclear_result(&self, columns: &[usize]) -> TableError {
         let names: Vec<String> = columns.iter().map(|at| quoted(&self.columns[*at].name)).collect();
         let doubt = format!("the results could be in any of {}", names.join(", "));
-        TableError::File(format!("{doubt}; name one with --result-column"))
+        TableError::File(format!("{doubt}; name one with {RESULT_COLUMN}"))
     }
 }
 

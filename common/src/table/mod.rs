@@ -16,6 +16,7 @@ mod results;
 mod sheet;
 mod source;
 
+use crate::wording::DECIMAL_REMEDY;
 use std::io::Read;
 use std::path::Path;
 
@@ -84,10 +85,9 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        let decimal_remedy = "settle it with --decimal comma or --decimal point";
         Self {
             decimal: None,
-            decimal_remedy,
+            decimal_remedy: DECIMAL_REMEDY.chosen(),
             sheet: None,
             outcomes: Vec::new(),
             result_column: None,

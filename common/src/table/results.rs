@@ -5,6 +5,7 @@ use super::layout::{Layout, listed};
 use super::names::{nearest_header, says_failed, says_not_measured};
 use super::{Numbers, Options, Row, Rows, Sheet, TableError, quoted};
 use crate::space::{Parameter, Point, Space};
+use crate::wording::{RESULT_COLUMN, SD_COLUMN};
 
 /// One outcome's result. There is no `Debug`.
 #[derive(Clone, Copy, PartialEq)]
@@ -31,10 +32,10 @@ pub(super) struct ResultColumns {
 fn find_columns(layout: &Layout, options: &Options) -> Result<Vec<Option<usize>>, TableError> {
     let (sheet, names) = (&layout.sheet, &options.outcomes);
     if names.len() > 1 && (options.result_column.is_some() || options.sd_column.is_some()) {
-        return Err(TableError::file(
+        return Err(TableError::File(format!(
             "with several outcomes, columns go by their names, as in `yield` and `yield_sd`; \
-             rename them, and leave out --result-column and --sd-column",
-        ));
+             rename them, and leave out {RESULT_COLUMN} and {SD_COLUMN}"
+        )));
     }
     let ignored = sheet.ignored(options)?;
     let mut columns: Vec<Option<usize>> = Vec::new();

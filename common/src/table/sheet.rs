@@ -7,6 +7,7 @@ use super::column::Column;
 use super::names::{is_called, is_called_but_for_unit, nearest_header};
 use super::source::Source;
 use super::{Cell, Row, TableError};
+use crate::wording::SHEET;
 
 /// How far down the header is looked for.
 const TITLE_ROWS: usize = 50;
@@ -93,7 +94,7 @@ impl<'a> Sheet<'a> {
             && 2 * second.0 > wanted.len()
         {
             let both = format!("sheets `{name}` and `{other}` both fit");
-            return Err(TableError::File(format!("{both}; choose one with --sheet")));
+            return Err(TableError::File(format!("{both}; choose one with {SHEET}")));
         }
         let empty = || TableError::file("the table is empty; it needs a header and rows");
         let (_, source, names, above, usual_cells) = found.into_iter().next().ok_or_else(empty)?;

@@ -10,6 +10,7 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
+use cokg_common::wording::PAGE_TOKEN;
 use cokg_host::state::file_error;
 use tokio::net::TcpListener;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -22,6 +23,8 @@ const DEFAULT_PORT: u16 = 7701;
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'self'; \
                       connect-src 'self'; img-src data:; frame-ancestors 'none'";
 
+const TOKEN_VARIABLE: &str = "COKG_PAGE_TOKEN";
+
 /// Where the page is served and saved.
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Live page")]
@@ -30,7 +33,7 @@ pub struct PageFlags {
     #[arg(long, value_name = "ADDR")]
     page: Option<SocketAddr>,
     /// Ask for this token; needed to serve beyond loopback
-    #[arg(long, value_name = "TOKEN", env = "COKG_PAGE_TOKEN", hide_env_values = true, value_parser = token)]
+    #[arg(long, value_name = "TOKEN", env = TOKEN_VARIABLE, hide_env_values = true, value_parser = token)]
     page_token: Option<String>,
     /// Serve no page and no metrics
     #[arg(long, conflicts_with_all = ["page", "keep_page"])]
@@ -56,6 +59,15 @@ impl PageFlags {
         Self { no_page: true, ..Self::default() }
     }
 
+    /// The page at an address. It asks for the token, if one is given here or in the environment.
+    pub fn served_at(address: SocketAddr, given: Option<String>) -> Result<Self, ServerError> {
+        let given = given.or_else(|| std::env::var(TOKEN_VARIABLE).ok());
+        let page_token = given.as_deref().map(token).transpose();
+        let page_token =
+            page_token.map_err(|why| ServerError::Usage(format!("{PAGE_TOKEN}: {why}")))?;
+        Ok(Self { page: Some(address), page_token, ..Self::default() })
+    }
+
     /// No page but a file, which is written on exit.
     pub fn saved_as(file: PathBuf) -> Self {
         Self { report: Some(file), ..Self::none() }
@@ -74,7 +86,7 @@ impl PageFlags {
         }
         let address = self.page.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into());
         if !address.ip().is_loopback() && self.page_token.is_none() {
-            let remedy = "set --page-token or COKG_PAGE_TOKEN, or use 127.0.0.1";
+            let remedy = format!("set {PAGE_TOKEN} or {TOKEN_VARIABLE}, or use 127.0.0.1");
             return Err(ServerError::Usage(format!(
                 "the page at {address} would be open to anyone; {remedy}"
             )));

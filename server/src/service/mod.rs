@@ -21,6 +21,7 @@ use cokg_common::wire::v1::coordinator_server::CoordinatorServer;
 use cokg_common::wire::{
     DESCRIPTOR, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, check_size, max_report_bytes,
 };
+use cokg_common::wording::SERVER;
 use cokg_host::console::Progress;
 pub use health::check_health;
 pub(crate) use hub::Hub;
@@ -47,6 +48,7 @@ const LINGER: Duration = Duration::from_secs(20);
 
 /// An agent that runs calls at least every 20 seconds.
 const SILENCE: &str = "2m";
+const CALLS_A_SECOND: NonZeroU32 = NonZeroU32::new(1000).unwrap();
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -69,7 +71,7 @@ pub struct Options {
     #[arg(long)]
     pub exit_when_done: bool,
     /// The most calls a second from one site
-    #[arg(long, value_name = "CALLS", default_value = "1000")]
+    #[arg(long, value_name = "CALLS", default_value_t = CALLS_A_SECOND)]
     pub rate_limit: NonZeroU32,
     /// Log a site that the round waits for, once it has been silent for this long
     #[arg(long, value_name = "TIME", default_value = SILENCE, value_parser = humantime::parse_duration)]
@@ -80,6 +82,12 @@ pub struct Options {
 }
 
 impl Options {
+    /// The defaults of `cokg-server run`, with this page.
+    pub fn with_page(page: PageFlags) -> Self {
+        let warn_after = humantime::parse_duration(SILENCE).expect("the default is a duration");
+        Self { exit_when_done: false, rate_limit: CALLS_A_SECOND, warn_after, page }
+    }
+
     /// For a study whose sites all run beside the coordinator, and end with it.
     pub fn local(page: PageFlags) -> Self {
         Self { exit_when_done: true, rate_limit: NonZeroU32::MAX, warn_after: Duration::MAX, page }
@@ -112,7 +120,7 @@ impl Server {
         if let Some(authority) = &mut authority
             && authority.listen_on(address.port())?
         {
-            tracing::info!("kits made before now name another port; their sites need --server");
+            tracing::info!("kits made before now name another port; their sites need {SERVER}");
         }
         Ok(Self { study, hub, listener, address, authority: authority.map(Arc::new) })
     }
