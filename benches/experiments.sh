@@ -39,7 +39,7 @@ network() {
 case $experiment in
     grid)
         for function in f1 f1-max rosenbrock; do
-            simulate $function --function $function --strategies co-kg --set 'candidates={grid=20}'
+            SEEDS=${SEEDS:-20} paper $function --function $function --strategies co-kg
         done ;;
     acquisitions)
         for function in f1 f1-max rosenbrock; do

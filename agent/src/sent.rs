@@ -96,8 +96,8 @@ mod tests {
     #[test]
     fn a_newer_line_is_refused_and_a_torn_one_skipped() {
         let folder = tempfile::tempdir().unwrap();
-        std::fs::write(folder.path().join(FILE), "{\"version\":1,\"ti\n{\"version\":3}\n").unwrap();
+        std::fs::write(folder.path().join(FILE), "{\"version\":1,\"ti\n{\"version\":4}\n").unwrap();
         let lines: Vec<_> = SentLog::new(folder.path()).reports().unwrap().collect();
-        assert!(matches!(lines[..], [Err(StateError::Newer(3))]));
+        assert!(matches!(lines[..], [Err(StateError::Newer(4))]));
     }
 }

@@ -22,7 +22,7 @@ fn warnings(answer: &Answer) -> String {
     answer.warnings.concat()
 }
 
-/// Twenty choices of about 40, but for one of 95, which is the second that `site-2` is assigned. It gives
+/// Twenty choices of about 40, but for one of 95, which `site-2` is assigned in mid-study. It gives
 /// the campaign once that site has reported it, and the objective.
 fn after_a_find(settings: &str) -> (Campaign, impl Fn(usize, &[f64]) -> Outcome + use<>, Vec<f64>) {
     let values = Vec::from_iter((0..20).map(|at| format!("'c{at}'"))).join(", ");
@@ -33,6 +33,11 @@ fn after_a_find(settings: &str) -> (Campaign, impl Fn(usize, &[f64]) -> Outcome 
     let plain = |_, at: &[f64]| Outcome::value(40.0 + (7.0 * at[0]) % 6.3);
     campaign.run(&[0, 1], 2, plain);
     campaign.call(1);
+    // Sites that work alone may choose the same point, and then the second goes without.
+    while campaign.sites[1].task().unwrap().is_none() {
+        campaign.run(&[0, 1], 1, plain);
+        campaign.call(1);
+    }
     let find = campaign.sites[1].task().unwrap().unwrap().point;
     let own = find.clone();
     let objective =

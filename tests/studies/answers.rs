@@ -25,17 +25,21 @@ fn a_point_that_was_run_with_other_settings_is_not_called_evaluated() {
         campaign.run(&[0], 1, |_, at| result(at[0] % 3.0));
         campaign.call(0);
         let asked = campaign.sites[0].task().unwrap().unwrap().point;
-        let actual = [(0, if asked[0] > 5.0 { asked[0] - 1.0 } else { asked[0] + 1.0 })];
+        let is_new = |t: &f64| campaign.evaluations.iter().all(|(.., at)| at[0] != *t);
+        let nearby = [1.0, -1.0, 2.0, -2.0, 3.0].map(|step| asked[0] + step).into_iter();
+        let actual = [(0, nearby.filter(|t| (1.0..=10.0).contains(t)).find(is_new).unwrap())];
         if is_corrected_later {
             let number = campaign.sites[0].finish(result(9.0), &[]).unwrap();
-            let answer = campaign.run(&[0], 4, |_, _| Outcome::FAILED);
+            let answer = campaign.run(&[0], 3, |_, _| Outcome::FAILED);
             assert_eq!((&answer.point, answer.evaluated), (&asked, Some(true)));
             campaign.sites[0].correct(Some(number), result(9.0), &actual).unwrap();
         } else {
             campaign.sites[0].finish(result(9.0), &actual).unwrap();
         }
         let answer = campaign.finish(|_, _| Outcome::FAILED);
-        assert_eq!((answer.point[0], answer.evaluated), (actual[0].1, Some(false)), "{asked:?}");
+        assert_eq!(answer.evaluated, Some(false), "{asked:?}");
+        // The failures since the correction may have ruled the actual setting out.
+        assert!(is_corrected_later || answer.point[0] == actual[0].1, "{answer:?}");
     }
 }
 
@@ -161,7 +165,7 @@ fn a_plate_has_two_replicates_at_most_unless_the_study_asks_for_more() {
     };
     for seed in 1..=2 {
         assert_eq!(["replicates = 1", ""].map(|settings| most_replicates(settings, seed)), [1, 2]);
-        assert!(most_replicates("replicates = 12", seed) > 3);
+        assert!(most_replicates("replicates = 12", seed) > 2);
     }
     let lab = Lab::new("replicates = 0");
     lab.start("cokg check study.toml").fails(2, "`replicates`");

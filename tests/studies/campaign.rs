@@ -79,9 +79,9 @@ impl Campaign {
         self.call(site);
     }
 
-    /// Lets an hour pass, and says whether that closed a round.
+    /// Lets hours pass, and says whether that closed a round.
     pub fn close(&mut self) -> bool {
-        for _ in 0..2 {
+        for _ in 0..3 {
             if let Some(round) = self.coordinator.advance(self.now).plan {
                 self.coordinator.planned(round.plan());
                 return true;

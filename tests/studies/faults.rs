@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cokg::Study;
+use cokg::{Answer, Study};
 use cokg_agent::{Outcome, Settings, Site, Step, Store, Task};
 use cokg_common::protocol::SiteName;
 use cokg_common::random::{Generator, generator};
@@ -66,6 +66,8 @@ struct World {
     changed_study: Arc<Study>,
     /// How many results the last plan drew on.
     planned_from: usize,
+    /// The answer at the end, and after each time that late results came in.
+    final_answers: Vec<Answer>,
 }
 
 const SPACE: &str = "{ name = 'x', type = 'int', low = 1, high = 6 }";
@@ -120,6 +122,7 @@ impl World {
             has_batches,
             changed_study,
             planned_from: 0,
+            final_answers: Vec::new(),
         };
         if has_batches {
             world.within(40_000, 0, Event::ChangeStudy);
@@ -174,6 +177,7 @@ impl World {
                 self.planned_from =
                     round.sites.iter().map(|site| site.reports[0].posterior.records as usize).sum();
                 self.coordinator.planned(round.plan());
+                self.final_answers.extend(self.coordinator.answer().cloned());
                 None
             }
             Event::RestartCoordinator => {
@@ -327,7 +331,11 @@ impl World {
                 }
             }
             assert!(machine.done && (!patient || self.has_batches || ids.len() == 5), "{ids:?}");
-            assert_eq!(site.status().answer.as_ref(), Some(answer));
+            // A site keeps the answer that it was told. That may only be outdated if it said so.
+            let told = site.status().answer.unwrap();
+            let is_provisional = told.warnings.concat().contains("still outstanding");
+            assert!(told == *answer || !patient && is_provisional, "{told:?}, {answer:?}");
+            assert!(self.final_answers.contains(&told));
         }
     }
 }

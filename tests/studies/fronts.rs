@@ -116,7 +116,10 @@ fn a_study_starts_from_nothing_feasible_or_says_that_nothing_is() {
     };
     let (answer, points) = study(0.02);
     assert!(points[..20].iter().all(|warmup| distance(warmup) > 0.02));
-    assert!(answer.is_feasible() && distance(&answer.point) <= 0.02 && answer.point[1] > 0.228);
+    assert!(
+        answer.is_feasible() && distance(&answer.point) <= 0.02 && answer.point[1] > 0.228,
+        "{answer:?}"
+    );
 
     let (answer, _) = study(-0.1);
     assert!(!answer.is_feasible() && answer.chance < Some(0.01) && distance(&answer.point) < 0.1);

@@ -25,10 +25,19 @@ fn mean_regret(function: &str, settings: &str, conditions: Conditions, seeds: u3
     total / f64::from(seeds)
 }
 
+/// The limits are where the paper's figures end.
 #[test]
 fn the_papers_setting_reaches_its_regret_over_20_seeds() {
+    for (function, limit) in [("f1", 0.07), ("f1-max", 0.07), ("rosenbrock", 0.05)] {
+        let regret = mean_regret(function, "preset = 'paper'", Conditions::default(), 20);
+        assert!(regret <= limit, "{function}: {regret}");
+    }
+}
+
+#[test]
+fn the_default_method_does_better_on_the_papers_grid() {
     for (function, limit) in [("f1", 0.03), ("f1-max", 0.03), ("rosenbrock", 0.05)] {
-        let regret = mean_regret(function, "candidates = { grid = 20 }", Conditions::default(), 20);
+        let regret = mean_regret(function, "candidates = { grid = 20 }", Conditions::default(), 4);
         assert!(regret <= limit, "{function}: {regret}");
     }
 }

@@ -115,7 +115,10 @@ fn estimates(objective: &Objective, candidates: &Candidates) -> Vec<Estimate> {
             (candidates.marginals[candidate].clone(), candidates.marginals[candidate].clone());
         for ((at, model), overlooked) in widened.iter_mut().zip(&objective.models).zip(&overlooked)
         {
-            at.variance = (at.variance + overlooked[position]) * model.overconfidence;
+            at.variance = (at.variance + overlooked[position]) * model.overconfidence
+                + crate::knob::knob("excess", 0.0)
+                    * (model.overconfidence - 1.0)
+                    * model.typical_noise();
         }
         Estimate { candidate, marginals, widened }
     };

@@ -132,7 +132,13 @@ fn next_candidates(
     if space.size().is_some_and(|all| all <= size as f64) {
         fill(size, &mut grid(space, size).into_iter());
     }
-    if crate::knob::off("request_neighbours") { fill(size, &mut [answer.clone()].into_iter().chain(spread(space, size - kept, rng.random()))); return drawn.into_values().collect(); }
+    if crate::knob::off("request_neighbours") {
+        fill(
+            size,
+            &mut [answer.clone()].into_iter().chain(spread(space, size - kept, rng.random())),
+        );
+        return drawn.into_values().collect();
+    }
     fill(size, &mut spread(space, (size - kept) / 2, rng.random()).into_iter());
     let promising =
         found.promising((size - kept).div_ceil(8)).into_iter().map(|at| &found.points[at]);

@@ -262,7 +262,8 @@ impl Coordinator {
             let (seat, ledger) = (&self.ledger.seats[site], &self.ledger);
             let has_room =
                 !progress.budget_spent && progress.bench.iter().all(|bench| bench.room > 0);
-            if self.closed.is_some() {
+            if self.closed.is_some() || self.turns.values().any(|turn| turn.sent().is_some()) {
+                // Late results are being taken in.
                 return Ok(Some(Instruction::Wait { round, missing_sites: 0 }));
             } else if round <= ledger.rounds
                 && !ledger.is_exhausted
@@ -272,7 +273,7 @@ impl Coordinator {
                 // The study had ended for want of budget, and this site has more now.
                 (self.ledger.done, self.unsaved) = (false, true);
                 return Ok(None);
-            } else if seat.unreported > 0 && self.takes_late_results_from(site) {
+            } else if self.takes_late_results_from(site) {
                 return Ok(Some(Instruction::Survey(self.survey(site))));
             }
         }
@@ -281,13 +282,14 @@ impl Coordinator {
         Ok(Some(Instruction::Done(answer)))
     }
 
-    /// Whether a finished study can work its answer out again with a site's late results. After a restart
+    /// Whether a site has late results that a finished study can work into its answer. After a restart
     /// the other sites' reports are gone, and the new answer would rest on less than the old.
     fn takes_late_results_from(&self, site: &SiteName) -> bool {
         let is_at_hand = |(other, seat): (&SiteName, &Seat)| {
             other == site || !seat.has_contributed || self.last_reports.contains_key(other)
         };
-        self.ledger.seats.iter().all(is_at_hand)
+        self.ledger.seats.get(site).is_some_and(|seat| seat.unreported > 0)
+            && self.ledger.seats.iter().all(is_at_hand)
     }
 
     /// Whether a site's report for this round would be used.
@@ -325,7 +327,7 @@ impl Coordinator {
         let sent = contents.into_site(site, &progress, &self.study.weights);
         let seat = self.seat(site, &progress)?;
         seat.has_contributed = sent.reports.iter().any(|report| report.posterior.records > 0);
-        (seat.has_withdrawn, seat.unreported) = (false, 0);
+        (seat.has_withdrawn, seat.unreported) = (false, seat.successes_since(&progress));
         self.last_reports.insert(site.clone(), sent);
         self.apply(site, Event::Reported(Box::new(Sent { progress })));
         Ok(())

@@ -201,6 +201,18 @@ impl Seat {
         }
     }
 
+    /// How many points have succeeded since the site stood at `progress`. A report that was long on its
+    /// way lacks those.
+    pub fn successes_since(&self, progress: &Progress) -> usize {
+        let in_batch = |given: &Given| {
+            let is_newer = |at: &&Assigned| {
+                at.fate == Fate::Succeeded && given.news(at.position, progress).is_none()
+            };
+            given.points.iter().filter(is_newer).count()
+        };
+        self.batches.iter().map(in_batch).sum()
+    }
+
     /// The latest batch, if a site with this progress has yet to take it.
     pub fn offer(&self, progress: &Progress) -> Option<Batch> {
         let (latest, earlier) = self.batches.split_last()?;

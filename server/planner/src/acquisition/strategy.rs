@@ -96,7 +96,10 @@ impl<'a> Valuation<'a> {
         effort: Effort,
     ) -> Self {
         let (round, model) = (objective.round, objective.models[0]);
-        let answering = |belief: Belief| match model.learns_from_neighbours && !crate::knob::off("never_all") || crate::knob::off("all_eligible") {
+        let answering = |belief: Belief| match model.learns_from_neighbours
+            && !crate::knob::off("never_all")
+            || crate::knob::off("all_eligible")
+        {
             true => belief,
             false => Belief { eligible: eligible.to_vec(), ..belief },
         };

@@ -7,12 +7,15 @@ use std::sync::Arc;
 
 use cokg_math::candidates::Candidates;
 use cokg_math::linalg::Factor::Plain;
-use cokg_math::linalg::{Cholesky, Matrix, column, median, product};
-use cokg_math::posterior::Covariance;
+use cokg_math::linalg::{Cholesky, Matrix, argmax, column, product};
+use cokg_math::posterior::{Covariance, PriorUpdate};
 use cokg_math::warp::Warp;
 
-use super::pseudo_observations::{PseudoObservations, Warped};
+use super::pseudo_observations::PseudoObservations;
 use crate::round::Report;
+
+/// Warps of different powers part ever further in their tails, so that counts for more than their widths.
+const POWER_WEIGHT: f64 = 10.0;
 
 /// The report on other candidates, by way of the site's own prior. That is exact for a record at a
 /// point among both sets of candidates, as assigned points are. Of any other record it keeps what the
@@ -37,42 +40,46 @@ pub(super) fn carry_to_candidates(report: &Report, candidates: &Arc<Candidates>)
 
 /// Replaces a site's observations under the warps `old` by estimates of those under the warps `new`.
 ///
-/// Each new warp starts from the old one that bends the site's results most alike. The site's mean at
-/// the inducing points stands in for its results, and is passed from the one warp to the other. What
-/// that mean leaves unexplained is small, and is only stretched.
+/// Each new warp starts from the old one that is most like it. The site's noise-free mean at the
+/// `inducing` points is passed from the one warp to the other, which is exact for a single result at such
+/// a point. What that mean leaves unexplained comes from private records, and is only stretched.
 ///
-/// `explained` is the covariance of the inducing points with the observations, and unwarped values
-/// are measured from `origin`.
+/// Unwarped values are measured from `origin`.
 pub(super) fn carry_to_warps(
     site: &mut PseudoObservations,
-    explained: &Matrix,
+    update: &PriorUpdate,
+    inducing: &[usize],
     origin: f64,
     [old, new]: [&[Warp]; 2],
 ) -> Option<()> {
-    let ones = &site.mean_loadings;
-    let constant = |under: &Warped| ones.dot(&under.values) / ones.norm_squared();
-    let means = |under: &Warped| {
-        (explained * (&under.values - ones * constant(under))).add_scalar(constant(under))
-    };
+    let (ones, noise) = (&site.mean_loadings, &update.refit.as_ref()?.noise_covariance);
+    let signal = Matrix::identity(site.count(), site.count()) - noise;
+    let signal = Cholesky::with_growing_jitter(&signal, 1e-10)?;
+    let explained = update.explained.select_rows(inducing) / update.kernel.variance.sqrt();
     // How many of the site's records each inducing point stands for.
     let counts =
         &site.loadings * Cholesky::with_growing_jitter(&site.noise, 1e-10)?.solve(ones.clone());
     let counts = counts.map(|count| count.max(1e-12));
 
-    let plain = means(&site.warped[0]).add_scalar(origin);
-    let (best, typical) = (plain.max(), median(plain.as_slice())?);
-    let bend = |warp: &Warp| warp.log_slope(best) - warp.log_slope(typical);
-    let bends: Vec<f64> = [0.0].into_iter().chain(old.iter().map(bend)).collect();
     let carried = |warp: &Warp| {
-        let nearest = cokg_math::linalg::argmax(bends.iter().map(|at| -(at - bend(warp)).abs()));
-        let (source, old) = (&site.warped[nearest], nearest.checked_sub(1).map(|at| old[at]));
+        let likeness = |other: &Warp| {
+            let gap = (other.centre - warp.centre) / (other.width + warp.width);
+            -((other.width / warp.width).ln().abs()
+                + gap.abs().ln_1p()
+                + POWER_WEIGHT * (other.power - warp.power).abs())
+        };
+        let nearest = argmax(old.iter().map(likeness));
+        let (source, old) =
+            (site.warped.get(1 + nearest).unwrap_or(&site.warped[0]), old.get(nearest));
         let result = |value: f64| old.map_or(value + origin, |old| old.invert(value));
         let log_slope = |y: f64| warp.log_slope(y) - old.map_or(0.0, |old| old.log_slope(y));
         let observed = |constant: f64, means: &Matrix| {
             ones * constant + site.loadings.tr_mul(&means.add_scalar(-constant))
         };
 
-        let (constant, means) = (constant(source), means(source));
+        let constant = ones.dot(&source.values) / ones.norm_squared();
+        let means =
+            (&explained * signal.solve(&source.values - ones * constant)).add_scalar(constant);
         let log_stretch = means.map(|mean| log_slope(result(mean))).dot(&counts) / counts.sum();
         let mut carried = source.stretched(log_stretch);
         carried.values =

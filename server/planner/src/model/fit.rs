@@ -25,6 +25,8 @@ const NEWTON_STEPS: usize = 6;
 const LONGEST_STEP: f64 = 2.0;
 /// A gain in log probability that is not worth a step.
 const NEGLIGIBLE: f64 = 0.1;
+/// A division of the nugget that is less probable than this is not worth a model of its own.
+const IMPROBABLE: f64 = 0.02;
 /// How often the fit goes round: Newton's method, the sites' terms, the nugget's division, the warp.
 const SWEEPS: usize = 3;
 
@@ -42,6 +44,7 @@ impl Pool {
             variance: self.typical_variance,
             nugget: nugget.unwrap_or(LOG_NOISE_RATIO.exp()).min(GREATEST_NUGGET),
             repeatability,
+            alternatives: Vec::new(),
             residual_scale: 1.0,
             sites: self.sites.iter().map(terms).collect(),
         }
@@ -60,7 +63,11 @@ impl Pool {
             |members: &[usize]| members.iter().map(|member| start.sites[*member]).collect();
         let group = group_of(first);
         // Warped and unwarped results favour very different length scales, so each is fitted apart.
-        let [unwarped, warped] = if crate::knob::off("fit_apart") { [0..1+self.warps.len(), 0..1+self.warps.len()] } else { [0..1, 1..1 + self.warps.len()] };
+        let [unwarped, warped] = if crate::knob::off("fit_apart") {
+            [0..1 + self.warps.len(), 0..1 + self.warps.len()]
+        } else {
+            [0..1, 1..1 + self.warps.len()]
+        };
         let fit = |warps| Some(Fit::start(&group, &start, terms_of(first))?.optimise(warps));
         let fits = [&unwarped, &warped].into_iter().filter(|all| !all.is_empty()).filter_map(fit);
         let Some(mut best) = fits.reduce(|best, other| best.or(Some(other))) else { return start };
@@ -82,7 +89,11 @@ impl Pool {
                 adopt(members, &improve_site_terms(fit).model);
             }
         }
-        Hyperparameters { sites, ..best.model }
+        Hyperparameters {
+            sites,
+            alternatives: best.alternatives(start.repeatability),
+            ..best.model
+        }
     }
 
     /// The positions of the sites in each group.
@@ -148,6 +159,25 @@ impl<'a> Fit<'a> {
         self
     }
 
+    /// The [`Hyperparameters::alternatives`] of a fit that started from this knowledge of repeats.
+    fn alternatives(&self, start: Repeatability) -> Vec<(Repeatability, f64)> {
+        let odds = |repeatability| {
+            let other = self.under(Hyperparameters { repeatability, ..self.model.clone() })?;
+            Some((repeatability, (other.log_posterior() - self.log_posterior()).min(0.0).exp()))
+        };
+        let all: Vec<(Repeatability, f64)> = match start {
+            _ if crate::knob::off("alternatives") => Vec::new(),
+            Repeatability::Exact => Vec::new(),
+            Repeatability::Untested => vec![(start, 1.0), (Repeatability::Exact, 1.0)],
+            Repeatability::Noisy(_) => {
+                Repeatability::DIVISIONS.into_iter().filter_map(odds).collect()
+            }
+        };
+        let total: f64 = all.iter().map(|(_, odds)| odds).sum();
+        let all = all.into_iter().map(|(division, odds)| (division, odds / total));
+        all.filter(|at| at.0 != self.model.repeatability && at.1 > IMPROBABLE).collect()
+    }
+
     /// The fit under the likeliest of `warps`.
     fn with_best_of(&self, warps: &Range<usize>) -> Option<Self> {
         let under = |warp| {
@@ -155,7 +185,9 @@ impl<'a> Fit<'a> {
             self.under(Hyperparameters { warp, variance, ..self.model.clone() })
         };
         // Each warp stretches results' own errors differently, and so needs a covariance of its own.
-        if self.group.sites.iter().any(|site| site.has_own_errors()) && !crate::knob::off("warp_errors") {
+        if self.group.sites.iter().any(|site| site.has_own_errors())
+            && !crate::knob::off("warp_errors")
+        {
             return warps.clone().filter_map(under).reduce(|best, other| best.or(Some(other)));
         }
         let score = |warp| self.likelihood.at(warp, self.likelihood.best_variance(warp));

@@ -10,7 +10,7 @@ use cokg_math::linalg::{Cholesky, Matrix, add_gram, mirror, product};
 use cokg_math::warp::Warp;
 use rayon::prelude::*;
 
-use super::hyperparameters::{Hyperparameters, SiteTerms};
+use super::hyperparameters::{Hyperparameters, Repeatability, SiteTerms};
 use super::likelihood::among;
 use super::pool::Pool;
 use super::pseudo_observations::PseudoObservations;
@@ -41,6 +41,8 @@ pub(super) struct Fused {
     residuals: Matrix,
     /// For each site that has results: its position, its terms and its noise variance.
     sites: Vec<(usize, SiteTerms, f64)>,
+    /// The model under each of [`Hyperparameters::alternatives`], with its probability.
+    alternatives: Vec<(Fused, f64)>,
 }
 
 /// A function that the observations tell about: the common objective, or one site's.
@@ -104,7 +106,10 @@ fn share_offsets(sites: &mut [SiteTerms]) -> f64 {
     let agreeing: Vec<&mut SiteTerms> =
         sites.iter_mut().filter(|terms| !terms.disagrees()).collect();
     let count = agreeing.len();
-    if 2 * agreeing.iter().filter(|terms| terms.offset > 0.0).count() < count || count == 0 || crate::knob::off("share_offsets") {
+    if 2 * agreeing.iter().filter(|terms| terms.offset > 0.0).count() < count
+        || count == 0
+        || crate::knob::off("share_offsets")
+    {
         return 0.0;
     }
     let widest = agreeing.iter().map(|terms| terms.offset).fold(0.0, f64::max);
@@ -115,6 +120,12 @@ fn share_offsets(sites: &mut [SiteTerms]) -> f64 {
 impl Fused {
     /// Conditions on the pool in `O(D² · records)`. It is `None` if rounding defeats that.
     pub fn new(pool: &Pool, mut model: Hyperparameters) -> Option<Self> {
+        let alternative = |(repeatability, probability): (Repeatability, f64)| {
+            let other =
+                Hyperparameters { repeatability, alternatives: Vec::new(), ..model.clone() };
+            Some((Self::new(pool, other)?, probability))
+        };
+        let alternatives = model.alternatives.iter().copied().filter_map(alternative).collect();
         let (averaging, mut detail) = (share_offsets(&mut model.sites), pool.detail_kernel());
         detail.variance *= model.detail();
         let size = pool.inducing.nrows();
@@ -176,6 +187,7 @@ impl Fused {
             mean_loadings,
             averaging,
             residuals,
+            alternatives,
         })
     }
 
@@ -286,8 +298,16 @@ impl Surrogate for Fused {
             * f64::from(!crate::knob::off("overlooked"));
         let correlations = kernel.between(evaluated, features);
         let nearest = |row: usize| correlations.column(row).iter().copied().fold(0.0, f64::max);
-        (0..features.nrows())
-            .map(|row| noise * (1.0 - nearest(row).powi(2)).max(0.0).sqrt())
-            .collect()
+        let unseen = |row: usize| noise * (1.0 - nearest(row).powi(2)).max(0.0).sqrt();
+        let mut variances: Vec<f64> = (0..features.nrows()).map(unseen).collect();
+        for (other, probability) in &self.alternatives {
+            let pairs =
+                self.marginals(None, features).into_iter().zip(other.marginals(None, features));
+            for (sum, (own, other)) in variances.iter_mut().zip(pairs) {
+                *sum +=
+                    probability * (other.variance + (other.mean - own.mean).powi(2) - own.variance);
+            }
+        }
+        variances
     }
 }

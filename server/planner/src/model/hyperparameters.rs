@@ -75,6 +75,8 @@ pub(crate) struct Hyperparameters {
     pub nugget: f64,
     /// How the nugget divides.
     pub repeatability: Repeatability,
+    /// The other divisions of the nugget that the evidence leaves open, each with its probability.
+    pub alternatives: Vec<(Repeatability, f64)>,
     /// Multiplies the sites' residual covariances. The sites worked those out under the requested
     /// kernel, and the fit cannot redo that under another.
     pub residual_scale: f64,

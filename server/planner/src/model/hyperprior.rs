@@ -57,7 +57,10 @@ pub(super) fn log_prior(model: &Hyperparameters, pool: &Pool) -> (f64, Vector, M
     information.fill_row(axes, 0.0);
     information.fill_column(axes, 0.0);
 
-    if crate::knob::off("residual") { information[(axes+2,axes+2)] = 1e12; return (density, gradient, information); }
+    if crate::knob::off("residual") {
+        information[(axes + 2, axes + 2)] = 1e12;
+        return (density, gradient, information);
+    }
     // Tie the residual scale to how far the length scales have moved from the requested ones.
     let per_axis = RESIDUAL_POWER / axes as f64;
     let mut direction = Vector::repeat(axes + 3, per_axis);

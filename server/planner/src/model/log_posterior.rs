@@ -39,7 +39,9 @@ impl<'a> Fit<'a> {
     /// The fit of other hyperparameters with the same kernel, at the signal variance that suits them.
     pub fn under(&self, model: Hyperparameters) -> Option<Self> {
         let fit = Self::with_smooth(self.group, self.smooth.clone(), model)?;
-        if !self.group.sites.iter().any(|site| site.has_known_noise()) || crate::knob::off("rescale") {
+        if !self.group.sites.iter().any(|site| site.has_known_noise())
+            || crate::knob::off("rescale")
+        {
             return Some(fit);
         }
         // The closed form for the variance would scale the known noise too, so it may be no better.

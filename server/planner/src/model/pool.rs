@@ -67,9 +67,7 @@ impl Pool {
             let mut own = PseudoObservations::new(site, &reports[site], inducing, origin)?;
             let asked = round.sites[site].request.priors.get(outcome).map(SharedPrior::warps)?;
             if asked != warps && !warps.is_empty() {
-                let explained =
-                    update.explained.select_rows(inducing) / update.kernel.variance.sqrt();
-                carry_to_warps(&mut own, &explained, origin, [asked, warps])?;
+                carry_to_warps(&mut own, update, inducing, origin, [asked, warps])?;
             }
             own.warped.truncate(1 + warps.len());
             Some(own)

@@ -43,8 +43,10 @@ pub(crate) fn assign(
     for (slot, at) in model_checks(objective, candidates, &open, answer, &guided) {
         guided.retain(|other| *other != slot);
         chosen[slot] = Some(at);
+        // The batch keeps away from the check's point, unless there are too few others.
         for (open, model) in open.iter_mut().zip(&objective.models) {
-            open[at] &= !model.needs_new_points(&round.method);
+            let is_scarce = open.iter().filter(|open| **open).count() < count;
+            open[at] &= is_scarce && !model.needs_new_points(&round.method);
         }
     }
     let pending = Vec::from_iter(round.history.pending().map(|evaluation| &evaluation.point));

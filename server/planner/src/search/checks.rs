@@ -186,7 +186,10 @@ pub(super) fn comparison(
     compared: &mut HashSet<(usize, usize)>,
     rng: &mut impl Rng,
 ) -> Option<usize> {
-    let model = objective.models.iter().find(|model| model.sites[site].is_left_out && !crate::knob::off("comparison"))?;
+    let model = objective
+        .models
+        .iter()
+        .find(|model| model.sites[site].is_left_out && !crate::knob::off("comparison"))?;
     // The points that the site knows least are the least like those that it has evaluated already.
     let variances = model.reports[site].posterior.covariance.variances();
     let mut left = model.evaluated.clone();

@@ -137,7 +137,8 @@ impl Search<'_> {
         let mut totals = |candidates: &[usize], rough: bool| -> Vec<f64> {
             let gains = self.batch.gains(candidates, &repeated, rough);
             let total = |(at, gain): (&usize, f64)| {
-                gain + values[*at] + f64::from(!off("tie")) * TIE_BREAK * self.batch.variance(*at).sqrt()
+                gain + values[*at]
+                    + f64::from(!off("tie")) * TIE_BREAK * self.batch.variance(*at).sqrt()
             };
             candidates.iter().zip(gains).map(total).collect()
         };

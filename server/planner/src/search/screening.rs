@@ -59,7 +59,12 @@ pub(super) fn screen(
         let apart = |spacing| {
             best_apart(&promise, &candidates.features, spacing, (most / 3).max(sites.len()))
         };
-        let best = top(&promise, needed).into_iter().chain(SPACINGS.into_iter().filter(|s| !crate::knob::off("spacings") || *s == 0.05).flat_map(apart));
+        let best = top(&promise, needed).into_iter().chain(
+            SPACINGS
+                .into_iter()
+                .filter(|s| !crate::knob::off("spacings") || *s == 0.05)
+                .flat_map(apart),
+        );
         kept.extend(best.filter(|at| open[*at]));
     }
     // Under noise the points that tell most about a peak lie on its flanks, and promise little
