@@ -173,7 +173,7 @@ impl World {
             },
             Event::Planned(life, mut round) if life == self.coordinator_life => {
                 // Any points will do here, and good ones take most of the time.
-                (round.tolerances.samples, round.tolerances.boost_budget) = (64, 0);
+                round.tolerances.samples = 64;
                 self.planned_from =
                     round.sites.iter().map(|site| site.reports[0].posterior.records as usize).sum();
                 self.coordinator.planned(round.plan());

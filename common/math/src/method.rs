@@ -54,6 +54,12 @@ impl Method {
         matches!(&self.outcomes[..], [only] if matches!(only.aim, Some(Aim::Goal(_))) && !only.has_limits())
     }
 
+    /// Whether the answer comes from the round's model, and not from the reports as they were sent. The
+    /// model of a site that works alone is that site's own, so it serves under every rule.
+    pub fn answers_from_surrogate(&self) -> bool {
+        self.answer == AnswerRule::Fused || self.strategy == Strategy::Independent
+    }
+
     /// Whether any point may be chosen, and every point has neighbours as close as one likes.
     pub fn is_continuous(&self) -> bool {
         matches!(self.candidates, CandidateRule::Adaptive(_)) && self.space.size().is_none()

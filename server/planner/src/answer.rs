@@ -1,7 +1,7 @@
 //! The point to recommend, the front that it is chosen from, and how sure both are.
 
 use cokg_math::linalg::argmax;
-use cokg_math::method::{AnswerRule, Strategy};
+use cokg_math::method::AnswerRule;
 use cokg_math::normal::SPAN_95;
 use cokg_math::outcome::{MAX_FRONT, NamedOutcome, SURE, lead};
 use cokg_math::pareto::{balanced, front_within, proper_front, spread_over};
@@ -9,7 +9,7 @@ use cokg_math::space::Point;
 use cokg_math::text::{round_to, round_to_place};
 
 use crate::model::{Marginal, OutcomeModel, most_optimistic, precision_weighted};
-use crate::objective::Objective;
+use crate::objective::{Objective, by_point};
 use crate::search::Candidates;
 
 /// No standard deviation is known to more digits than this.
@@ -77,100 +77,63 @@ fn select(entries: &[Entry]) -> (usize, Vec<usize>) {
     (members[choice], kept)
 }
 
-/// What an answer rests on at one candidate.
-struct Estimate {
-    candidate: usize,
-    /// The marginal under each of the objective's models.
-    marginals: Vec<Marginal>,
-    /// The same, with the variance widened to the mean squared error that is to be expected.
-    widened: Vec<Marginal>,
-}
-
-/// The estimates at the candidates that may be the answer, by the study's rule.
-fn estimates(objective: &Objective, candidates: &Candidates) -> Vec<Estimate> {
+/// The candidates that may be the answer, each with the marginals that the study's rule judges it by.
+fn estimates(objective: &Objective, candidates: &Candidates) -> Vec<(usize, Vec<Marginal>)> {
     let (method, eligible) = (&objective.round.method, candidates.eligible());
     let from_reports = |model: &&OutcomeModel| match method.answer {
         AnswerRule::BestSite if method.has_one_plain_goal() => most_optimistic(&model.reports),
         _ => precision_weighted(&model.reports),
     };
-    // The paper's rules look only at what the sites reported. A lone site's model is its own.
-    if method.answer != AnswerRule::Fused && method.strategy != Strategy::Independent {
-        let reported: Vec<Vec<Marginal>> = objective.models.iter().map(from_reports).collect();
-        let estimate = |candidate: usize| {
-            let marginals: Vec<Marginal> = reported.iter().map(|all| all[candidate]).collect();
-            Estimate { candidate, widened: marginals.clone(), marginals }
-        };
-        return (0..reported[0].len()).filter(|at| eligible[*at]).map(estimate).collect();
-    }
-    let positions: Vec<usize> = (0..eligible.len()).filter(|at| eligible[*at]).collect();
-    let features = candidates.features.select_rows(&positions);
-    let overlooked = |model: &&OutcomeModel| {
-        model
-            .surrogate
-            .overlooked_variance(&features, &candidates.features.select_rows(&model.evaluated))
+    let is_eligible = |(at, _): &(usize, Vec<Marginal>)| eligible[*at];
+    // The paper's rules look only at what the sites reported.
+    let marginals = match method.answers_from_surrogate() {
+        true => candidates.marginals.clone(),
+        false => by_point(&Vec::from_iter(objective.models.iter().map(from_reports))),
     };
-    let overlooked: Vec<Vec<f64>> = objective.models.iter().map(overlooked).collect();
-    let estimate = |(position, candidate): (usize, usize)| {
-        let (marginals, mut widened) =
-            (candidates.marginals[candidate].clone(), candidates.marginals[candidate].clone());
-        for ((at, model), overlooked) in widened.iter_mut().zip(&objective.models).zip(&overlooked)
-        {
-            at.variance = (at.variance + overlooked[position]) * model.overconfidence
-                + crate::knob::knob("excess", 0.0)
-                    * (model.overconfidence - 1.0)
-                    * model.typical_noise();
-        }
-        Estimate { candidate, marginals, widened }
-    };
-    positions.into_iter().enumerate().map(estimate).collect()
+    marginals.into_iter().enumerate().filter(is_eligible).collect()
 }
 
 /// The answer if the study ended now.
 pub(crate) fn recommend(objective: &Objective, candidates: &Candidates) -> Recommendation {
-    let (outcomes, estimates) =
-        (&objective.round.method.outcomes, estimates(objective, candidates));
-    let entry = |Estimate { candidate, marginals, widened }: &Estimate| {
-        let each = objective.scales.iter().zip(&objective.models).zip(marginals);
+    let (outcomes, models) = (&objective.round.method.outcomes, &objective.models);
+    let has_limits = outcomes.iter().any(NamedOutcome::has_limits);
+    let widened = |marginals: &[Marginal]| -> Vec<Marginal> {
+        models.iter().zip(marginals).map(|(model, at)| model.widened(*at)).collect()
+    };
+    let entry = |(candidate, marginals): &(usize, Vec<Marginal>)| {
+        let each = objective.scales.iter().zip(models).zip(marginals);
         let scores = each.filter_map(|((scale, model), at)| {
             scale.score(at.mean, model.caution * at.variance.sqrt())
         });
-        let [middle, low] = [0.0, SPAN_95].map(|caution| objective.scores(widened, caution));
-        // The model only guesses at an outcome that could not be measured near this point.
-        let doubt = if objective.is_dependable(&candidates.features, *candidate) {
-            1.0
-        } else {
-            NO_EVIDENCE
-        };
-        let doubt = if outcomes.iter().any(NamedOutcome::has_limits) { doubt.ln() } else { 0.0 };
+        let widened = widened(marginals);
+        let [middle, low] = [0.0, SPAN_95].map(|caution| objective.scores(&widened, caution));
         let margins = middle.iter().zip(low).map(|(middle, low)| middle - low).collect();
-        Entry {
-            scores: scores.collect(),
-            margins,
-            log_chance: objective.log_chance(widened) + doubt,
+        let mut log_chance = objective.log_chance(&widened);
+        // The model only guesses at an outcome that could not be measured near this point.
+        if has_limits && !objective.is_dependable(&candidates.features, *candidate) {
+            log_chance += NO_EVIDENCE.ln();
         }
+        Entry { scores: scores.collect(), margins, log_chance }
     };
+    let estimates = estimates(objective, candidates);
     let entries: Vec<Entry> = estimates.iter().map(entry).collect();
     let (choice, members) = select(&entries);
 
-    let is_measured =
-        |outcome: usize| objective.models.iter().any(|at| at.outcome == outcome && at.results > 0);
+    let is_measured = |outcome| models.iter().any(|at| at.outcome == outcome && at.results > 0);
     let unknown_limits =
         (0..outcomes.len()).filter(|at| outcomes[*at].has_limits() && !is_measured(*at)).count();
-    let resolution = |position: usize| {
-        let results = members
-            .iter()
-            .map(|at| objective.scales[position].result(estimates[*at].marginals[position].mean));
-        let [low, high] =
-            [f64::min, f64::max].map(|pick| results.clone().reduce(pick).unwrap_or(0.0));
-        FRONT_RESOLUTION * (high - low)
+    let resolution = |model: usize| {
+        let result = |at: &usize| objective.scales[model].result(estimates[*at].1[model].mean);
+        let ends = [f64::min, f64::max].map(|pick| members.iter().map(result).reduce(pick));
+        FRONT_RESOLUTION * (ends[1].unwrap_or(0.0) - ends[0].unwrap_or(0.0))
     };
-    let resolutions: Vec<f64> = (0..objective.models.len()).map(resolution).collect();
+    let resolutions: Vec<f64> = (0..models.len()).map(resolution).collect();
     let recommendation = |position: usize| {
-        let Estimate { candidate, widened, .. } = &estimates[position];
+        let (candidate, marginals) = &estimates[position];
         let mut predictions = vec![None; outcomes.len()];
-        for ((model, at), resolution) in objective.models.iter().zip(widened).zip(&resolutions) {
+        for ((model, at), resolution) in models.iter().zip(widened(marginals)).zip(&resolutions) {
             predictions[model.outcome] =
-                (model.results > 0).then(|| stated(model, *at, *resolution));
+                (model.results > 0).then(|| stated(model, at, *resolution));
         }
         let (predicted, predicted_sd) = predictions[lead(outcomes)].unwrap_or((0.0, UNKNOWN_SD));
         let chance = entries[position].log_chance.exp() * NO_EVIDENCE.powi(unknown_limits as i32);
@@ -181,10 +144,7 @@ pub(crate) fn recommend(objective: &Objective, candidates: &Candidates) -> Recom
             evaluated: objective.evaluated.contains(candidate),
             outcomes: predictions,
             // Rounded down, so that it never claims too much.
-            chance: outcomes
-                .iter()
-                .any(NamedOutcome::has_limits)
-                .then_some((1e3 * chance).floor() / 1e3),
+            chance: has_limits.then_some((1e3 * chance).floor() / 1e3),
             front: Vec::new(),
         }
     };

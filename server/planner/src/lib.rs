@@ -59,4 +59,3 @@ pub use history::{Evaluation, History, OutcomeSet, State};
 pub use plan::{Finding, Plan};
 pub use round::{Disagreement, Report, Request, Round, Site};
 pub use tolerances::Tolerances;
-mod knob;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use cokg_math::candidates::{self, grid, spread};
 use cokg_math::linalg::top;
-use cokg_math::method::{CandidateRule, MAX_KEPT_POINTS, kept_points};
+use cokg_math::method::{CandidateRule, MAX_KEPT_POINTS, Strategy, kept_points};
 use cokg_math::outcome::Aim;
 use cokg_math::pareto::covers;
 use cokg_math::prior::{Pooling, SharedPrior, Variances};
@@ -13,7 +13,7 @@ use cokg_math::space::{Point, distinct, key};
 use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
 
-use crate::model::{Emphasis, OutcomeModel, SiteTerms, offer_warps};
+use crate::model::{OutcomeModel, SiteTerms, offer_warps};
 use crate::objective::Objective;
 use crate::round::Request;
 use crate::search::{Candidates, Neighbours};
@@ -31,18 +31,17 @@ pub(crate) fn next_request(
         let points = next_candidates(objective, found, answer, chosen, count, rng);
         request.candidates = Arc::new(candidates::Candidates::new(&method.space, points));
     }
-    let mut ranges = objective.front_extent.iter().map(|[worst, best]| best - worst);
     for model in &objective.models {
         let outcome = &method.outcomes[model.outcome];
-        let range = outcome.aim.and_then(|_| ranges.next()).unwrap_or(0.0);
-        let around = |pivot: f64| Emphasis::Around(outcome.direction().sign() * pivot + 0.0);
-        let emphasis = match (outcome.aim, outcome.at_least, outcome.at_most) {
-            (Some(Aim::Target(target)), ..) => around(target),
-            (None, Some(low), Some(high)) => around(f64::midpoint(low, high)),
-            (None, Some(limit), None) | (None, None, Some(limit)) => around(limit),
-            _ => Emphasis::Best { range },
+        let pivot = match (outcome.aim, outcome.at_least, outcome.at_most) {
+            (Some(Aim::Target(target)), ..) => Some(target),
+            (None, Some(low), Some(high)) => Some(f64::midpoint(low, high)),
+            (None, low, high) => low.or(high),
+            _ => None,
         };
-        if let Some(prior) = next_prior(model, emphasis, method.pools) {
+        // Adding zero turns a negative zero into a plain one.
+        let pivot = pivot.map(|pivot| outcome.direction().sign() * pivot + 0.0);
+        if let Some(prior) = next_prior(model, pivot, method.pools) {
             request.priors[model.outcome] = prior;
         }
     }
@@ -50,23 +49,16 @@ pub(crate) fn next_request(
 }
 
 /// The prior that this round has fitted, if it has fitted one. `pools` is whether the study lets the
-/// coordinator fit the noise and a warp too.
-fn next_prior(model: &OutcomeModel, emphasis: Emphasis, pools: bool) -> Option<SharedPrior> {
+/// coordinator fit the noise and a warp too, and `pivot` is as for [`offer_warps`].
+fn next_prior(model: &OutcomeModel, pivot: Option<f64>, pools: bool) -> Option<SharedPrior> {
     let fitted = model.fitted.as_ref()?;
-    let is_known =
-        |at: &usize| model.evaluated.is_empty() || model.evaluated.binary_search(at).is_ok();
-    let in_units = |at: usize| {
-        let (median, [below, above]) = model.surrogate.in_units(model.marginals[at]);
-        (median, below.max(above))
-    };
-    let predictions = (0..model.marginals.len()).filter(is_known).map(in_units).collect();
+    let warps = offer_warps(model.predictions(), pivot, |best| model.resolution(best));
     let pooling = Pooling {
         detail: fitted.detail().clamp(Pooling::LEAST_DETAIL, 1e6),
         noise: fitted.noise(&SiteTerms::TYPICAL).clamp(Pooling::LEAST_NOISE, 1e6),
-        warps: offer_warps(predictions, emphasis, |best| model.resolution(best))
-            .unwrap_or_default(),
+        warps: warps.unwrap_or_default(),
     };
-    let noise = model.typical_noise().clamp(1e-10 * fitted.variance, 1e140);
+    let noise = model.typical_noise.clamp(1e-10 * fitted.variance, 1e140);
     // Beside a dense posterior the others are used as they were sent, so each site must fit its own noise.
     let can_pool =
         model.reports.iter().all(|report| report.posterior.covariance.update().is_some());
@@ -82,11 +74,11 @@ fn next_prior(model: &OutcomeModel, emphasis: Emphasis, pools: bool) -> Option<S
 /// few others dominate them, and the rest follow by their chance of meeting the limits.
 fn best_first(objective: &Objective) -> Vec<Point> {
     let round = objective.round;
-    let is_alone = round.method.strategy == cokg_math::method::Strategy::Independent;
+    let is_alone = round.method.strategy == Strategy::Independent;
     let own = round.history.succeeded().filter(|at| !is_alone || at.is_by(&round.sites[0].name));
     let points = distinct(own.map(|evaluation| evaluation.point.clone()));
     let marginals = objective.predict(&round.method.space.features(&points));
-    let scores: Vec<_> = marginals.iter().map(|at| objective.scores_if_likely(at, 0.0)).collect();
+    let scores: Vec<_> = marginals.iter().map(|at| objective.scores_if_likely(at)).collect();
     let merit = |at: usize| match &scores[at] {
         Some(own) => -(scores.iter().flatten().filter(|other| covers(other, own)).count() as f64),
         None => objective.log_chance(&marginals[at]) - points.len() as f64,
@@ -132,18 +124,11 @@ fn next_candidates(
     if space.size().is_some_and(|all| all <= size as f64) {
         fill(size, &mut grid(space, size).into_iter());
     }
-    if crate::knob::off("request_neighbours") {
-        fill(
-            size,
-            &mut [answer.clone()].into_iter().chain(spread(space, size - kept, rng.random())),
-        );
-        return drawn.into_values().collect();
-    }
     fill(size, &mut spread(space, (size - kept) / 2, rng.random()).into_iter());
     let promising =
         found.promising((size - kept).div_ceil(8)).into_iter().map(|at| &found.points[at]);
     let leaders: Vec<Point> = [answer].into_iter().chain(promising).cloned().collect();
-    let around = Neighbours::new(objective).around(&leaders, 2 * size, rng);
+    let around = Neighbours(space).around(&leaders, 2 * size, rng);
     fill(size, &mut leaders.into_iter().chain(around));
     drawn.into_values().collect()
 }

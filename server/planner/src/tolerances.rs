@@ -24,9 +24,6 @@ pub struct Tolerances {
     pub screening_samples: usize,
     /// Monte Carlo samples that decide among the finalists.
     pub samples: usize,
-    /// Few contenders get a multiple of the samples. Contenders times evaluations times that multiple
-    /// stay within this.
-    pub boost_budget: usize,
     /// How many candidates with the best rough values are finalists.
     pub finalists: usize,
     /// The most times that each point of a batch is chosen again.
@@ -44,7 +41,6 @@ impl Tolerances {
         contender_share: 1e-3,
         screening_samples: 64,
         samples: 1024,
-        boost_budget: 1024,
         finalists: 24,
         sweeps: 3,
     };
@@ -59,7 +55,6 @@ impl Tolerances {
         contender_share: 0.0,
         screening_samples: 1024,
         samples: 8192,
-        boost_budget: 0,
         finalists: 64,
         sweeps: 10,
     };

@@ -4,6 +4,7 @@
 //! `Σ directionᵢ · innovationᵢ`. Adding or removing an evaluation is a rank-one change, so the cost
 //! of placing one does not grow with the square of the batch.
 
+use cokg_math::linalg::add_scaled;
 use cokg_math::normal::quantile;
 use cokg_math::random::sobol;
 
@@ -62,10 +63,7 @@ impl<'a> Conditioned<'a> {
             self.innovations.iter().map(|part| part.direction[candidate]).collect();
         let mut direction = self.belief.covariance.column(candidate).as_slice().to_vec();
         for (part, weight) in self.innovations.iter().zip(&row) {
-            direction
-                .iter_mut()
-                .zip(&part.direction)
-                .for_each(|(left, part)| *left -= weight * part);
+            add_scaled(&mut direction, -weight, &part.direction);
         }
         let sd = self.result_sd(candidate, noise);
         for (entry, variance) in direction.iter_mut().zip(&mut self.variances) {
@@ -103,10 +101,9 @@ impl<'a> Conditioned<'a> {
             x.samples.iter_mut().zip(&mut y.samples).for_each(|(x, y)| turn(x, y));
         }
         let removed = self.innovations.pop().unwrap_or_default();
-        self.variances
-            .iter_mut()
-            .zip(&removed.direction)
-            .for_each(|(left, part)| *left += part * part);
+        for (variance, part) in self.variances.iter_mut().zip(&removed.direction) {
+            *variance += part * part;
+        }
         self.spare.push(removed.samples.clone());
         removed
     }

@@ -1,5 +1,6 @@
 //! Expected improvement on the best mean of an eligible candidate. It ignores noise.
 
+use cokg_math::linalg::add_scaled;
 use cokg_math::normal;
 
 use super::batch::{Batch, Effort, Instrument, Noise};
@@ -26,8 +27,7 @@ impl ExpectedImprovement<'_> {
     fn means(&self, candidate: usize, count: usize) -> Vec<f64> {
         let mut means = vec![self.belief.mean[candidate]; count];
         for part in &self.conditioned.innovations {
-            let slope = part.direction[candidate];
-            means.iter_mut().zip(&part.samples).for_each(|(mean, z)| *mean += slope * z);
+            add_scaled(&mut means, part.direction[candidate], &part.samples[..count]);
         }
         means
     }

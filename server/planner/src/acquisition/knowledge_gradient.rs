@@ -16,28 +16,17 @@ use crate::model::Belief;
 /// The next result is sampled this much wider than it is, and reweighted. This importance sampling
 /// pays because only the result's tails change which candidate is best.
 const WIDENING: f64 = 1.7;
-/// With this many samples the batch's other results are widened too. Once the best candidate is nearly
-/// settled, it takes several surprises together to change it.
-const PLENTY: usize = 2048;
-/// The variance that widening those results adds, over the whole batch.
+/// The batch's other results are widened too, which adds this much variance over the whole batch. Once
+/// the best candidate is nearly settled, it takes several surprises together to change it.
 const ADDED_VARIANCE: f64 = 5.0;
-/// The most times that samples are multiplied when few candidates contend.
-const MAX_BOOST: usize = 8;
 /// This many of the best means always contend. They gain little on the incumbent, being its close
 /// neighbours, but small surprises hand the lead to them.
 const LEAST_CONTENDERS: usize = 32;
 
 /// An empty batch that is valued by the knowledge gradient: exactly for its first evaluation, and by
 /// quasi-Monte Carlo (q-KG) for the rest.
-pub fn knowledge_gradient<'a>(belief: &'a Belief, mut effort: Effort) -> Box<dyn Batch + 'a> {
+pub fn knowledge_gradient<'a>(belief: &'a Belief, effort: Effort) -> Box<dyn Batch + 'a> {
     let lines = contenders(belief, effort.tolerances.contender_share);
-    // Few contenders make samples cheap, just when rare events come to decide the gain.
-    let cost = lines.len() + belief.eligible.iter().filter(|eligible| !**eligible).count();
-    let affordable = effort.tolerances.boost_budget / (cost * effort.evaluations.max(4));
-    let boost =
-        if crate::knob::off("boost") { 1 } else { 1 << affordable.clamp(1, MAX_BOOST).ilog2() };
-    effort.tolerances.samples *= boost;
-    effort.tolerances.screening_samples *= boost.min(4);
     Box::new(KnowledgeGradient::new(belief, lines, effort))
 }
 
@@ -151,14 +140,10 @@ impl<'a> KnowledgeGradient<'a> {
             },
         );
         let slopes: Vec<f32> = moves.iter().map(|part| single(part / self.unit)).collect();
-        let mut widening = 1.0;
-        if samples.len() >= PLENTY && !crate::knob::off("plenty") {
-            widening = (1.0 + ADDED_VARIANCE / self.effort.evaluations.max(4) as f64).sqrt();
-            self.maxima
-                .reweight(samples.iter().map(|z| (sign * log_weight(*z, widening)).exp() as f32));
-        }
+        let widening = (1.0 + ADDED_VARIANCE / self.effort.evaluations.max(4) as f64).sqrt();
         self.maxima
-            .shift(&slopes, &samples.iter().map(|z| (widening * z) as f32).collect::<Vec<_>>());
+            .reweight(samples.iter().map(|z| (sign * log_weight(*z, widening)).exp() as f32));
+        self.maxima.shift(&slopes, &Vec::from_iter(samples.iter().map(|z| (widening * z) as f32)));
     }
 
     /// The knowledge gradient of one evaluation, while the batch is empty.
@@ -185,10 +170,9 @@ impl<'a> KnowledgeGradient<'a> {
                 vectorised(
                     #[inline(always)]
                     || {
-                        slopes
-                            .iter_mut()
-                            .zip(column)
-                            .for_each(|(slope, entry)| *slope = single(scale * entry))
+                        for (slope, entry) in slopes.iter_mut().zip(column) {
+                            *slope = single(scale * entry);
+                        }
                     },
                 );
             }
@@ -196,10 +180,9 @@ impl<'a> KnowledgeGradient<'a> {
                 group.get(at).and_then(|at| self.line_of[*at]).unwrap_or(0)
             });
             let found = self.maxima.gains(&leaders, slopes.each_ref().map(Vec::as_slice), own);
-            gains
-                .iter_mut()
-                .zip(found)
-                .for_each(|(gain, found)| *gain = self.unit * f64::from(found.max(0.0)));
+            for (gain, found) in gains.iter_mut().zip(found) {
+                *gain = self.unit * f64::from(found.max(0.0));
+            }
         };
         let mut gains = vec![0.0; candidates.len()];
         let groups = gains.par_chunks_mut(GROUP).zip(candidates.par_chunks(GROUP)).with_min_len(16);

@@ -33,13 +33,11 @@ pub(crate) fn instrument(objective: &Objective, site: Option<usize>) -> Instrume
     let site = site.filter(|site| objective.models.iter().any(|at| at.sites[*site].has_results));
     let noise = |model: &&OutcomeModel| {
         let Some(site) = site else {
-            return Some(Noise { variance: model.typical_noise(), lost_share: 0.0 });
+            return Some(Noise { variance: model.typical_noise, lost_share: 0.0 });
         };
-        let lost_share = model.reports[site].refit().map_or(0.0, |refit| refit.lost_share)
-            * f64::from(!crate::knob::off("lost_share"));
-        model.sites[site]
-            .counts()
-            .then(|| Noise { variance: model.surrogate.noise(site), lost_share })
+        let lost_share = model.reports[site].refit().map_or(0.0, |refit| refit.lost_share);
+        let variance = model.surrogate.noise(site);
+        model.sites[site].counts().then_some(Noise { variance, lost_share })
     };
     Instrument { noises: objective.models.iter().map(noise).collect(), own_term: None }
 }
@@ -63,12 +61,8 @@ fn central_belief(round: &Round, model: &OutcomeModel, features: &Matrix) -> Bel
     };
     let members = related.iter().map(|site| member(Some(*site), &[*site]));
     let (members, weights): (Vec<_>, Vec<_>) = members.chain([member(None, &rest)]).unzip();
-    barycenter(
-        &Vec::from_iter(&members),
-        &weights,
-        &Vec::from_iter(0..features.nrows()),
-        &round.tolerances,
-    )
+    let all = Vec::from_iter(0..features.nrows());
+    barycenter(&Vec::from_iter(&members), &weights, &all, &round.tolerances)
 }
 
 /// The beliefs that a batch is valued on, at some of a round's candidates.
@@ -82,7 +76,7 @@ pub(crate) struct Valuation<'a> {
     pub instruments: Vec<Instrument>,
     /// For each slot, the value of each candidate to its site, whatever the rest of the batch is.
     pub fixed_values: Vec<Vec<f64>>,
-    pub effort: Effort,
+    effort: Effort,
 }
 
 impl<'a> Valuation<'a> {
@@ -96,10 +90,7 @@ impl<'a> Valuation<'a> {
         effort: Effort,
     ) -> Self {
         let (round, model) = (objective.round, objective.models[0]);
-        let answering = |belief: Belief| match model.learns_from_neighbours
-            && !crate::knob::off("never_all")
-            || crate::knob::off("all_eligible")
-        {
+        let answering = |belief: Belief| match model.learns_from_neighbours {
             true => belief,
             false => Belief { eligible: eligible.to_vec(), ..belief },
         };

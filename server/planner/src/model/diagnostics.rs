@@ -22,9 +22,6 @@ pub(super) fn overconfidence(
     let means: Vec<f64> = evaluated.iter().map(|at| marginals[*at].mean).collect();
     let best: Vec<usize> =
         top(&means, POINTS_NEAR_THE_BEST).into_iter().map(|at| evaluated[at]).collect();
-    if crate::knob::off("overconfidence") {
-        return 1.0;
-    }
     fused.leave_one_out_error(&features.select_rows(&best)).max(1.0)
 }
 

@@ -25,8 +25,6 @@ const NEWTON_STEPS: usize = 6;
 const LONGEST_STEP: f64 = 2.0;
 /// A gain in log probability that is not worth a step.
 const NEGLIGIBLE: f64 = 0.1;
-/// A division of the nugget that is less probable than this is not worth a model of its own.
-const IMPROBABLE: f64 = 0.02;
 /// How often the fit goes round: Newton's method, the sites' terms, the nugget's division, the warp.
 const SWEEPS: usize = 3;
 
@@ -44,8 +42,6 @@ impl Pool {
             variance: self.typical_variance,
             nugget: nugget.unwrap_or(LOG_NOISE_RATIO.exp()).min(GREATEST_NUGGET),
             repeatability,
-            alternatives: Vec::new(),
-            residual_scale: 1.0,
             sites: self.sites.iter().map(terms).collect(),
         }
     }
@@ -63,16 +59,12 @@ impl Pool {
             |members: &[usize]| members.iter().map(|member| start.sites[*member]).collect();
         let group = group_of(first);
         // Warped and unwarped results favour very different length scales, so each is fitted apart.
-        let [unwarped, warped] = if crate::knob::off("fit_apart") {
-            [0..1 + self.warps.len(), 0..1 + self.warps.len()]
-        } else {
-            [0..1, 1..1 + self.warps.len()]
-        };
+        let [unwarped, warped] = [0..1, 1..1 + self.warps.len()];
         let fit = |warps| Some(Fit::start(&group, &start, terms_of(first))?.optimise(warps));
         let fits = [&unwarped, &warped].into_iter().filter(|all| !all.is_empty()).filter_map(fit);
         let Some(mut best) = fits.reduce(|best, other| best.or(Some(other))) else { return start };
         // A site that disagrees can pass for noise or detail, until the prior is fitted afresh.
-        if let Some(sites) = with_suspect_apart(&best).filter(|_| !crate::knob::off("afresh")) {
+        if let Some(sites) = with_suspect_apart(&best) {
             let warps = if best.model.warp == 0 { &unwarped } else { &warped };
             let kernel = SharedPrior::initial(self.inducing.ncols()).kernel(self.requested.family);
             let afresh =
@@ -89,11 +81,7 @@ impl Pool {
                 adopt(members, &improve_site_terms(fit).model);
             }
         }
-        Hyperparameters {
-            sites,
-            alternatives: best.alternatives(start.repeatability),
-            ..best.model
-        }
+        Hyperparameters { sites, ..best.model }
     }
 
     /// The positions of the sites in each group.
@@ -133,19 +121,12 @@ impl<'a> Fit<'a> {
 
     /// Improves each kind of hyperparameter in turn, with a warp from among `warps`.
     fn optimise(mut self, warps: &Range<usize>) -> Self {
-        let divides = matches!(self.model.repeatability, Repeatability::Noisy(_))
-            && !crate::knob::off("divisions");
+        let divides = matches!(self.model.repeatability, Repeatability::Noisy(_));
         self = self.with_best_of(warps).unwrap_or(self);
         for _ in 0..SWEEPS {
             self = self.climb();
             let before = self.log_posterior();
-            let sites = self.model.sites.clone();
             self = improve_site_terms(self);
-            // The nugget had grown to cover the sites' differences. Fit it again before it is
-            // divided, or the excess would pass for detail.
-            if self.model.sites != sites && !crate::knob::off("reclimb") {
-                self = self.climb();
-            }
             for repeatability in Repeatability::DIVISIONS.into_iter().filter(|_| divides) {
                 let other = self.under(Hyperparameters { repeatability, ..self.model.clone() });
                 self = self.or(other);
@@ -159,39 +140,12 @@ impl<'a> Fit<'a> {
         self
     }
 
-    /// The [`Hyperparameters::alternatives`] of a fit that started from this knowledge of repeats.
-    fn alternatives(&self, start: Repeatability) -> Vec<(Repeatability, f64)> {
-        let odds = |repeatability| {
-            let other = self.under(Hyperparameters { repeatability, ..self.model.clone() })?;
-            Some((repeatability, (other.log_posterior() - self.log_posterior()).min(0.0).exp()))
-        };
-        let all: Vec<(Repeatability, f64)> = match start {
-            _ if crate::knob::off("alternatives") => Vec::new(),
-            Repeatability::Exact => Vec::new(),
-            Repeatability::Untested => vec![(start, 1.0), (Repeatability::Exact, 1.0)],
-            Repeatability::Noisy(_) => {
-                Repeatability::DIVISIONS.into_iter().filter_map(odds).collect()
-            }
-        };
-        let total: f64 = all.iter().map(|(_, odds)| odds).sum();
-        let all = all.into_iter().map(|(division, odds)| (division, odds / total));
-        all.filter(|at| at.0 != self.model.repeatability && at.1 > IMPROBABLE).collect()
-    }
-
     /// The fit under the likeliest of `warps`.
     fn with_best_of(&self, warps: &Range<usize>) -> Option<Self> {
-        let under = |warp| {
-            let variance = self.likelihood.best_variance(warp);
-            self.under(Hyperparameters { warp, variance, ..self.model.clone() })
-        };
-        // Each warp stretches results' own errors differently, and so needs a covariance of its own.
-        if self.group.sites.iter().any(|site| site.has_own_errors())
-            && !crate::knob::off("warp_errors")
-        {
-            return warps.clone().filter_map(under).reduce(|best, other| best.or(Some(other)));
-        }
         let score = |warp| self.likelihood.at(warp, self.likelihood.best_variance(warp));
-        under(warps.start + argmax(warps.clone().map(score)))
+        let warp = warps.start + argmax(warps.clone().map(score));
+        let variance = self.likelihood.best_variance(warp);
+        self.under(Hyperparameters { warp, variance, ..self.model.clone() })
     }
 
     /// Damped Newton steps on the continuous hyperparameters.
@@ -211,9 +165,9 @@ impl<'a> Fit<'a> {
     fn step(&self) -> Option<Self> {
         let (mut gradient, mut information) =
             self.group.derivatives(&self.model, &self.smooth, &self.likelihood);
-        let (_, prior_gradient, prior_information) = log_prior(&self.model, self.group.pool);
-        gradient += prior_gradient;
-        information += prior_information + Matrix::identity(gradient.len(), gradient.len()) * 1e-3;
+        let (_, prior) = log_prior(&self.model, self.group.pool);
+        gradient += prior.gradient;
+        information += prior.information + Matrix::identity(gradient.len(), gradient.len()) * 1e-3;
         let mut step = information.cholesky()?.solve(&gradient);
         if step.dot(&gradient) / 2.0 < NEGLIGIBLE {
             return None;

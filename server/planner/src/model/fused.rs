@@ -10,7 +10,7 @@ use cokg_math::linalg::{Cholesky, Matrix, add_gram, mirror, product};
 use cokg_math::warp::Warp;
 use rayon::prelude::*;
 
-use super::hyperparameters::{Hyperparameters, Repeatability, SiteTerms};
+use super::hyperparameters::{Hyperparameters, SiteTerms};
 use super::likelihood::among;
 use super::pool::Pool;
 use super::pseudo_observations::PseudoObservations;
@@ -41,8 +41,6 @@ pub(super) struct Fused {
     residuals: Matrix,
     /// For each site that has results: its position, its terms and its noise variance.
     sites: Vec<(usize, SiteTerms, f64)>,
-    /// The model under each of [`Hyperparameters::alternatives`], with its probability.
-    alternatives: Vec<(Fused, f64)>,
 }
 
 /// A function that the observations tell about: the common objective, or one site's.
@@ -106,10 +104,7 @@ fn share_offsets(sites: &mut [SiteTerms]) -> f64 {
     let agreeing: Vec<&mut SiteTerms> =
         sites.iter_mut().filter(|terms| !terms.disagrees()).collect();
     let count = agreeing.len();
-    if 2 * agreeing.iter().filter(|terms| terms.offset > 0.0).count() < count
-        || count == 0
-        || crate::knob::off("share_offsets")
-    {
+    if 2 * agreeing.iter().filter(|terms| terms.offset > 0.0).count() < count || count == 0 {
         return 0.0;
     }
     let widest = agreeing.iter().map(|terms| terms.offset).fold(0.0, f64::max);
@@ -120,12 +115,6 @@ fn share_offsets(sites: &mut [SiteTerms]) -> f64 {
 impl Fused {
     /// Conditions on the pool in `O(D² · records)`. It is `None` if rounding defeats that.
     pub fn new(pool: &Pool, mut model: Hyperparameters) -> Option<Self> {
-        let alternative = |(repeatability, probability): (Repeatability, f64)| {
-            let other =
-                Hyperparameters { repeatability, alternatives: Vec::new(), ..model.clone() };
-            Some((Self::new(pool, other)?, probability))
-        };
-        let alternatives = model.alternatives.iter().copied().filter_map(alternative).collect();
         let (averaging, mut detail) = (share_offsets(&mut model.sites), pool.detail_kernel());
         detail.variance *= model.detail();
         let size = pool.inducing.nrows();
@@ -155,10 +144,8 @@ impl Fused {
             // The site's own observations see its deviation too.
             let mut loadings: Matrix = stacked.rows(0, size).into();
             loadings.columns_mut(first, part.ncols()).scale_mut(1.0 + deviation);
-            own.push((
-                *site,
-                Target { variance: 1.0 + deviation, weights: factor.whiten_rows(loadings) },
-            ));
+            let weights = factor.whiten_rows(loadings);
+            own.push((*site, Target { variance: 1.0 + deviation, weights }));
             first += part.ncols();
         }
         let stacked = factor.whiten_rows(stacked);
@@ -187,7 +174,6 @@ impl Fused {
             mean_loadings,
             averaging,
             residuals,
-            alternatives,
         })
     }
 
@@ -286,28 +272,5 @@ impl Surrogate for Fused {
 
     fn warp(&self) -> Option<Warp> {
         self.warp
-    }
-
-    /// Detail can pass for noise, so up to all of the noise's variance may be structure that is yet to
-    /// be seen. That structure may be as rough as a cusp. So the share grows in proportion to the
-    /// distance from the nearest evaluated point, and not with its square as a smooth kernel's would.
-    fn overlooked_variance(&self, features: &Matrix, evaluated: &Matrix) -> Vec<f64> {
-        let kernel = Kernel { variance: 1.0, detail: 0.0, ..self.detail.clone() };
-        let noise = self.model.variance
-            * self.model.noise(&SiteTerms::TYPICAL)
-            * f64::from(!crate::knob::off("overlooked"));
-        let correlations = kernel.between(evaluated, features);
-        let nearest = |row: usize| correlations.column(row).iter().copied().fold(0.0, f64::max);
-        let unseen = |row: usize| noise * (1.0 - nearest(row).powi(2)).max(0.0).sqrt();
-        let mut variances: Vec<f64> = (0..features.nrows()).map(unseen).collect();
-        for (other, probability) in &self.alternatives {
-            let pairs =
-                self.marginals(None, features).into_iter().zip(other.marginals(None, features));
-            for (sum, (own, other)) in variances.iter_mut().zip(pairs) {
-                *sum +=
-                    probability * (other.variance + (other.mean - own.mean).powi(2) - own.variance);
-            }
-        }
-        variances
     }
 }

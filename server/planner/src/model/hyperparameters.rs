@@ -30,7 +30,6 @@ impl Repeatability {
     /// A few repeats often agree closely by chance, so pure noise gets the benefit of the doubt.
     pub(super) fn log_prior(self) -> f64 {
         match self {
-            _ if crate::knob::off("noise_odds") => 0.0,
             Self::Untested | Self::Noisy(1.0) => 0.0,
             Self::Noisy(share) => share.ln() / 2.0 - 1.0,
             Self::Exact => -3.0,
@@ -75,11 +74,6 @@ pub(crate) struct Hyperparameters {
     pub nugget: f64,
     /// How the nugget divides.
     pub repeatability: Repeatability,
-    /// The other divisions of the nugget that the evidence leaves open, each with its probability.
-    pub alternatives: Vec<(Repeatability, f64)>,
-    /// Multiplies the sites' residual covariances. The sites worked those out under the requested
-    /// kernel, and the fit cannot redo that under another.
-    pub residual_scale: f64,
     /// One for each site that has results.
     pub sites: Vec<SiteTerms>,
 }

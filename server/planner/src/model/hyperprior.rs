@@ -1,6 +1,7 @@
 //! What is assumed of the hyperparameters before any evidence: the hyperprior.
 
-use cokg_math::linalg::{Matrix, Vector};
+use cokg_math::linalg::Vector;
+use cokg_math::prior::Evidence;
 
 use super::hyperparameters::{Hyperparameters, SiteTerms};
 use super::likelihood::Group;
@@ -9,10 +10,6 @@ use crate::round::Disagreement;
 
 /// Private records tell of the detail only through the signal, so the nugget must not dwarf the signal.
 pub(super) const GREATEST_NUGGET: f64 = 2.0;
-/// The residual covariance shrinks as about this power of the length scales.
-const RESIDUAL_POWER: f64 = 3.0;
-/// How far its logarithm may stray from that rule, as a variance.
-const RESIDUAL_VARIANCE: f64 = 0.25;
 /// The log odds against each kind of difference. One site's lucky find looks like an offset or a
 /// deviation, while real ones show plainly once sites evaluate near each other. The odds against
 /// noise also grow in proportion to its size, or enough of it would explain anything.
@@ -26,50 +23,34 @@ const AGAINST_LEAVING_OUT_AN_OBSERVATION: f64 = 0.5;
 const AGAINST_RECOVERY: f64 = 5.0;
 
 /// The logarithms that Newton's method moves, in the order of `Group::derivatives`: the kernel's
-/// parameters, the signal variance, the nugget and the residual scale.
+/// parameters, the signal variance and the nugget.
 pub(super) fn logs(model: &Hyperparameters) -> Vector {
-    let others = [model.variance, model.nugget, model.residual_scale].map(f64::ln);
+    let others = [model.variance, model.nugget].map(f64::ln);
     Vector::from_vec([&model.kernel.parameters()[..], &others].concat())
 }
 
 /// `model` at these logarithms, within bounds.
 pub(super) fn with_logs(model: &Hyperparameters, logs: &Vector) -> Hyperparameters {
-    let (kernel, others) = logs.as_slice().split_at(logs.len() - 3);
+    let (kernel, others) = logs.as_slice().split_at(logs.len() - 2);
     Hyperparameters {
         kernel: model.kernel.with_parameters(kernel),
         variance: others[0].exp().clamp(1e-130, 1e130),
         nugget: others[1].exp().min(GREATEST_NUGGET),
-        residual_scale: if crate::knob::off("residual") { 1.0 } else { others[2].exp() },
         ..model.clone()
     }
 }
 
 /// The log density of those logarithms, with its gradient and its curvature.
-pub(super) fn log_prior(model: &Hyperparameters, pool: &Pool) -> (f64, Vector, Matrix) {
-    let (logs, axes) = (logs(model), model.kernel.length_scales.len());
+pub(super) fn log_prior(model: &Hyperparameters, pool: &Pool) -> (f64, Evidence) {
     // The nugget is a share of the variance, so the variance itself plays no part.
-    let mut shares = logs.rows(0, axes + 2).into_owned();
-    shares[axes] = 0.0;
-    let (density, view) = pool.hyperprior.at(&shares);
-    let mut gradient = view.gradient.resize_vertically(axes + 3, 0.0);
-    let mut information = view.information.resize(axes + 3, axes + 3, 0.0);
-    gradient[axes] = 0.0;
-    information.fill_row(axes, 0.0);
-    information.fill_column(axes, 0.0);
-
-    if crate::knob::off("residual") {
-        information[(axes + 2, axes + 2)] = 1e12;
-        return (density, gradient, information);
-    }
-    // Tie the residual scale to how far the length scales have moved from the requested ones.
-    let per_axis = RESIDUAL_POWER / axes as f64;
-    let mut direction = Vector::repeat(axes + 3, per_axis);
-    (direction[axes], direction[axes + 1], direction[axes + 2]) = (0.0, 0.0, 1.0);
-    let requested: f64 = pool.requested.length_scales.iter().map(|scale| scale.ln()).sum();
-    let excess = direction.dot(&logs) - per_axis * requested;
-    gradient.axpy(-excess / RESIDUAL_VARIANCE, &direction, 1.0);
-    information.ger(1.0 / RESIDUAL_VARIANCE, &direction, &direction, 1.0);
-    (density - excess * excess / (2.0 * RESIDUAL_VARIANCE), gradient, information)
+    let mut shares = logs(model);
+    let variance = shares.len() - 2;
+    shares[variance] = 0.0;
+    let (density, mut expansion) = pool.hyperprior.at(&shares);
+    expansion.gradient[variance] = 0.0;
+    expansion.information.fill_row(variance, 0.0);
+    expansion.information.fill_column(variance, 0.0);
+    (density, expansion)
 }
 
 /// The log prior probability of all sites' terms, up to a constant.

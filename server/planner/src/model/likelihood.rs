@@ -158,7 +158,7 @@ impl<'a> Group<'a> {
     }
 
     /// The gradient and the average information (Gilmour, Thompson and Cullis 1995), by the
-    /// kernel's parameters and the logarithms of the signal variance, the nugget and the residual scale.
+    /// kernel's parameters and the logarithms of the signal variance and the nugget.
     pub fn derivatives(
         &self,
         model: &Hyperparameters,
@@ -171,17 +171,16 @@ impl<'a> Group<'a> {
         let sensitivity = &weights * weights.transpose() - precision;
         let (traces, moved) = self.by_kernel(model, &sensitivity, &weights);
         let count = traces.len();
-        let mut gradient = Vector::from_vec(traces).resize_vertically(count + 3, 0.0) / 2.0;
-        let mut moved = moved.resize_horizontally(count + 3, 0.0);
+        let mut gradient = Vector::from_vec(traces).resize_vertically(count + 2, 0.0) / 2.0;
+        let mut moved = moved.resize_horizontally(count + 2, 0.0);
 
-        // The covariance is linear in the other three, so doubling one gives its derivative.
+        // The covariance is linear in the other two, so doubling one gives its derivative.
         let doubled = [
             (Hyperparameters { variance: 2.0 * model.variance, ..model.clone() }, 2.0),
             (Hyperparameters { nugget: 2.0 * model.nugget, ..model.clone() }, 1.0),
-            (Hyperparameters { residual_scale: 2.0 * model.residual_scale, ..model.clone() }, 1.0),
         ];
         let (covariance, repeaters) = (self.covariance(model, smooth), self.repeaters(model));
-        let mut noise_slopes = Matrix::zeros(count + 3, repeaters.len());
+        let mut noise_slopes = Matrix::zeros(count + 2, repeaters.len());
         for (index, (other, unit)) in (count..).zip(doubled) {
             let change = self.covariance(&other, smooth) * unit - &covariance;
             gradient[index] = sensitivity.dot(&change) / 2.0;
@@ -201,8 +200,8 @@ impl<'a> Group<'a> {
         (gradient, information)
     }
 
-    /// For the derivative `D` of the covariance by each of the kernel's parameters: `Σ sensitivity ∘ D`, and `D · weights`. The
-    /// latter only shapes the step, and leaves the sites' deviations out.
+    /// For the derivative `D` of the covariance by each of the kernel's parameters: `Σ sensitivity ∘ D`,
+    /// and `D · weights`. The latter only shapes the step, so it leaves the sites' deviations out.
     fn by_kernel(
         &self,
         model: &Hyperparameters,
@@ -216,11 +215,8 @@ impl<'a> Group<'a> {
         }
         let half = product(Plain(&self.loadings), Plain(&sensitivity));
         let on_inducing = product(Plain(&half), Transposed(&self.loadings));
-        let (traces, moved) = model.kernel.derivatives(
-            &self.pool.inducing,
-            &on_inducing,
-            (&self.loadings * weights).as_slice(),
-        );
+        let (inducing, pulled) = (&self.pool.inducing, &self.loadings * weights);
+        let (traces, moved) = model.kernel.derivatives(inducing, &on_inducing, pulled.as_slice());
         (traces, product(Transposed(&self.loadings), Plain(&moved)))
     }
 }

@@ -6,9 +6,6 @@ use super::hyperparameters::Hyperparameters;
 use super::hyperprior::{log_prior, log_prior_of_terms};
 use super::likelihood::{Group, Likelihood};
 
-/// The log odds against there being any warp. There are many on offer, and one can win by chance.
-const AGAINST_WARP: f64 = 8.0;
-
 /// Hyperparameters, and how well they explain a group's pseudo-observations.
 pub(super) struct Fit<'a> {
     pub group: &'a Group<'a>,
@@ -30,24 +27,16 @@ impl<'a> Fit<'a> {
         mut model: Hyperparameters,
     ) -> Option<Self> {
         let likelihood = group.likelihood(&model, &smooth)?;
+        // The closed form for the variance would scale known noise too.
         if !group.sites.iter().any(|site| site.has_known_noise()) {
             model.variance = likelihood.best_variance(model.warp);
         }
         Some(Self { group, model, smooth, likelihood })
     }
 
-    /// The fit of other hyperparameters with the same kernel, at the signal variance that suits them.
+    /// The fit of other hyperparameters with the same kernel.
     pub fn under(&self, model: Hyperparameters) -> Option<Self> {
-        let fit = Self::with_smooth(self.group, self.smooth.clone(), model)?;
-        if !self.group.sites.iter().any(|site| site.has_known_noise())
-            || crate::knob::off("rescale")
-        {
-            return Some(fit);
-        }
-        // The closed form for the variance would scale the known noise too, so it may be no better.
-        let variance = fit.likelihood.best_variance(fit.model.warp);
-        let rescaled = Hyperparameters { variance, ..fit.model.clone() };
-        Some(fit.or(Self::with_smooth(self.group, self.smooth.clone(), rescaled)))
+        Self::with_smooth(self.group, self.smooth.clone(), model)
     }
 
     /// Up to a constant.
@@ -56,11 +45,6 @@ impl<'a> Fit<'a> {
             + log_prior(&self.model, self.group.pool).0
             + log_prior_of_terms(self.group, &self.model.sites)
             + self.model.repeatability.log_prior()
-            - if self.model.warp > 0 {
-                crate::knob::knob("against_warp", AGAINST_WARP)
-            } else {
-                0.0
-            }
     }
 
     /// The more probable of this fit and `other`.

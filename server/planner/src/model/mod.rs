@@ -5,8 +5,7 @@
 //!
 //! - `fused` is one Gaussian process on all sites' evidence. `pseudo_observations` recovers that
 //!   evidence from each posterior, and `pool` gathers it. `fit` and `site_terms` find the
-//!   `hyperparameters` with the
-//!   greatest `log_posterior`, which is the `likelihood` plus the `hyperprior`.
+//!   `hyperparameters` with the greatest `log_posterior`, which is the `likelihood` plus the `hyperprior`.
 //! - `reported` takes the posteriors as they came, as the paper does.
 //!
 //! `barycenter` averages beliefs that differ, with the help of `polar`. `carry` lets an old report
@@ -39,4 +38,4 @@ pub(crate) use hyperparameters::SiteTerms;
 pub(crate) use outcome::{NoiseStatus, OutcomeModel, REPEATS_TO_RULE_OUT_NOISE};
 pub(crate) use reported::{most_optimistic, precision_weighted};
 pub use surrogate::{Belief, Marginal, Relation, Surrogate};
-pub(crate) use warps::{Emphasis, offer_warps};
+pub(crate) use warps::offer_warps;

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use cokg_math::linalg::median;
-use cokg_math::method::{AnswerRule, Method, NoiseRule, Strategy};
+use cokg_math::method::{AnswerRule, Method, NoiseRule};
 use cokg_math::prior::SharedPrior;
 use cokg_math::random::Generator;
 use cokg_math::space::key;
@@ -26,9 +26,6 @@ use crate::round::{Disagreement, Report, Round};
 pub(crate) const REPEATS_TO_RULE_OUT_NOISE: usize = 3;
 /// The finest share of the objective's size, or of its variation, that an answer or a warp shows.
 const RESOLUTION: f64 = 1e-6;
-/// A released bin may be false, and its error then has a far longer tail than the model's. So where
-/// sites release bins, an answer's mean counts less this many standard deviations.
-const CAUTION_WITH_BINS: f64 = 2.0;
 
 /// Where one site stands in the model of an outcome.
 pub(crate) struct SiteFit {
@@ -75,6 +72,8 @@ pub(crate) struct OutcomeModel {
     /// The shared prior as fitted to the reports, for the next request.
     pub fitted: Option<Hyperparameters>,
     pub noise: NoiseStatus,
+    /// The median noise variance over the sites that count, in the surrogate's units.
+    pub typical_noise: f64,
     /// Whether a second result at a point would tell nothing.
     pub is_deterministic: bool,
     /// In a deterministic study, a point with less variance than this has nothing left to teach.
@@ -83,7 +82,7 @@ pub(crate) struct OutcomeModel {
     pub answerable_variance: f64,
     /// Whether results nearby can make such an answer of any point, as they can under noise.
     pub learns_from_neighbours: bool,
-    /// What the variances of an answer are multiplied by, since the model's errors have been larger.
+    /// How many times larger than it expected the model's squared errors have been; at least 1.
     pub overconfidence: f64,
     /// How many standard deviations a mean counts less when the answer is chosen.
     pub caution: f64,
@@ -132,6 +131,7 @@ impl OutcomeModel {
         Self {
             outcome,
             marginals: surrogate.marginals(None, candidates.features()),
+            typical_noise: typical_noise(&surrogate, &sites),
             surrogate: Arc::new(surrogate),
             evaluated: evaluated(round, outcome, &sites),
             sites,
@@ -162,14 +162,15 @@ impl OutcomeModel {
             (site.is_left_out, site.disagreement) = (fused.terms(position).disagrees(), kind);
         }
         self.evaluated = evaluated(round, self.outcome, &self.sites);
-        self.overconfidence = overconfidence(&fused, features, &self.marginals, &self.evaluated);
+        let overconfidence = overconfidence(&fused, features, &self.marginals, &self.evaluated);
         self.settled_variance = fused.settled_variance();
+        self.typical_noise = typical_noise(&fused, &self.sites);
         self.surrogate = Arc::new(fused);
 
         let is_exact = fitted.repeatability == Repeatability::Exact;
         // Privacy adds noise to a site's results, however exact its instrument is.
         let exact_noise = fitted.variance * fitted.noise(&SiteTerms::TYPICAL);
-        self.is_deterministic |= is_exact && self.typical_noise() <= exact_noise;
+        self.is_deterministic |= is_exact && self.typical_noise <= exact_noise;
         self.learns_from_neighbours = !is_exact;
         let refits = || self.reports.iter().filter_map(Report::refit);
         self.noise = match fitted.repeatability {
@@ -177,23 +178,14 @@ impl OutcomeModel {
             Repeatability::Noisy(_) => NoiseStatus::Shown,
             _ => NoiseStatus::InDoubt,
         };
-        if round.method.answer == AnswerRule::Fused
-            || round.method.strategy == Strategy::Independent
-        {
+        if round.method.answers_from_surrogate() {
+            self.overconfidence = overconfidence;
             self.answerable_variance = match self.noise {
                 NoiseStatus::InDoubt => self.settled_variance,
-                _ => self.typical_noise() / self.overconfidence,
+                _ => self.typical_noise / self.overconfidence,
             };
             // A mean can overshoot, except where an exact result pins it down.
-            self.caution = match refits().any(|refit| refit.lost_share > 0.0)
-                && !crate::knob::off("bin_caution")
-            {
-                true => CAUTION_WITH_BINS * self.overconfidence.sqrt(),
-                false => f64::from(
-                    (!self.is_deterministic || self.evaluated.is_empty())
-                        && !crate::knob::off("caution"),
-                ),
-            };
+            self.caution = f64::from(!self.is_deterministic || self.evaluated.is_empty());
         }
     }
 
@@ -222,29 +214,13 @@ impl OutcomeModel {
             _ if pool.is_flat() && repeats < REPEATS_TO_RULE_OUT_NOISE => Repeatability::Untested,
             _ => Repeatability::Exact,
         };
+        let start = pool.unfitted(prior, repeatability);
         if pool.is_flat() {
-            return pool.unfitted(prior, repeatability);
+            return start;
         }
         let fewer = thinned(round.request.candidates.features(), inducing, &self.evaluated);
-        let sample =
-            self.pool(round, &fewer).map(Pool::sampled).filter(|_| !crate::knob::off("thinned"));
-        let fit = |repeatability| {
-            let start = pool.unfitted(prior, repeatability);
-            sample.as_ref().unwrap_or(pool).fit(start, round.number as usize)
-        };
-        let model = fit(repeatability);
-        // One or two equal repeats do not prove that there is no noise. Refit with noise before
-        // concluding that a site differs.
-        let is_unproven = round.method.noise != NoiseRule::None
-            && repeatability == Repeatability::Exact
-            && repeats < REPEATS_TO_RULE_OUT_NOISE;
-        if is_unproven
-            && model.sites.iter().any(|terms| *terms != SiteTerms::TYPICAL)
-            && !crate::knob::off("second_fit")
-        {
-            return fit(Repeatability::Untested);
-        }
-        model
+        let sample = self.pool(round, &fewer).map(Pool::sampled);
+        sample.as_ref().unwrap_or(pool).fit(start, round.number as usize)
     }
 
     /// Whether the acquisition must choose new points. In a continuous space a neighbour tells as much
@@ -259,10 +235,24 @@ impl OutcomeModel {
         self.fitted.as_ref().map_or_else(equal, |fitted| fitted.kernel.length_scales.clone())
     }
 
-    /// The median noise variance over the sites that count, in the surrogate's units.
-    pub fn typical_noise(&self) -> f64 {
-        let counted = (0..self.sites.len()).filter(|site| self.sites[*site].counts());
-        median(&Vec::from_iter(counted.map(|site| self.surrogate.noise(site)))).unwrap_or(0.0)
+    /// For each evaluated candidate, or each candidate before there is one: the median in the outcome's
+    /// units, and how far the 95% interval reaches from there.
+    pub fn predictions(&self) -> Vec<(f64, f64)> {
+        let is_known = |at: &usize| self.evaluated.is_empty() || self.evaluated.contains(at);
+        let known = (0..self.marginals.len()).filter(is_known);
+        known
+            .map(|at| self.surrogate.in_units(self.marginals[at]))
+            .map(|(median, [below, above])| (median, below.max(above)))
+            .collect()
+    }
+
+    /// The marginal with its variance widened to the squared error that is to be expected.
+    ///
+    /// Leave-one-out errors are judged against the model's variance and the noise together. Repeats pin the
+    /// noise down, so all of their excess is laid on the model.
+    pub fn widened(&self, Marginal { mean, variance }: Marginal) -> Marginal {
+        let excess = (self.overconfidence - 1.0) * (variance + self.typical_noise);
+        Marginal { mean, variance: variance + excess }
     }
 
     /// The least difference from `value` that a number sent to the sites may show, in the outcome's
@@ -271,6 +261,11 @@ impl OutcomeModel {
         let gap = |at: &Marginal| (self.surrogate.in_units(*at).0 - value).abs();
         RESOLUTION * value.abs().min(self.marginals.iter().map(gap).fold(0.0, f64::max))
     }
+}
+
+fn typical_noise(surrogate: &dyn Surrogate, sites: &[SiteFit]) -> f64 {
+    let counted = (0..sites.len()).filter(|site| sites[*site].counts());
+    median(&Vec::from_iter(counted.map(|site| surrogate.noise(site)))).unwrap_or(0.0)
 }
 
 /// The request's candidates at which one of the `sites` that count has measured an outcome.

@@ -80,13 +80,7 @@ impl Pool {
             warps: warps.to_vec(),
             typical_variance: typical(|update| update.kernel.variance),
             // A lone site's few results would be slow to overrule a short length scale.
-            hyperprior: if round.method.is_solitary && !crate::knob::off("solitary")
-                || crate::knob::off("pooled_prior")
-            {
-                Hyperprior::SITE
-            } else {
-                POOLED
-            },
+            hyperprior: if round.method.is_solitary { Hyperprior::SITE } else { POOLED },
         })
     }
 

@@ -172,8 +172,7 @@ impl PseudoObservations {
         signal: Matrix,
     ) -> Matrix {
         let mut total = signal * terms.deviation;
-        let residual = model.residual_scale * (1.0 + terms.deviation);
-        add_scaled(total.as_mut_slice(), residual, self.residual.as_slice());
+        add_scaled(total.as_mut_slice(), 1.0 + terms.deviation, self.residual.as_slice());
         add_scaled(total.as_mut_slice(), self.noise_variance(model, terms), self.noise.as_slice());
         if let Some(errors) = &self.warped[model.warp].errors {
             add_scaled(total.as_mut_slice(), model.variance.recip(), errors.as_slice());

@@ -77,12 +77,6 @@ pub trait Surrogate: std::fmt::Debug + Send + Sync {
         None
     }
 
-    /// For each point, a variance that the model may have overlooked there, given the features of
-    /// the points that were `evaluated`.
-    fn overlooked_variance(&self, features: &Matrix, _evaluated: &Matrix) -> Vec<f64> {
-        vec![0.0; features.nrows()]
-    }
-
     /// A prediction's median in the outcome's own units, and how far its 95% interval reaches below
     /// and above that. A warp makes the interval lopsided.
     fn in_units(&self, Marginal { mean, variance }: Marginal) -> (f64, [f64; 2]) {

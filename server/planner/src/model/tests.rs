@@ -244,8 +244,6 @@ fn models() -> [Hyperparameters; 2] {
         variance: 1.5,
         nugget: 0.003,
         repeatability: Repeatability::Noisy(0.7),
-        alternatives: Vec::new(),
-        residual_scale: 1.0,
         sites: vec![SiteTerms::TYPICAL; 3],
     };
     let sites = vec![

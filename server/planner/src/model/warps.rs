@@ -20,25 +20,17 @@ const SHORTFALLS: std::ops::RangeInclusive<f64> = 1e-60..=1e60;
 
 /// The widths of the warps round a limit, as multiples of the typical distance from it.
 const WIDTHS_AROUND: [f64; 8] = [10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.001];
-/// All of a front matters alike, so no warp's centre lies closer than this share of its range.
-const CLOSEST_TO_A_FRONT: f64 = 0.3;
-
-/// Which results a model must tell apart most finely. Greater is better.
-#[derive(Clone, Copy)]
-pub(crate) enum Emphasis {
-    /// The best, and those up to `range` below it, which lie on a front.
-    Best { range: f64 },
-    /// Those near this limit or target. Half of the warps are steepest there, and so tame a long
-    /// tail on either side: the bilog of Eriksson and Poloczek (2021).
-    Around(f64),
-}
 
 /// The warps for a model with these predictions, each a median in the outcome's units and a margin.
 /// It is `None` if the predictions cannot be told apart. Sites are told the warps, so none of them
 /// gives the best prediction away more finely than its `resolution`.
+///
+/// Warps are steepest near the best result. If the outcome has a `pivot`, which is a limit or a target,
+/// half of them are steepest there instead. Those tame a long tail on either side, as the bilog of
+/// Eriksson and Poloczek (2021) does.
 pub(crate) fn offer_warps(
     mut predictions: Vec<(f64, f64)>,
-    emphasis: Emphasis,
+    pivot: Option<f64>,
     resolution: impl Fn(f64) -> f64,
 ) -> Option<Vec<Warp>> {
     predictions.sort_by(|a, b| b.0.total_cmp(&a.0));
@@ -57,23 +49,11 @@ pub(crate) fn offer_warps(
     if !SHORTFALLS.contains(&shortfall) || best.abs() > *SHORTFALLS.end() {
         return None;
     }
-    let mut warps: Vec<Warp> = POWERS
-        .into_iter()
-        .flat_map(|power| DISTANCES.map(|multiple| warp(power, multiple)))
-        .collect();
-    match emphasis {
-        Emphasis::Best { .. } if crate::knob::off("front_warps") => {}
-        Emphasis::Around(_) if crate::knob::off("bilog") => {}
-        Emphasis::Best { range } => {
-            warps.retain(|warp| warp.width >= WIDTH * CLOSEST_TO_A_FRONT * range)
-        }
-        Emphasis::Around(centre) => {
-            let distances: Vec<f64> = predictions.iter().map(|at| (at.0 - centre).abs()).collect();
-            let typical = median(&distances)?.clamp(shortfall * WIDTH, *SHORTFALLS.end());
-            let around =
-                |multiple: f64| Warp { centre, width: round_to(multiple * typical, 1), power: 0.0 };
-            warps = warps.into_iter().skip(1).step_by(2).chain(WIDTHS_AROUND.map(around)).collect();
-        }
-    }
-    Some(warps)
+    let towards_best = POWERS.into_iter().flat_map(|power| DISTANCES.map(|at| warp(power, at)));
+    let Some(centre) = pivot else { return Some(towards_best.collect()) };
+    let distances: Vec<f64> = predictions.iter().map(|at| (at.0 - centre).abs()).collect();
+    let typical = median(&distances)?.clamp(shortfall * WIDTH, *SHORTFALLS.end());
+    let around =
+        |multiple: f64| Warp { centre, width: round_to(multiple * typical, 1), power: 0.0 };
+    Some(towards_best.skip(1).step_by(2).chain(WIDTHS_AROUND.map(around)).collect())
 }

@@ -48,7 +48,7 @@ pub(crate) struct Objective<'a> {
 }
 
 /// From a list for each outcome to a list for each point.
-fn by_point(by_outcome: &[Vec<Marginal>]) -> Vec<Vec<Marginal>> {
+pub(crate) fn by_point(by_outcome: &[Vec<Marginal>]) -> Vec<Vec<Marginal>> {
     (0..by_outcome[0].len()).map(|at| by_outcome.iter().map(|all| all[at]).collect()).collect()
 }
 
@@ -97,11 +97,7 @@ impl<'a> Objective<'a> {
             let [below, above] = [-slack, slack].map(|shift| scale.excess(at.mean + shift) == 0.0);
             let is_exact =
                 model.is_deterministic && (model.is_flat || at.variance < model.settled_variance);
-            if is_exact && below != above && !crate::knob::off("on_limit") {
-                0.0
-            } else {
-                scale.log_chance(*at)
-            }
+            if is_exact && below != above { 0.0 } else { scale.log_chance(*at) }
         };
         self.models.iter().zip(&self.scales).zip(point).map(of_outcome).sum()
     }
@@ -113,21 +109,22 @@ impl<'a> Objective<'a> {
         self.scales.iter().zip(point).filter_map(score).collect()
     }
 
-    /// The same, if the point more likely meets the limits than not.
-    pub fn scores_if_likely(&self, point: &[Marginal], caution: f64) -> Option<Vec<f64>> {
-        (self.log_chance(point).exp() >= 0.5).then(|| self.scores(point, caution))
+    /// A point's expected scores, if it more likely meets the limits than not.
+    pub fn scores_if_likely(&self, point: &[Marginal]) -> Option<Vec<f64>> {
+        (self.log_chance(point).exp() >= 0.5).then(|| self.scores(point, 0.0))
     }
 
-    /// A point's score in this round's goal, or minus infinity if it is unlikely to meet the limits.
+    /// A point's score in this round's goal, or minus infinity unless it surely meets the limits.
     /// The goals take turns. The others count a little, so that they settle what this goal leaves open.
     pub fn height(&self, point: &[Marginal], caution: f64) -> f64 {
-        let Some(scores) = self.scores_if_likely(point, caution) else { return f64::NEG_INFINITY };
+        let scores = self.scores(point, caution);
         let share = |(goal, score): (usize, &f64)| {
             let range = self.front_extent.get(goal).map_or(1.0, |[worst, best]| best - worst);
             let has_turn = goal == self.round.number as usize % scores.len();
             score / range.max(f64::MIN_POSITIVE) * if has_turn { 1.0 } else { LEAST_RATE }
         };
-        scores.iter().enumerate().map(share).sum()
+        let is_sure = self.log_chance(point).exp() >= SURE;
+        if is_sure { scores.iter().enumerate().map(share).sum() } else { f64::NEG_INFINITY }
     }
 
     fn scores_at(&self, candidates: &[usize]) -> Vec<Vec<f64>> {
@@ -147,7 +144,7 @@ impl<'a> Objective<'a> {
 
     fn find_front_extent(&self) -> Vec<[f64; 2]> {
         let likely: Vec<_> =
-            self.requested.iter().filter_map(|at| self.scores_if_likely(at, 0.0)).collect();
+            self.requested.iter().filter_map(|at| self.scores_if_likely(at)).collect();
         let members = |all: &[Vec<f64>]| {
             Vec::from_iter(proper_front(all, LEAST_RATE).into_iter().map(|at| all[at].clone()))
         };
@@ -171,7 +168,7 @@ impl<'a> Objective<'a> {
         let mut reference: Vec<f64> = all.into_iter().map(|[worst, _]| worst).collect();
         // Repeats come in the rounds after these, since they might take a round's only point.
         let number = self.round.number + 1;
-        let is_wide = number.is_multiple_of(ROUNDS_PER_WIDE_REFERENCE) && !crate::knob::off("wide");
+        let is_wide = number.is_multiple_of(ROUNDS_PER_WIDE_REFERENCE);
         // The goals take turns, or the end with the longest tail behind it would get every such round.
         let favoured = (number / ROUNDS_PER_WIDE_REFERENCE) as usize % reference.len().max(1);
         for (goal, [worst, best]) in self.front_extent.iter().enumerate() {

@@ -9,6 +9,6 @@ mod goals;
 mod scale;
 mod undominated;
 
-pub(crate) use goals::Objective;
+pub(crate) use goals::{Objective, by_point};
 pub use scale::Scale;
 pub use undominated::Undominated;

@@ -1,6 +1,6 @@
 //! Giving each slot of a round its point.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 
 use cokg_math::linalg::argmax;
 use cokg_math::space::Point;
@@ -8,7 +8,7 @@ use rand::{Rng, RngExt};
 use tracing::debug_span;
 
 use super::candidates::Candidates;
-use super::checks::{comparison, model_checks};
+use super::checks::model_checks;
 use super::greedy::{Repeats, Slot, choose_batch};
 use super::regions::Region;
 use super::rounding::round_for_people;
@@ -16,6 +16,7 @@ use super::screening::{rivals, screen};
 use crate::acquisition::{Effort, Valuation, instrument};
 use crate::geometry::nearest;
 use crate::objective::Objective;
+use crate::tolerances::Tolerances;
 
 /// A point for each slot of the round, as far as points are left. `answer` is the round's.
 pub(crate) fn assign(
@@ -31,9 +32,7 @@ pub(crate) fn assign(
     };
     // The slots take turns at going first. Otherwise one site would always get the best point, and an
     // offset at that site would pass for the point's merit.
-    let in_turn = (0..count).map(|slot| {
-        (slot + round.number as usize * usize::from(!crate::knob::off("in_turn"))) % count
-    });
+    let in_turn = (0..count).map(|slot| (slot + round.number as usize) % count);
     let (mut guided, unguided): (Vec<usize>, Vec<usize>) =
         in_turn.partition(|slot| measured_by(slot) > 0 && !is_flat);
     // The most promising points go to the sites that can tell all about them.
@@ -59,11 +58,8 @@ pub(crate) fn assign(
     chosen.iter().flatten().for_each(|at| open[0][*at] = false);
     let point = |at: usize| candidates.points[at].clone();
     let mut points: Vec<Option<Point>> = chosen.into_iter().map(|at| at.map(point)).collect();
-    let mut compared = HashSet::new();
     for slot in unguided {
-        let comparison = comparison(objective, round.slots[slot], &mut compared, rng).map(point);
-        points[slot] =
-            comparison.or_else(|| space_filling(objective, candidates, &mut open[0], slot, rng));
+        points[slot] = space_filling(objective, candidates, &mut open[0], slot, rng);
     }
     round_for_people(objective, &mut points);
     points
@@ -101,19 +97,18 @@ fn best_batch(
     };
     let (eligible, mut chosen) = (candidates.eligible(), Vec::new());
     let rivals = rivals(objective, candidates, &eligible);
+    // The kriging believer would have to start over to take a point out, so its greedy batch stands.
+    let sweeps = if method.has_one_plain_goal() { round.tolerances.sweeps } else { 0 };
+    let tolerances = Tolerances { sweeps, ..round.tolerances };
     let whole = Region { candidates: screened, pending, slots: sites.len() };
     for region in whole.divided(objective, &candidates.features) {
         let own = chosen.len()..chosen.len() + region.slots;
-        let weighed = BTreeSet::from_iter(
-            region.candidates.iter().chain(&region.pending).chain(&rivals).copied(),
-        );
-        let weighed = Vec::from_iter(weighed);
+        let weighed = region.candidates.iter().chain(&region.pending).chain(&rivals);
+        let weighed = Vec::from_iter(BTreeSet::from_iter(weighed.copied()));
         let evaluations = region.slots + region.pending.len();
-        let effort = Effort { tolerances: round.tolerances, seed: rng.random(), evaluations };
-        let (features, eligible) = (
-            candidates.features.select_rows(&weighed),
-            Vec::from_iter(weighed.iter().map(|at| eligible[*at])),
-        );
+        let effort = Effort { tolerances, seed: rng.random(), evaluations };
+        let features = candidates.features.select_rows(&weighed);
+        let eligible = Vec::from_iter(weighed.iter().map(|at| eligible[*at]));
         let valuation = debug_span!("barycenter").in_scope(|| {
             Valuation::new(objective, &sites[own.clone()], &features, &eligible, effort)
         });
@@ -129,17 +124,11 @@ fn best_batch(
             Slot { site: sites[slot], instrument, fixed_values: values.collect() }
         };
         let (mut batch, typical) = (valuation.batch(), instrument(objective, None));
-        region
-            .pending
-            .iter()
-            .flat_map(|at| weighed.binary_search(at))
-            .for_each(|at| batch.push(at, &typical));
-        let mut effort = valuation.effort;
-        if !method.has_one_plain_goal() {
-            effort.tolerances.sweeps = crate::knob::knob("sweeps_several", 0.0) as usize;
+        for at in region.pending.iter().flat_map(|at| weighed.binary_search(at)) {
+            batch.push(at, &typical);
         }
-        let found =
-            choose_batch(&mut *batch, &Vec::from_iter(own.enumerate().map(slot)), repeats, effort);
+        let slots = Vec::from_iter(own.enumerate().map(slot));
+        let found = choose_batch(&mut *batch, &slots, repeats, effort);
         chosen.extend(found.into_iter().map(|position| Some(weighed[position?])));
     }
     chosen
@@ -163,20 +152,17 @@ fn space_filling(
         method.space.sobol_point(index, scramble).unwrap_or_else(|| method.space.random_point(rng));
     let (features, was_assigned) =
         (method.space.features(&[&target]), round.history.was_assigned());
-    if method.is_continuous()
-        && !objective.failures.are_near(&features, 0)
-        && !was_assigned(&target)
-    {
+    let is_free = !objective.failures.are_near(&features, 0) && !was_assigned(&target);
+    if method.is_continuous() && is_free {
         return Some(target);
     }
     // No two points of the unit cube are this far apart, so an untried candidate always comes first.
-    let distance = |(at, (_, square)): (usize, (usize, f64))| match open[at] {
-        true => square + 1e3 * f64::from(was_assigned(&candidates.points[at])),
-        false => f64::INFINITY,
+    let closeness = |(at, (_, square)): (usize, (usize, f64))| match open[at] {
+        true => -square - 1e3 * f64::from(was_assigned(&candidates.points[at])),
+        false => f64::NEG_INFINITY,
     };
-    let at = argmax(
-        nearest(&candidates.features, &features).into_iter().enumerate().map(|at| -distance(at)),
-    );
+    let at =
+        argmax(nearest(&candidates.features, &features).into_iter().enumerate().map(closeness));
     std::mem::replace(&mut open[at], false).then(|| candidates.points[at].clone())
 }
 
@@ -185,13 +171,8 @@ pub(crate) fn batch_values(objective: &Objective, batches: &[Vec<Point>]) -> Vec
     let (round, mut candidates) = (objective.round, Candidates::new(objective));
     candidates.add(batches.concat());
     let effort = Effort { tolerances: round.tolerances, seed: 0, evaluations: round.slots.len() };
-    let valuation = Valuation::new(
-        objective,
-        &round.slots,
-        &candidates.features,
-        &candidates.eligible(),
-        effort,
-    );
+    let (features, eligible) = (&candidates.features, candidates.eligible());
+    let valuation = Valuation::new(objective, &round.slots, features, &eligible, effort);
     let value = |points: &Vec<Point>| {
         let mut batch = valuation.batch();
         let add = |(slot, (at, _)): (usize, (usize, f64))| {
@@ -199,11 +180,8 @@ pub(crate) fn batch_values(objective: &Objective, batches: &[Vec<Point>]) -> Vec
             batch.push(at, &valuation.instruments[slot]);
             gain + valuation.fixed_values[slot][at]
         };
-        nearest(&round.method.space.features(points), &candidates.features)
-            .into_iter()
-            .enumerate()
-            .map(add)
-            .sum()
+        let positions = nearest(&round.method.space.features(points), features);
+        positions.into_iter().enumerate().map(add).sum()
     };
     batches.iter().map(value).collect()
 }

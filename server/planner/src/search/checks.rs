@@ -2,17 +2,14 @@
 //!
 //! A check is a slot and the position of a candidate.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use cokg_math::linalg::{argmax, top};
 use cokg_math::method::NoiseRule;
 use cokg_math::space::{Point, key};
-use rand::Rng;
-use rand::seq::IndexedRandom;
 
 use super::candidates::Candidates;
 use crate::history::State;
-use crate::knob::{knob, off};
 use crate::model::{NoiseStatus, OutcomeModel, REPEATS_TO_RULE_OUT_NOISE};
 use crate::objective::Objective;
 use crate::round::{Disagreement, Round};
@@ -43,7 +40,7 @@ pub(super) fn model_checks(
         let mut slots = slots.to_vec();
         slots.retain(|slot| model.sites[round.slots[*slot]].counts());
         let cross_checks = cross_checks(round, model, open, &slots);
-        if !cross_checks.is_empty() && !crate::knob::off("cross_checks") {
+        if !cross_checks.is_empty() {
             return cross_checks;
         }
         check = check.or_else(|| repeat(round, model, open, answer, &slots));
@@ -85,19 +82,11 @@ fn repeat(
         if round.has_batches() { affordable.min(ROUNDS_PER_REPEAT) } else { ROUNDS_PER_REPEAT };
     let is_about_to_stop = !open.contains(&true);
     let is_due = match model.noise {
-        NoiseStatus::Shown if made > 0 => {
-            number.is_multiple_of(apart.max(affordable)) && !off("noisy_repeats")
-        }
-        _ => {
-            made < REPEATS_TO_RULE_OUT_NOISE
-                && (is_about_to_stop || number >= apart * (made + 1))
-                && !off("first_repeats")
-        }
+        NoiseStatus::LeftToSites => false,
+        NoiseStatus::Shown if made > 0 => number.is_multiple_of(apart.max(affordable)),
+        _ => made < REPEATS_TO_RULE_OUT_NOISE && (is_about_to_stop || number >= apart * (made + 1)),
     };
-    if !is_due
-        || round.method.noise != NoiseRule::Learned
-        || model.noise == NoiseStatus::LeftToSites
-    {
+    if !is_due || round.method.noise != NoiseRule::Learned {
         return None;
     }
 
@@ -122,7 +111,7 @@ fn repeat(
 
 /// The peak of the predictions, if it is open and due. The acquisition trusts the mean between evaluated
 /// points, and so has no reason to evaluate there. Yet only that shows how sharp the peak is, or lets the
-/// peak be the answer while noise is in doubt.
+/// peak be the answer while noise is in doubt. With several goals, the peaks are the ends of the front.
 fn exploitation_step(
     objective: &Objective,
     candidates: &Candidates,
@@ -130,20 +119,13 @@ fn exploitation_step(
 ) -> Option<usize> {
     // The fourth point of a batch adds least, but a lone site's only point is all that it learns.
     let rounds_apart = rounds_for(EVALUATIONS_PER_EXPLOITATION, objective.round).pow(2);
-    let is_uncertain =
-        |at: &&OutcomeModel| !at.is_deterministic && at.noise != NoiseStatus::LeftToSites;
-    let plain = objective.round.method.has_one_plain_goal();
-    let mode = knob("exploit_several", 1.0);
-    let is_due = (objective.round.number as usize - 1).is_multiple_of(rounds_apart)
-        && !off("exploit")
-        && (objective.models.iter().any(is_uncertain) && (plain || mode > 0.0)
-            || mode > 1.0 && !objective.front_extent.is_empty());
-    let peak = argmax(candidates.marginals.iter().map(|at| objective.height(at, 1.0)));
-    (is_due
-        && open[peak]
-        && !objective.evaluated.contains(&peak)
-        && objective.height(&candidates.marginals[peak], 1.0).is_finite())
-    .then_some(peak)
+    let goals = objective.front_extent.len().max(1);
+    let is_due = (objective.round.number as usize - 1) % rounds_apart < goals
+        && objective.models[0].noise != NoiseStatus::LeftToSites;
+    let heights = Vec::from_iter(candidates.marginals.iter().map(|at| objective.height(at, 1.0)));
+    let peak = argmax(heights.iter().copied());
+    let is_new = open[peak] && !objective.evaluated.contains(&peak);
+    (is_due && is_new && heights[peak].is_finite()).then_some(peak)
 }
 
 /// A site that alone has found something much better looks like one that disagrees. So another site
@@ -154,50 +136,16 @@ fn cross_checks(
     open: &[bool],
     slots: &[usize],
 ) -> Vec<(usize, usize)> {
-    let known = model
-        .marginals
-        .iter()
-        .enumerate()
-        .filter(|(at, _)| model.evaluated.is_empty() || model.evaluated.contains(at));
     let claim = |site: usize| {
-        let best_so_far =
-            known.clone().map(|(_, at)| model.surrogate.in_units(*at).0).fold(f64::MIN, f64::max);
+        let best_so_far = model.predictions().into_iter().map(|at| at.0).fold(f64::MIN, f64::max);
         let means = &model.reports[site].posterior.mean;
-        let may_try = |at: usize| open[at] || round.method.noise != NoiseRule::None;
-        let best = argmax(
-            (0..means.len()).map(|at| if may_try(at) { means[at] } else { f64::NEG_INFINITY }),
-        );
-        (may_try(best) && means[best] > best_so_far && !model.evaluated.contains(&best))
-            .then_some(best)
+        let may_try = |at: &usize| open[*at] || round.method.noise != NoiseRule::None;
+        let best =
+            (0..means.len()).filter(may_try).max_by(|a, b| means[*a].total_cmp(&means[*b]))?;
+        (means[best] > best_so_far && !model.evaluated.contains(&best)).then_some(best)
     };
     let is_suspect =
         |site: &usize| model.sites[*site].disagreement == Some(Disagreement::Suspected);
-    let claims: std::collections::BTreeSet<usize> =
-        (0..round.sites.len()).filter(is_suspect).filter_map(claim).collect();
+    let claims = BTreeSet::from_iter((0..round.sites.len()).filter(is_suspect).filter_map(claim));
     slots.iter().copied().zip(claims).collect()
-}
-
-/// A site that is left out of the model would waste a promising point. It evaluates one that another
-/// site has evaluated instead, which shows most plainly whether it still disagrees. `compared` has the
-/// pairs of a site and a candidate that this round has already given out.
-pub(super) fn comparison(
-    objective: &Objective,
-    site: usize,
-    compared: &mut HashSet<(usize, usize)>,
-    rng: &mut impl Rng,
-) -> Option<usize> {
-    let model = objective
-        .models
-        .iter()
-        .find(|model| model.sites[site].is_left_out && !crate::knob::off("comparison"))?;
-    // The points that the site knows least are the least like those that it has evaluated already.
-    let variances = model.reports[site].posterior.covariance.variances();
-    let mut left = model.evaluated.clone();
-    left.retain(|at| {
-        !compared.contains(&(site, *at)) && objective.round.method.noise != NoiseRule::None
-    });
-    let variances: Vec<f64> = left.iter().map(|at| variances[*at]).collect();
-    let chosen = left[*top(&variances, 3).choose(rng)?];
-    compared.insert((site, chosen));
-    Some(chosen)
 }

@@ -8,7 +8,7 @@ use rand::{Rng, RngExt};
 
 use super::candidates::Candidates;
 use super::neighbours::Neighbours;
-use crate::knob::{knob, off};
+use crate::model::Marginal;
 use crate::objective::Objective;
 
 /// The points in a generation, unless the round has many to choose.
@@ -16,6 +16,8 @@ const GENERATION_SIZE: usize = 160;
 /// Each generation has this many neighbours of each of the most promising points so far. So the first
 /// generations look in many places, and the last ones refine a few.
 const CHILDREN: [usize; 7] = [5, 5, 8, 10, 20, 40, 40];
+/// The climb already finds the peak of one plain goal, so such a study needs only the first generations.
+const GENERATIONS_FOR_ONE_GOAL: usize = 2;
 /// The first step from a point that the search did not make itself, as a share of each range.
 const FIRST_STEP: f64 = 0.07;
 
@@ -27,37 +29,26 @@ pub(crate) fn search<'a>(objective: &'a Objective, rng: &mut impl Rng) -> Candid
     if !interpolates || !matches!(round.method.candidates, CandidateRule::Adaptive(_)) {
         return candidates;
     }
-    let plain = round.method.has_one_plain_goal();
-    let size = (knob("size", GENERATION_SIZE as f64) as usize).max(2 * round.slots.len());
-    let neighbours = Neighbours::new(objective);
+    let (size, neighbours) = (GENERATION_SIZE.max(2 * round.slots.len()), Neighbours(space));
 
     // The first generation: the peak of the predictions, its surroundings and the incumbents', and a
     // spread over the whole space. Pending points are there so that the batch can allow for them.
-    let heights = |features: &Matrix| {
-        Vec::from_iter(objective.predict(features).iter().map(|at| objective.height(at, 0.0)))
-    };
-    let start =
-        objective.incumbents.iter().map(|at| objective.height(&objective.requested[*at], 0.0));
-    let mut centres: Vec<Point> =
-        objective.incumbents.iter().map(|at| candidates.points[*at].clone()).collect();
-    if let Some(start) =
-        centres.get(argmax(start)).filter(|_| !off("climb") && (plain || !off("climb_several")))
-    {
+    let height = |at: &Vec<Marginal>| objective.height(at, 0.0);
+    let heights = |features: &Matrix| objective.predict(features).iter().map(height).collect();
+    let mut centres =
+        Vec::from_iter(objective.incumbents.iter().map(|at| candidates.points[*at].clone()));
+    let highest = argmax(objective.incumbents.iter().map(|at| height(&objective.requested[*at])));
+    if let Some(start) = centres.get(highest) {
         centres.insert(0, neighbours.climb(heights, start.clone(), rng));
         candidates.add([&centres[..1], &neighbours.around(&centres, size, rng)].concat());
-    } else if !centres.is_empty() {
-        candidates.add(neighbours.around(&centres, size, rng));
     }
     let pending = round.history.pending().map(|evaluation| evaluation.point.clone());
     candidates.add(pending.chain(spread(space, size / 2, rng.random())).collect());
 
     // The length of the step that led to each candidate.
     let mut steps = vec![FIRST_STEP; candidates.points.len()];
-    let generations = if plain {
-        knob("generations", 2.0) as usize
-    } else {
-        knob("generations_several", 7.0) as usize
-    };
+    let generations =
+        if round.method.has_one_plain_goal() { GENERATIONS_FOR_ONE_GOAL } else { CHILDREN.len() };
     for children in CHILDREN.into_iter().take(generations) {
         let parents = candidates.promising((size / children).max(round.slots.len() / 2));
         let child = |at: &usize| neighbours.step_from(&candidates.points[*at], steps[*at], rng);

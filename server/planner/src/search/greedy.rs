@@ -3,7 +3,6 @@
 use cokg_math::linalg::{argmax, top};
 
 use crate::acquisition::{Batch, Effort, Instrument};
-use crate::knob::{knob, off};
 
 /// The greedy start values a point as if up to this many of the empty slots would repeat it.
 /// Under noise, a few results together can be worth far more than that many times one.
@@ -59,10 +58,7 @@ pub fn choose_batch(
     }
     // The last evaluation placed is already as good as it can be.
     let mut settled = 1;
-    for _ in 0..(knob("sweeps", effort.tolerances.sweeps as f64) as usize)
-        .min(effort.tolerances.sweeps)
-        * slots.len().min(SWEEP_LENGTH)
-    {
+    for _ in 0..effort.tolerances.sweeps * slots.len().min(SWEEP_LENGTH) {
         if settled >= search.placed.len() {
             break;
         }
@@ -95,7 +91,7 @@ impl Search<'_> {
         for (position, &(other, held)) in self.placed.iter().enumerate() {
             let other = &self.slots[other];
             let handover = slot.fixed_values[held] - other.fixed_values[held];
-            let is_alike = other.instrument == slot.instrument && !off("handover");
+            let is_alike = other.instrument == slot.instrument;
             for (at, value) in other.fixed_values.iter().enumerate().filter(|_| is_alike) {
                 if value + handover > values[at] * (1.0 + 1e-12) {
                     (values[at], takers[at]) = (value + handover, Some(position));
@@ -129,16 +125,12 @@ impl Search<'_> {
         let Slot { site, instrument, .. } = &self.slots[slot];
         let (values, takers) = self.best_takers(&self.slots[slot]);
         let open = self.open(*site, &values);
-        let repeated = instrument.averaged((self.slots.len() - self.placed.len()).min(knob(
-            "imagined",
-            IMAGINED_REPEATS as f64,
-        )
-            as usize) as f64);
+        let empty_slots = self.slots.len() - self.placed.len();
+        let repeated = instrument.averaged(empty_slots.min(IMAGINED_REPEATS) as f64);
         let mut totals = |candidates: &[usize], rough: bool| -> Vec<f64> {
             let gains = self.batch.gains(candidates, &repeated, rough);
             let total = |(at, gain): (&usize, f64)| {
-                gain + values[*at]
-                    + f64::from(!off("tie")) * TIE_BREAK * self.batch.variance(*at).sqrt()
+                gain + values[*at] + TIE_BREAK * self.batch.variance(*at).sqrt()
             };
             candidates.iter().zip(gains).map(total).collect()
         };

@@ -5,8 +5,6 @@ use cokg_math::space::{Point, Space};
 use rand::{Rng, RngExt};
 use rand_distr::StandardNormal;
 
-use crate::objective::Objective;
-
 /// The shortest and the longest step to a neighbour, as shares of each range.
 const STEPS: (f64, f64) = (0.01, 0.3);
 /// The same for a climb. It goes finer, but no finer than the model can tell points apart.
@@ -14,37 +12,19 @@ const CLIMBING_STEPS: (f64, f64) = (1e-4, 0.4);
 /// A climb makes this many moves, and tries this many neighbours for each.
 const MOVES: usize = 20;
 const TRIES: usize = 24;
-/// The most that a move along one parameter is longer or shorter than a typical one.
-const MOST_STRETCH: f64 = 3.0;
 
-/// Draws the neighbours of points.
-pub(crate) struct Neighbours<'a> {
-    space: &'a Space,
-    /// For each parameter, how much longer moves along it are. They are longer where it matters less.
-    stretch: Vec<f64>,
-}
+/// Draws the neighbours of points in a space.
+pub(crate) struct Neighbours<'a>(pub &'a Space);
 
-impl<'a> Neighbours<'a> {
-    pub fn new(objective: &'a Objective) -> Self {
-        let method = &objective.round.method;
-        // A parameter matters as much as it does to the outcome that depends on it most.
-        let each = objective.models.iter().map(|model| model.length_scales(method));
-        let shortest = each.reduce(|a, b| a.into_iter().zip(b).map(|(a, b)| a.min(b)).collect());
-        let logs: Vec<f64> = shortest.into_iter().flatten().map(f64::ln).collect();
-        let typical = logs.iter().sum::<f64>() / logs.len() as f64;
-        let most = if crate::knob::off("stretch") { 1.0 } else { MOST_STRETCH };
-        let stretch = |log: &f64| (log - typical).exp().clamp(most.recip(), most);
-        Self { space: &method.space, stretch: logs.iter().map(stretch).collect() }
-    }
-
+impl Neighbours<'_> {
     /// A feasible point about `step` of each range away. Half of all moves change few parameters.
     fn neighbour(&self, point: &[f64], step: f64, rng: &mut impl Rng) -> Option<Point> {
-        let active = self.space.active(point);
+        let active = self.0.active(point);
         let axes: Vec<usize> = (0..point.len()).filter(|axis| active[*axis]).collect();
-        let share = if rng.random() || crate::knob::off("few_axes") { 1.0 } else { 0.25 };
+        let share = if rng.random() { 1.0 } else { 0.25 };
         let certain = axes[rng.random_range(0..axes.len())];
         let mut moved = point.to_vec();
-        for (axis, parameter) in self.space.parameters().iter().enumerate() {
+        for (axis, parameter) in self.0.parameters().iter().enumerate() {
             if !active[axis] {
                 // The move may make this parameter active, and nothing says where it should be then.
                 moved[axis] = parameter.quantile(rng.random());
@@ -56,7 +36,7 @@ impl<'a> Neighbours<'a> {
             if !parameter.is_unordered() {
                 // Rounding would undo any move shorter than the gap between two values.
                 let least = parameter.levels().map_or(0.0, |levels| 0.4 / levels);
-                let length = (step * self.stretch[axis]).max(least);
+                let length = step.max(least);
                 let feature =
                     parameter.feature(point[axis]) + length * rng.sample::<f64, _>(StandardNormal);
                 moved[axis] = parameter.at_feature(feature);
@@ -66,15 +46,15 @@ impl<'a> Neighbours<'a> {
         }
         // Where only a few parts of a mixture may be nonzero, the repair would undo a short step from
         // zero. So parts also trade places.
-        for group in self.space.sparse_groups() {
+        for group in self.0.sparse_groups() {
             if rng.random_bool(step.min(0.5)) {
                 let [first, second] = [(); 2].map(|()| group[rng.random_range(0..group.len())]);
-                let parameters = self.space.parameters();
+                let parameters = self.0.parameters();
                 (moved[first], moved[second]) =
                     (parameters[first].snap(moved[second]), parameters[second].snap(moved[first]));
             }
         }
-        self.space.repair(moved)
+        self.0.repair(moved)
     }
 
     /// A neighbour at a distance of about `step`, give or take a factor of four, and that distance.
@@ -101,12 +81,11 @@ impl<'a> Neighbours<'a> {
         mut point: Point,
         rng: &mut impl Rng,
     ) -> Point {
-        let (mut reached, mut step) = (height(&self.space.features(&[&point]))[0], 0.05);
-        for _ in 0..crate::knob::knob("moves", MOVES as f64) as usize {
+        let (mut reached, mut step) = (height(&self.0.features(&[&point]))[0], 0.05);
+        for _ in 0..MOVES {
             let draw = |_| self.step_from(&point, step, rng);
-            let (mut tried, lengths): (Vec<Point>, Vec<f64>) =
-                (0..crate::knob::knob("tries", TRIES as f64) as usize).filter_map(draw).unzip();
-            let heights = height(&self.space.features(&tried));
+            let (mut tried, lengths): (Vec<Point>, Vec<f64>) = (0..TRIES).filter_map(draw).unzip();
+            let heights = height(&self.0.features(&tried));
             let best = argmax(heights.iter().copied());
             if heights.get(best).is_some_and(|height| *height > reached) {
                 (point, reached, step) = (tried.swap_remove(best), heights[best], lengths[best]);

@@ -7,7 +7,6 @@ use cokg_math::normal::expected_improvement;
 
 use super::candidates::Candidates;
 use crate::geometry::best_apart;
-use crate::knob::{knob, off};
 use crate::model::{Marginal, Relation};
 use crate::objective::Objective;
 
@@ -19,11 +18,8 @@ const RIVALS: usize = 32;
 
 /// The `values`, with minus infinity wherever `mask` is false.
 fn masked(values: impl IntoIterator<Item = f64>, mask: &[bool]) -> Vec<f64> {
-    values
-        .into_iter()
-        .zip(mask)
-        .map(|(at, is_in)| if *is_in { at } else { f64::NEG_INFINITY })
-        .collect()
+    let or_least = |(value, is_in): (f64, &bool)| if *is_in { value } else { f64::NEG_INFINITY };
+    values.into_iter().zip(mask).map(or_least).collect()
 }
 
 /// The eligible candidates that are likeliest to be the answer after the batch, the best so far first.
@@ -33,10 +29,7 @@ pub(super) fn rivals(
     eligible: &[bool],
 ) -> Vec<usize> {
     let heights = masked(candidates.marginals.iter().map(|at| objective.height(at, 0.0)), eligible);
-    let others = top(
-        &masked(candidates.promise.iter().copied(), eligible),
-        knob("rivals", RIVALS as f64) as usize,
-    );
+    let others = top(&masked(candidates.promise.iter().copied(), eligible), RIVALS);
     top(&heights, 1).into_iter().chain(others).filter(|at| eligible[*at]).collect()
 }
 
@@ -49,38 +42,24 @@ pub(super) fn screen(
     open: &[Vec<bool>],
     pending: usize,
 ) -> Vec<usize> {
-    let (most, needed) = (
-        knob("screened", objective.round.tolerances.screened as f64) as usize,
-        sites.len() + pending,
-    );
+    let (most, needed) = (objective.round.tolerances.screened, sites.len() + pending);
     let mut kept = BTreeSet::new();
     for open in BTreeSet::from_iter(open) {
         let promise = masked(candidates.promise.iter().map(|at| at.max(f64::MIN)), open);
         let apart = |spacing| {
             best_apart(&promise, &candidates.features, spacing, (most / 3).max(sites.len()))
         };
-        let best = top(&promise, needed).into_iter().chain(
-            SPACINGS
-                .into_iter()
-                .filter(|s| !crate::knob::off("spacings") || *s == 0.05)
-                .flat_map(apart),
-        );
+        let best = top(&promise, needed).into_iter().chain(SPACINGS.into_iter().flat_map(apart));
         kept.extend(best.filter(|at| open[*at]));
     }
     // Under noise the points that tell most about a peak lie on its flanks, and promise little
     // themselves. The search's first points are the peak's neighbours at many distances.
-    if objective.models.iter().any(|model| !model.is_deterministic) && !off("flanks") {
-        kept.extend(
-            (objective.requested.len()..candidates.points.len())
-                .take(knob("flank_count", (most / 2) as f64) as usize),
-        );
+    if objective.models.iter().any(|model| !model.is_deterministic) {
+        kept.extend((objective.requested.len()..candidates.points.len()).take(most / 2));
     }
     // A site with a belief of its own may expect gains where the common belief does not.
     let (surrogate, distinct) = (&objective.models[0].surrogate, BTreeSet::from_iter(sites));
-    for site in distinct
-        .iter()
-        .filter(|site| surrogate.relation(***site) != Relation::Equal && !off("own_screen"))
-    {
+    for site in distinct.iter().filter(|site| surrogate.relation(***site) != Relation::Equal) {
         let marginals = surrogate.marginals(Some(**site), &candidates.features);
         let best = marginals.iter().map(|at| at.mean).fold(f64::MIN, f64::max);
         let gain = |at: &Marginal| expected_improvement(at.mean - best, at.variance);
