@@ -1,13 +1,14 @@
 //! The point to recommend, the front that it is chosen from, and how sure both are.
 
-use cokg_math::linalg::argmax;
+use cokg_math::linalg::{Matrix, argmax};
 use cokg_math::method::AnswerRule;
 use cokg_math::normal::SPAN_95;
 use cokg_math::outcome::{MAX_FRONT, NamedOutcome, SURE, lead};
-use cokg_math::pareto::{balanced, front_within, proper_front, spread_over};
+use cokg_math::pareto::{balanced, extent, front_within, proper_front, spread_over};
 use cokg_math::space::Point;
 use cokg_math::text::{round_to, round_to_place};
 
+use crate::geometry::best_apart;
 use crate::model::{Marginal, OutcomeModel, most_optimistic, precision_weighted};
 use crate::objective::{Objective, by_point};
 use crate::search::Candidates;
@@ -57,6 +58,15 @@ struct Entry {
     log_chance: f64,
 }
 
+/// The positions of the points of a front, without those that would be stated with the same scores as a
+/// better one. The model cannot tell which of two such points dominates.
+fn distinguishable(scores: &[Vec<f64>]) -> Vec<usize> {
+    let ranges = Vec::from_iter(extent(scores).iter().map(|[worst, best]| best - worst + 1e-150));
+    let share = |point: usize, goal: usize| (scores[point][goal] - scores[0][goal]) / ranges[goal];
+    let shares = Matrix::from_fn(scores.len(), ranges.len(), share);
+    best_apart(shares.column_sum().as_slice(), &shares, FRONT_RESOLUTION, scores.len())
+}
+
 /// The position of the answer, and those of the front, from the best in the first goal to the worst.
 /// If no entry surely meets the limits, the answer is the likeliest to, and there is no front.
 fn select(entries: &[Entry]) -> (usize, Vec<usize>) {
@@ -71,6 +81,7 @@ fn select(entries: &[Entry]) -> (usize, Vec<usize>) {
     let margins = Vec::from_iter(sure.iter().map(|at| entries[*at].margins.clone()));
     let members = among(&sure, front_within(&scores(&sure), &margins));
     let members = among(&members, proper_front(&scores(&members), FRONT_RESOLUTION));
+    let members = among(&members, distinguishable(&scores(&members)));
     let choice = balanced(&scores(&members));
     let mut kept = among(&members, spread_over(&scores(&members), choice, MAX_FRONT));
     kept.sort_by(|a, b| entries[*b].scores[0].total_cmp(&entries[*a].scores[0]));
