@@ -21,7 +21,7 @@ use crate::search::{assign, batch_values, search};
 pub struct Plan {
     /// The answer if the study ended now.
     pub answer: Recommendation,
-    /// One for each of [`Round::slots`]; `None` when no point is left to learn from.
+    /// One for each of [`Round::slots`]; `None` where every point that could be assigned has been.
     pub points: Vec<Option<Point>>,
     /// What to ask next: one request for all, or one for each site if sites work alone.
     pub requests: Vec<Request>,
@@ -38,7 +38,7 @@ pub struct Finding {
     pub disagreements: Vec<Option<Disagreement>>,
     /// Whether there are several results, and all are the same.
     pub is_flat: bool,
-    /// The model to show, unless it would show the results of a single site.
+    /// The model for the page. A model of a single site would give that site's results away, so it is left out.
     pub surrogate: Option<Arc<dyn Surrogate>>,
 }
 
@@ -54,9 +54,9 @@ impl Round {
     fn plan_together(&self, mut rng: Generator) -> Plan {
         // 1. A model of each outcome, from the sites' reports.
         let models = OutcomeModel::of_each_outcome(self, &mut rng);
-        // 2. What the study wants of those outcomes, and the best that it has so far.
+        // 2. What the study wants of those outcomes, and the best results so far.
         let objective = Objective::new(self, &models);
-        // 3. The candidates: those that the sites reported on, and more where the objective promises.
+        // 3. The candidates: those that the sites reported on, and promising ones from a search.
         let candidates = debug_span!("candidates").in_scope(|| search(&objective, &mut rng));
         // 4. The answer if the study ended now.
         let answer = debug_span!("answer").in_scope(|| recommend(&objective, &candidates));
@@ -72,12 +72,13 @@ impl Round {
         Plan { answer, points, requests: vec![request], findings, runners_up }
     }
 
-    /// Plans each site as a study of its own, and takes the most optimistic of their answers.
+    /// Plans each site as a study of its own, and takes the best of their answers.
     fn plan_each_alone(&self) -> Plan {
         let never_repeats = self.method.noise == NoiseRule::None;
         let alone = |position: usize| {
             let site = &self.sites[position];
-            // Of the others' evaluations, a site heeds only those whose points it must keep away from.
+            // A site knows its own evaluations. It must also avoid the others' failures, and without noise
+            // all of their points.
             let mut history = self.history.clone();
             history
                 .evaluations
@@ -110,7 +111,7 @@ impl Round {
     }
 
     /// The acquisition value of each of these batches, which have a point for each slot. No round
-    /// needs this: it is the yardstick that [`Tolerances`](crate::Tolerances) are judged by.
+    /// needs this. Tests and benchmarks use it to measure what the default [`Tolerances`](crate::Tolerances) lose.
     pub fn acquisition_values(&self, batches: &[Vec<Point>]) -> Vec<f64> {
         let models = OutcomeModel::of_each_outcome(self, &mut self.generator(0));
         batch_values(&Objective::new(self, &models), batches)

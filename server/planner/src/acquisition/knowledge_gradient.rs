@@ -16,17 +16,27 @@ use crate::model::Belief;
 /// The next result is sampled this much wider than it is, and reweighted. This importance sampling
 /// pays because only the result's tails change which candidate is best.
 const WIDENING: f64 = 1.7;
-/// The batch's other results are widened too, which adds this much variance over the whole batch. Once
-/// the best candidate is nearly settled, it takes several surprises together to change it.
+/// With this many samples the batch's other results are widened too. Once the best candidate is nearly
+/// settled, it takes several surprises together to change it.
+const PLENTY: usize = 2048;
+/// The variance that widening those results adds, over the whole batch.
 const ADDED_VARIANCE: f64 = 5.0;
+/// Samples are doubled if the contenders times the evaluations are at most this many.
+const FEW_CONTENDERS: usize = 512;
 /// This many of the best means always contend. They gain little on the incumbent, being its close
 /// neighbours, but small surprises hand the lead to them.
 const LEAST_CONTENDERS: usize = 32;
 
 /// An empty batch that is valued by the knowledge gradient: exactly for its first evaluation, and by
 /// quasi-Monte Carlo (q-KG) for the rest.
-pub fn knowledge_gradient<'a>(belief: &'a Belief, effort: Effort) -> Box<dyn Batch + 'a> {
+pub fn knowledge_gradient<'a>(belief: &'a Belief, mut effort: Effort) -> Box<dyn Batch + 'a> {
     let lines = contenders(belief, effort.tolerances.contender_share);
+    // Few contenders make samples cheap, just when rare events come to decide the gain.
+    let cost = lines.len() + belief.eligible.iter().filter(|eligible| !**eligible).count();
+    if cost * effort.evaluations.max(4) <= FEW_CONTENDERS {
+        effort.tolerances.samples *= 2;
+        effort.tolerances.screening_samples *= 2;
+    }
     Box::new(KnowledgeGradient::new(belief, lines, effort))
 }
 
@@ -140,7 +150,8 @@ impl<'a> KnowledgeGradient<'a> {
             },
         );
         let slopes: Vec<f32> = moves.iter().map(|part| single(part / self.unit)).collect();
-        let widening = (1.0 + ADDED_VARIANCE / self.effort.evaluations.max(4) as f64).sqrt();
+        let added = if samples.len() >= PLENTY { ADDED_VARIANCE } else { 0.0 };
+        let widening = (1.0 + added / self.effort.evaluations.max(4) as f64).sqrt();
         self.maxima
             .reweight(samples.iter().map(|z| (sign * log_weight(*z, widening)).exp() as f32));
         self.maxima.shift(&slopes, &Vec::from_iter(samples.iter().map(|z| (widening * z) as f32)));

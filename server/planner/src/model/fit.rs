@@ -126,7 +126,13 @@ impl<'a> Fit<'a> {
         for _ in 0..SWEEPS {
             self = self.climb();
             let before = self.log_posterior();
+            let sites = self.model.sites.clone();
             self = improve_site_terms(self);
+            // The nugget had grown to cover the sites' differences. Fit it again before it is
+            // divided, or the excess would pass for detail.
+            if self.model.sites != sites {
+                self = self.climb();
+            }
             for repeatability in Repeatability::DIVISIONS.into_iter().filter(|_| divides) {
                 let other = self.under(Hyperparameters { repeatability, ..self.model.clone() });
                 self = self.or(other);

@@ -6,6 +6,9 @@ use super::hyperparameters::Hyperparameters;
 use super::hyperprior::{log_prior, log_prior_of_terms};
 use super::likelihood::{Group, Likelihood};
 
+/// The log odds against there being any warp. There are many on offer, and one can win by chance.
+const AGAINST_WARP: f64 = 8.0;
+
 /// Hyperparameters, and how well they explain a group's pseudo-observations.
 pub(super) struct Fit<'a> {
     pub group: &'a Group<'a>,
@@ -45,6 +48,7 @@ impl<'a> Fit<'a> {
             + log_prior(&self.model, self.group.pool).0
             + log_prior_of_terms(self.group, &self.model.sites)
             + self.model.repeatability.log_prior()
+            - if self.model.warp > 0 { AGAINST_WARP } else { 0.0 }
     }
 
     /// The more probable of this fit and `other`.
