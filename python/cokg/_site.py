@@ -113,6 +113,8 @@ class Site:
     ) -> None:
         if count is not None and count < 1:
             raise InputError(f"`count` must be 1 or more, not {count}")
+        if not os.fspath(state):
+            raise InputError("`state` is empty; give the folder for this site's records")
         if os.path.isfile(state):
             raise InputError(f"`state` is a folder, and {state} is a file; a kit goes in `kit`")
         self._open: _native.Member | None = None

@@ -14,7 +14,7 @@ use pyo3::types::{PyBool, PyDict, PyMapping};
 use crate::convert::raise;
 
 /// The keyword arguments of one call. A wrong one raises `InputError` under its own name, and one that
-/// is `None` counts as left out.
+/// is `None` or `False` counts as left out.
 pub struct Keywords<'py>(Option<Bound<'py, PyDict>>);
 
 impl<'py> Keywords<'py> {
@@ -30,7 +30,11 @@ impl<'py> Keywords<'py> {
         read: impl FnOnce(&Bound<'py, PyAny>) -> Option<T>,
     ) -> PyResult<Option<T>> {
         let given = self.0.as_ref().map(|all| all.get_item(name)).transpose()?.flatten();
-        let Some(given) = given.filter(|given| !given.is_none()) else { return Ok(None) };
+        let Some(given) =
+            given.filter(|given| !given.is_none() && !given.is(PyBool::new(given.py(), false)))
+        else {
+            return Ok(None);
+        };
         let fault =
             || raise(Failure::bad_input(format!("`{name}` must be {expected}, not {given:?}")));
         read(&given).map(Some).ok_or_else(fault)
@@ -94,7 +98,7 @@ impl<'py> Keywords<'py> {
         let epsilon = fields.number("epsilon")?;
         // Without this, a site that asked for privacy would have none.
         if epsilon.is_none() && fields.0.is_some() {
-            return Err(raise(Failure::bad_input("`epsilon` must be a number, not None")));
+            return Err(raise(Failure::bad_input("`epsilon` must be a number, such as 4")));
         }
         let expected = "two numbers, as in (0, 100), or a dict of those by outcome";
         Ok(NoiseFlags {
@@ -121,10 +125,11 @@ fn text(given: &Bound<'_, PyAny>) -> Option<String> {
     Some(given.str().ok()?.to_string())
 }
 
-/// A number, or text that is one, as from the environment. A boolean is neither.
+/// A number, or text that is one, as from the environment. `True` is neither.
 fn number<'py, T: FromStr + FromPyObjectOwned<'py>>(given: &Bound<'py, PyAny>) -> Option<T> {
-    let number = given.extract().ok().filter(|_| !given.is_instance_of::<PyBool>());
-    number.or_else(|| text(given)?.parse().ok())
+    // The digits come first, so that NumPy's single-precision 0.1 is 0.1.
+    let number = || given.extract().ok().filter(|_| !given.is_instance_of::<PyBool>());
+    text(given)?.parse().ok().or_else(number)
 }
 
 /// One range for all outcomes, or at least one by an outcome's name.

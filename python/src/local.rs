@@ -76,6 +76,9 @@ pub fn simulate(
     keywords: Option<&Bound<'_, PyDict>>,
 ) -> PyResult<Job> {
     let keywords = Keywords::new(keywords);
+    if keywords.lasting_privacy()?.max_epsilon.is_some() {
+        return Err(raise(Failure::bad_input("a simulation has no `max_epsilon`; leave it out")));
+    }
     let mut strategies = keywords.names("strategies")?;
     if strategies.is_empty() {
         strategies.extend(DEFAULT_STRATEGIES.split(',').map(str::to_owned));
