@@ -74,6 +74,9 @@ pub(crate) struct Standing {
     pub has_late_outcomes: bool,
     /// Whether a posterior has ever been built for sending.
     pub has_reported: bool,
+    /// Whether it has withdrawn since its last posterior.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_withdrawn: bool,
     /// What the coordinator last warned this site of.
     #[serde(default)]
     pub warnings: Vec<String>,
@@ -110,6 +113,11 @@ pub(crate) struct Standing {
 }
 
 impl Standing {
+    /// Whether the site has sent a report, and not withdrawn it.
+    pub fn has_standing_report(&self) -> bool {
+        self.has_reported && !self.has_withdrawn
+    }
+
     /// Turns the first version's one point into a batch. Its records' numbers serve as their ids.
     fn upgrade(&mut self, records: &[Record]) {
         let task = self.task.take();

@@ -247,6 +247,8 @@ fn leave_sends_the_newest_results_and_withdraw_and_revoke_take_them_back() {
         lab.write("more.csv", "x,y,value\n0.5,0.5,2\n");
         lab.start("cokg-agent import more.csv --state b").text();
         lab.start(ending).text();
+        // Leaving once more must not undo a withdrawal. A revoked site is refused.
+        assert_eq!(lab.start("cokg-agent leave --state b").succeeds(), !ending.contains("revoke"));
         lab.status_when(|status| status["sites"]["b"] == "left");
         let answer = lab.agent("a", "", "echo 4").json();
         assert_eq!(answer["predicted"].as_f64() < Some(3.0), is_kept, "{ending}: {answer}");
@@ -294,4 +296,31 @@ fn a_lone_site_that_is_full_ends_the_study_with_the_reason() {
     let answer = campaign.finish(bowl);
     assert_eq!(answer.rounds, 0);
     assert_contains(&warnings(&answer), "holds the most records that a site can (10000)");
+}
+
+#[test]
+fn a_deadline_ends_the_wait_for_a_site_that_is_away_and_a_stray_site_is_not_waited_for() {
+    for (settings, takes_part) in [("agents = 2\ndeadline = '1m'", true), ("agents = 2", false)] {
+        let budgets = [Settings::default().budget(5 + 1), Settings::default()];
+        let mut campaign = Campaign::with(&on_the_square(settings), |site| budgets[site].clone());
+        if takes_part {
+            campaign.work(1, |at| bowl(1, at));
+        }
+        campaign.coordinator.leave(&name(1));
+        campaign.run(&[0], 2, bowl);
+        assert_contains(&warnings(campaign.coordinator.answer().unwrap()), "stopped early");
+    }
+}
+
+#[test]
+fn a_site_that_withdraws_while_the_last_round_is_planned_is_not_in_the_answer() {
+    let (mut campaign, objective, find) = after_a_find("");
+    campaign.run(&[0, 1], 4, &objective);
+    (0..2).for_each(|site| campaign.work(site, |at| objective(site, at)));
+    let round = campaign.coordinator.advance(std::time::Duration::ZERO).plan.unwrap();
+    let plan = round.plan();
+    assert!(round.slots.is_empty() && plan.answer.point == find);
+    campaign.coordinator.withdraw(&name(1));
+    campaign.coordinator.planned(plan);
+    assert!(campaign.run(&[0], 1, objective).predicted < 47.0);
 }

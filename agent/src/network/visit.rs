@@ -123,12 +123,21 @@ pub(crate) async fn say_goodbye(
         Err(Fault::Final(AgentError::Changed(_))) => false,
         Err(fault) => return Err(fault.into()),
     };
+    if departure == Departure::Withdrawing {
+        site.with(|site| site.note_withdrawal()).await?;
+    }
     // The report that stays behind should have the newest results. Leaving never sends a first one.
-    let has_reported = site.with(|site| Ok(site.standing.has_reported)).await?;
-    if is_current && has_reported && departure == Departure::ForNow {
-        let response = link.poll(Duration::ZERO).await?;
-        if matches!(response.instruction, Some(Instruction::Survey(_))) {
-            link.follow(response).await?;
+    if is_current && site.with(|site| Ok(site.standing.has_standing_report())).await? {
+        let renew = async {
+            let response = link.poll(Duration::ZERO).await?;
+            if matches!(response.instruction, Some(Instruction::Survey(_))) {
+                link.follow(response).await?;
+            }
+            Ok::<(), AgentError>(())
+        };
+        // The site has just joined again, so it must leave whatever happens here.
+        if let Err(error) = renew.await {
+            tracing::warn!("the study goes on without this site's newest results: {error}");
         }
     }
     Ok(link.leave(departure).await?)

@@ -153,6 +153,11 @@ impl Site {
         self.commit(standing, Vec::new())
     }
 
+    /// Stores that the coordinator has been told to drop this site's report.
+    pub(crate) fn note_withdrawal(&mut self) -> Result<(), AgentError> {
+        self.amend(|standing| standing.has_withdrawn = true)
+    }
+
     /// Stores how to reach the coordinator, for later commands.
     pub fn remember(&self, connection: &crate::Connection) -> Result<(), AgentError> {
         Ok(self.store.set_connection(connection)?)
@@ -175,10 +180,13 @@ impl Site {
                 let priors =
                     encode_priors(if cuts_bins { &survey.priors } else { &[] }, self.brief()?);
                 let old = &self.standing;
-                if !old.has_reported || old.bench.offered_room != room || old.priors != priors {
+                if !old.has_standing_report()
+                    || old.bench.offered_room != room
+                    || old.priors != priors
+                {
                     self.amend(|standing| {
                         (standing.has_reported, standing.bench.offered_room) = (true, room);
-                        standing.priors = priors;
+                        (standing.priors, standing.has_withdrawn) = (priors, false);
                     })?;
                 }
                 self.heed(&survey.warnings)?;

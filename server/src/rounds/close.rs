@@ -1,5 +1,6 @@
 //! Closing a round, and turning its plan into batches, an answer and the next survey.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use cokg_common::protocol::{Answer, SiteName};
@@ -40,9 +41,15 @@ impl Coordinator {
         self.ledger.seats.iter().filter(|(_, seat)| seat.presence == Presence::Present)
     }
 
+    /// The names of the sites that have withdrawn.
+    fn withdrawn(&self) -> BTreeSet<&str> {
+        let seats = self.ledger.seats.iter().filter(|(_, seat)| seat.has_withdrawn);
+        seats.map(|(site, _)| site.as_str()).collect()
+    }
+
     /// Whether the report of a site that is away can stand in this round. A dense posterior cannot be
     /// carried to other candidates, and beside a shared prior it would keep the others from pooling.
-    fn can_stand_in(&self, old: &Site) -> bool {
+    pub(super) fn can_stand_in(&self, old: &Site) -> bool {
         let is_same_request =
             self.ledger.priors.is_empty() && old.request.candidates == self.candidates;
         old.reports.iter().all(|report| report.posterior.covariance.update().is_some())
@@ -68,6 +75,10 @@ impl Coordinator {
             rooms.push(if is_last { 0 } else { turn.room() });
         }
         let (slots, mut history) = (deal(&rooms), self.ledger.history.clone());
+        let withdrawn = self.withdrawn();
+        history
+            .evaluations
+            .retain(|at| !at.site.as_deref().is_some_and(|site| withdrawn.contains(site)));
         history
             .evaluations
             .extend(self.present().flat_map(|(site, seat)| seat.pending_evaluations(site)));
@@ -91,6 +102,10 @@ impl Coordinator {
     pub fn planned(&mut self, plan: Plan) {
         let Some(roster) = self.closed.take() else { return };
         (self.opened, self.quorum_since, self.unsaved) = (None, None, true);
+        // A site has withdrawn while the plan was made, so the round opens again without it.
+        if roster.sites.iter().any(|site| !self.last_reports.contains_key(site)) {
+            return self.apply_to_all(|| Event::RoundPlanned);
+        }
         for (position, site) in roster.sites.iter().enumerate() {
             let kind = |finding: &Finding| finding.disagreements.get(position).copied().flatten();
             let mut kinds: Vec<_> = plan.findings.iter().map(kind).collect();

@@ -162,12 +162,17 @@ impl Coordinator {
 
     /// A site leaves and takes its last report back, or is revoked.
     pub fn withdraw(&mut self, site: &SiteName) {
-        self.leave(site);
+        if self.has_room_for(site) {
+            self.apply(site, Event::Left { with_answer: false });
+        }
         self.last_reports.remove(site);
         if let Some(seat) = self.ledger.seats.get_mut(site).filter(|seat| !seat.has_withdrawn) {
-            (seat.has_withdrawn, seat.has_contributed, self.unsaved) = (true, false, true);
-            // That answer may rest on the results that are withdrawn.
-            self.ledger.earlier_answer = None;
+            // The answers so far rest on the results that are withdrawn. Only a final one stands.
+            if std::mem::take(&mut seat.has_contributed) {
+                self.ledger.earlier_answer = None;
+                self.ledger.answer.take_if(|_| !self.ledger.done);
+            }
+            (seat.has_withdrawn, self.unsaved) = (true, true);
         }
     }
 
@@ -273,7 +278,8 @@ impl Coordinator {
                 // The study had ended for want of budget, and this site has more now.
                 (self.ledger.done, self.unsaved) = (false, true);
                 return Ok(None);
-            } else if self.takes_late_results_from(site) {
+            } else if self.takes_late_results_from(site) && seat.successes_since(progress) == 0 {
+                // A site that was restored from a backup may have lost a result, and cannot report it.
                 return Ok(Some(Instruction::Survey(self.survey(site))));
             }
         }
@@ -286,7 +292,8 @@ impl Coordinator {
     /// the other sites' reports are gone, and the new answer would rest on less than the old.
     fn takes_late_results_from(&self, site: &SiteName) -> bool {
         let is_at_hand = |(other, seat): (&SiteName, &Seat)| {
-            other == site || !seat.has_contributed || self.last_reports.contains_key(other)
+            let counts = self.last_reports.get(other).is_some_and(|old| self.can_stand_in(old));
+            other == site || !seat.has_contributed || counts
         };
         self.ledger.seats.get(site).is_some_and(|seat| seat.unreported > 0)
             && self.ledger.seats.iter().all(is_at_hand)

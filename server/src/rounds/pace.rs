@@ -47,7 +47,7 @@ impl Coordinator {
     }
 
     /// The sites that are away for now, once no other can take a point. The study would otherwise end
-    /// with rounds to spare.
+    /// with rounds to spare. Only a deadline ends that wait.
     fn needed_back(&self) -> Vec<&SiteName> {
         let has_no_room = |turn: &Turn| match turn {
             Turn::Ready(_) => turn.room() == 0,
@@ -58,7 +58,7 @@ impl Coordinator {
         }
         let may_return = |seat: &Seat| {
             matches!(seat.presence, Presence::Left | Presence::Excused)
-                && !seat.has_withdrawn
+                && seat.has_contributed
                 && !seat.is_spent
         };
         self.ledger
@@ -82,7 +82,9 @@ impl Coordinator {
         let counts = |turn: &&Turn| turn.room() > 0 || is_last && matches!(turn, Turn::Ready(_));
         let ready = self.turns.values().filter(counts).count();
         let overdue = pace.deadline.is_some_and(|deadline| now >= opened + deadline);
+        let has_report = self.turns.values().any(|turn| turn.sent().is_some());
         let grace = match pace.quorum {
+            _ if overdue && has_report && !self.needed_back().is_empty() => Duration::ZERO,
             _ if overdue && ready > 0 => Duration::ZERO,
             Some(quorum) if ready >= quorum && !self.awaits_last_points => pace.grace,
             _ => {

@@ -202,7 +202,7 @@ impl Seat {
     }
 
     /// How many points have succeeded since the site stood at `progress`. A report that was long on its
-    /// way lacks those.
+    /// way lacks those. Only a site that takes batches says enough to tell.
     pub fn successes_since(&self, progress: &Progress) -> usize {
         let in_batch = |given: &Given| {
             let is_newer = |at: &&Assigned| {
@@ -210,7 +210,7 @@ impl Seat {
             };
             given.points.iter().filter(is_newer).count()
         };
-        self.batches.iter().map(in_batch).sum()
+        self.batches.iter().filter(|_| progress.bench.is_some()).map(in_batch).sum()
     }
 
     /// The latest batch, if a site with this progress has yet to take it.

@@ -39,8 +39,8 @@ pub(super) fn about_the_end(ledger: &Ledger) -> Vec<String> {
     } else if ledger.round <= ledger.rounds {
         warnings.push(format!(
             "The study stopped early because no site can take another point: each has spent its \
-             budget, holds the most records that a site can ({MAX_RECORDS}), or has withdrawn. It goes \
-             on if a site comes back with a larger budget."
+             budget, holds the most records that a site can ({MAX_RECORDS}), or has left. It goes on \
+             if a site comes back with room for more."
         ));
     }
     let is_owing = |seat: &Seat| {
