@@ -58,7 +58,7 @@ pub use store::Store;
 pub use {
     network::run_pooled,
     objective::parse_timeout,
-    privacy::{LastingPrivacy, NoiseFlags, PrivacyFlags, Ranges},
+    privacy::{LastingPrivacy, NamedRange, NoiseFlags, PrivacyFlags, Ranges},
     site::Effect,
     site::Review,
     site::Step,

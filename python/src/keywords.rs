@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use cokg_agent::{LastingPrivacy, NoiseFlags};
+use cokg_agent::{LastingPrivacy, NamedRange, NoiseFlags};
 use cokg_common::study::Named;
 use cokg_common::text::fold;
 use cokg_host::input::TableFlags;
@@ -133,7 +133,7 @@ fn number<'py, T: FromStr + FromPyObjectOwned<'py>>(given: &Bound<'py, PyAny>) -
 }
 
 /// One range for all outcomes, or at least one by an outcome's name.
-fn ranges(given: &Bound<'_, PyAny>) -> Option<Vec<(Option<String>, (f64, f64))>> {
+fn ranges(given: &Bound<'_, PyAny>) -> Option<Vec<NamedRange>> {
     let range = |pair: &Bound<'_, PyAny>| {
         let ends: Option<Vec<f64>> =
             pair.try_iter().ok()?.take(3).map(|end| number(&end.ok()?)).collect();

@@ -47,7 +47,7 @@ mod _native {
     const MAX_OUTCOMES: usize = cokg_common::study::MAX_OUTCOMES;
 
     #[pymodule_init]
-    fn init(_: &Bound<'_, PyModule>) -> PyResult<()> {
+    fn init(_module: &Bound<'_, PyModule>) -> PyResult<()> {
         Interface::Python.adopt();
         Ok(())
     }

@@ -21,7 +21,7 @@ use cokg_common::wording::{CELL, EPSILON};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::filter::Filter;
-pub use self::flags::{LastingPrivacy, NoiseFlags, PrivacyFlags};
+pub use self::flags::{LastingPrivacy, NamedRange, NoiseFlags, PrivacyFlags};
 pub use self::noise::Noise;
 pub(crate) use self::released::{Released, Releases, Setting};
 pub use self::shares::Ranges;
