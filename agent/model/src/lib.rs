@@ -20,7 +20,8 @@
 //! use cokg_math::space::{Domain, Parameter, Range, Space};
 //! use cokg_model::{Inputs, Model, Results};
 //!
-//! let range = Range { low: 0.0, high: 1.0, ..Range::default() };
+//! let mut range = Range::default();
+//! (range.low, range.high) = (0.0, 1.0);
 //! let space = Space::new(vec![Parameter::new("x", Domain::Range(range))?], Vec::new())?;
 //! let inputs = Inputs {
 //!     features: space.features(&[[0.0], [0.2], [0.4]]),

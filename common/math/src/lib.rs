@@ -13,7 +13,8 @@
 //! use cokg_math::prior::SharedPrior;
 //! use cokg_math::space::{Domain, Parameter, Range, Space};
 //!
-//! let range = Range { low: 20.0, high: 120.0, ..Range::default() };
+//! let mut range = Range::default();
+//! (range.low, range.high) = (20.0, 120.0);
 //! let space = Space::new(vec![Parameter::new("temperature", Domain::Range(range))?], Vec::new())?;
 //! let kernel = SharedPrior::initial(space.dimensions()).kernel(Family::Matern52);
 //!
