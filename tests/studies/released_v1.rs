@@ -1,15 +1,12 @@
 //! What the first release stored and sent must work for ever. tests/released/record.py made the
 //! files: a study with a site in each privacy mode, saved while round 3 was being evaluated.
 
-use std::sync::Arc;
-use std::time::Duration;
-
 use cokg::Study;
 use cokg_agent::{Outcome, Settings, Site, Step, Store};
 use cokg_common::kit::Kit;
 use cokg_common::protocol::Instruction;
 use cokg_common::wire::v1::{self, posterior::Covariance};
-use cokg_server::rounds::{Coordinator, Ledger};
+use cokg_server::rounds::Ledger;
 use prost::Message;
 use serde_json::{Value, json};
 
@@ -54,35 +51,15 @@ fn saved_folders_open_whole_and_the_study_goes_on_to_its_end() {
     );
 }
 
-/// Plays the released agents' calls to a coordinator until it plans a round. After that its surveys
-/// are its own, and the recorded reports no longer answer them.
 fn replay(ledger: impl FnOnce(&Study) -> Ledger, saved: bool, round: u32) {
-    let study = Arc::new(Study::load(&recording::saved("v1").join("study.toml")).unwrap());
-    let mut coordinator = Coordinator::new(study.clone(), ledger(&study)).unwrap();
-    for call in transcript("v1").into_iter().filter(|call| call.saved == saved) {
-        match &call.method[..] {
-            "Join" => {
-                let released: v1::JoinResponse = decode(&call.response);
-                assert_eq!(coordinator.join(&call.site).unwrap().brief, released.brief);
-            }
-            "Next" => {
-                let progress = decode::<v1::NextRequest>(&call.request).progress.unwrap();
-                let mut told = coordinator.next(&call.site, progress).unwrap();
-                // A released agent skips the fields that it does not know.
-                if let Instruction::Survey(survey) = &mut told {
-                    assert!(survey.priors[0].pooling.take().is_some());
-                }
-                assert_eq!(told.to_wire(&study.brief), decode(&call.response));
-            }
-            _ => coordinator.report(&call.site, decode(&call.request)).unwrap(),
+    let closed = recording::first_closed_round("v1", ledger, saved, |told| {
+        if let Instruction::Survey(survey) = told {
+            assert!(survey.priors[0].pooling.take().is_some());
         }
-        if let Some(closed) = coordinator.advance(Duration::ZERO).plan {
-            let plan = closed.plan();
-            assert_eq!((closed.number, plan.points.iter().flatten().count()), (round, 2));
-            return assert!((1.0..1.2).contains(&-plan.answer.predicted) || round == 1, "{plan:?}");
-        }
-    }
-    panic!("no round closed");
+    });
+    let plan = closed.plan();
+    assert_eq!((closed.number, plan.points.iter().flatten().count()), (round, 2));
+    assert!((1.0..1.2).contains(&-plan.answer.predicted) || round == 1, "{plan:?}");
 }
 
 #[test]

@@ -1,14 +1,11 @@
 //! What the second release stored and sent must work for ever. Its study has a goal and a limit, batches,
 //! a conditional parameter and a site in `surprise` mode. It was saved while round 3 was being evaluated.
 
-use std::sync::Arc;
-use std::time::Duration;
-
 use cokg::Study;
 use cokg_agent::{Outcome, Settings, Site, Step, Store};
 use cokg_common::wire::v1;
 use cokg_server::planner::Plan;
-use cokg_server::rounds::{Coordinator, Ledger};
+use cokg_server::rounds::Ledger;
 use serde_json::json;
 
 use crate::harness::*;
@@ -57,29 +54,8 @@ fn saved_folders_open_whole_and_the_study_goes_on_to_its_end() {
     assert_eq!(ask("audit", "open")["outcomes"]["loss"]["assigned_results"]["count"], 10);
 }
 
-/// Plays the released agents' calls to a coordinator until it plans a round, and gives the plan. After
-/// that its surveys are its own, and the recorded reports no longer answer them.
 fn replay(ledger: impl FnOnce(&Study) -> Ledger, saved: bool) -> Plan {
-    let study = Arc::new(Study::load(&recording::saved("v2").join("study.toml")).unwrap());
-    let mut coordinator = Coordinator::new(study.clone(), ledger(&study)).unwrap();
-    for call in transcript("v2").into_iter().filter(|call| call.saved == saved) {
-        match &call.method[..] {
-            "Join" => {
-                let released: v1::JoinResponse = decode(&call.response);
-                assert_eq!(coordinator.join(&call.site).unwrap().brief, released.brief);
-            }
-            "Next" => {
-                let progress = decode::<v1::NextRequest>(&call.request).progress.unwrap();
-                let told = coordinator.next(&call.site, progress).unwrap();
-                assert_eq!(told.to_wire(&study.brief), decode(&call.response));
-            }
-            _ => coordinator.report(&call.site, decode(&call.request)).unwrap(),
-        }
-        if let Some(closed) = coordinator.advance(Duration::ZERO).plan {
-            return closed.plan();
-        }
-    }
-    panic!("no round closed");
+    recording::first_closed_round("v2", ledger, saved, |_| ()).plan()
 }
 
 #[test]
