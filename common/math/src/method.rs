@@ -42,8 +42,6 @@ pub struct Method {
     pub noise: NoiseRule,
     /// Whether a model only ever has one site's results: there is one, or each works on its own.
     pub is_solitary: bool,
-    /// Whether the coordinator fits the noise and a warp, as well as the kernel.
-    pub pools: bool,
     /// The most times that a site's batch has one point, if there are enough other points.
     pub replicates: usize,
 }
@@ -58,6 +56,11 @@ impl Method {
     /// model of a site that works alone is that site's own, so it serves under every rule.
     pub fn answers_from_surrogate(&self) -> bool {
         self.answer == AnswerRule::Fused || self.strategy == Strategy::Independent
+    }
+
+    /// Whether the coordinator fits the noise and a warp, as well as the kernel.
+    pub fn pools(&self) -> bool {
+        self.noise != NoiseRule::FixedAfterWarmup && self.answers_from_surrogate()
     }
 
     /// Whether any point may be chosen, and every point has neighbours as close as one likes.

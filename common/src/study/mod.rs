@@ -226,18 +226,12 @@ impl Study {
     #[doc(hidden)]
     pub fn first_priors(&self) -> Vec<SharedPrior> {
         let prior = SharedPrior::initial(self.brief.space.dimensions());
-        let prior = match self.pools() {
+        let prior = match self.method().pools() {
             true => prior.pooled(),
             false if self.prior == PriorRule::Shared => prior,
             false => return Vec::new(),
         };
         vec![prior; self.brief.directions().len()]
-    }
-
-    /// Whether the coordinator fits the noise and a warp, as well as the kernel.
-    fn pools(&self) -> bool {
-        self.brief.noise != NoiseRule::FixedAfterWarmup
-            && (self.answer == AnswerRule::Fused || self.strategy == Strategy::Independent)
     }
 
     /// The settings that a round's arithmetic depends on.
@@ -253,7 +247,6 @@ impl Study {
             answer: self.answer,
             noise: self.brief.noise,
             is_solitary: self.agents == 1 || self.strategy == Strategy::Independent,
-            pools: self.pools(),
             replicates: self.replicates,
         }
     }

@@ -41,7 +41,7 @@ pub(crate) fn next_request(
         };
         // Adding zero turns a negative zero into a plain one.
         let pivot = pivot.map(|pivot| outcome.direction().sign() * pivot + 0.0);
-        if let Some(prior) = next_prior(model, pivot, method.pools) {
+        if let Some(prior) = next_prior(model, pivot, method.pools()) {
             request.priors[model.outcome] = prior;
         }
     }
