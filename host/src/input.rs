@@ -37,7 +37,7 @@ impl TableFile {
 }
 
 /// What a table cannot say for itself.
-#[derive(Debug, Default, clap::Args)]
+#[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Reading tables")]
 pub struct TableFlags {
     /// The column of results [default: `value`, or the only other column of numbers]

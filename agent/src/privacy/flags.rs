@@ -12,7 +12,7 @@ const DEFAULT_CELL: f64 = 0.1;
 const RECOMMENDED_EPSILON: f64 = 4.0;
 
 /// The flags of the private modes.
-#[derive(Debug, Default, clap::Args)]
+#[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Privacy")]
 #[command(group(clap::ArgGroup::new("mechanism").args(["expect", "range"])))]
 pub struct NoiseFlags {
