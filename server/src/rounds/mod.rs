@@ -31,7 +31,7 @@ use self::report::{Checked, Unchecked};
 use self::seat::{Presence, Seat};
 pub use self::status::Status;
 pub use self::turn::SiteState;
-use self::turn::{Event, Sent, Turn, in_hand};
+use self::turn::{Event, Turn, in_hand, will_do};
 use crate::ServerError;
 
 /// Why a site's call was turned down.
@@ -247,7 +247,7 @@ impl Coordinator {
         // A busy site's posterior is of use only if rounds can close without it.
         let is_wanted =
             self.is_open_to(site, round) && (!seat.is_busy(&progress) || self.is_impatient());
-        let is_current = self.turns[site].sent().is_some_and(|sent| sent.will_do_for(&progress));
+        let is_current = self.turns[site].sent().is_some_and(|sent| will_do(sent, &progress));
         Ok(match is_wanted && !is_current {
             true => Instruction::Survey(self.survey(site)),
             false => Instruction::Wait { round, missing_sites: self.awaited().count as u32 },
@@ -336,7 +336,7 @@ impl Coordinator {
         seat.has_contributed = sent.reports.iter().any(|report| report.posterior.records > 0);
         (seat.has_withdrawn, seat.unreported) = (false, seat.successes_since(&progress));
         self.last_reports.insert(site.clone(), sent);
-        self.apply(site, Event::Reported(Box::new(Sent { progress })));
+        self.apply(site, Event::Reported(Box::new(progress)));
         Ok(())
     }
 

@@ -13,22 +13,12 @@ const MOMENT: Duration = Duration::from_secs(2);
 /// slow line would otherwise miss every round.
 const SECOND_CHANCE: Duration = Duration::from_secs(30);
 
-/// Where a site stood when it sent the open round its report.
-#[derive(Clone, Debug)]
-pub(super) struct Sent {
-    pub progress: Progress,
-}
-
-impl Sent {
-    /// Whether the report need not be replaced, now that its site stands at `progress`. A busy site is
-    /// asked again once a quarter of its points have ended, and not after each one.
-    pub fn will_do_for(&self, progress: &Progress) -> bool {
-        let is_busy = |progress: &Progress| progress.bench.as_ref().is_some_and(|bench| bench.busy);
-        let (then, now) = (in_hand(&self.progress), in_hand(progress));
-        let has_little_news = 3 * then < 4 * now && now < then;
-        self.progress == *progress
-            || is_busy(&self.progress) && is_busy(progress) && has_little_news
-    }
+/// Whether a report that its site sent at the progress `sent` need not be replaced at `now`. A busy site is
+/// asked again once a quarter of its points have ended, and not after each one.
+pub(super) fn will_do(sent: &Progress, now: &Progress) -> bool {
+    let is_busy = |progress: &Progress| progress.bench.as_ref().is_some_and(|bench| bench.busy);
+    let has_little_news = 3 * in_hand(sent) < 4 * in_hand(now) && in_hand(now) < in_hand(sent);
+    sent == now || is_busy(sent) && is_busy(now) && has_little_news
 }
 
 /// How many assigned points a site that takes batches has in hand.
@@ -45,11 +35,11 @@ pub(super) enum Turn {
     /// It has work in hand, and the round lacks its posterior.
     Evaluating(Duration),
     /// It has work in hand, and the round has its posterior so far.
-    Informing(Box<Sent>),
+    Informing(Box<Progress>),
     /// Its work is done, and its posterior is due.
     Reporting(Duration),
     /// The round has its posterior, and it can take points.
-    Ready(Box<Sent>),
+    Ready(Box<Progress>),
     /// The round has closed with its posterior, and is being planned.
     Planning {
         is_busy: bool,
@@ -67,7 +57,7 @@ pub(super) enum Event<'a> {
     /// It said where it stands.
     Heard(&'a Progress),
     /// It sent a valid report for the open round.
-    Reported(Box<Sent>),
+    Reported(Box<Progress>),
     /// It sent one for a round that had closed.
     ReportedLate,
     ReportedBadly,
@@ -112,7 +102,7 @@ impl Turn {
             (Self::Informing(_), Event::Heard(progress)) if !seat.is_busy(progress) => {
                 Self::Reporting(MOMENT)
             }
-            (_, Event::Reported(sent)) if seat.is_busy(&sent.progress) => Self::Informing(sent),
+            (_, Event::Reported(sent)) if seat.is_busy(&sent) => Self::Informing(sent),
             (_, Event::Reported(sent)) => Self::Ready(sent),
             (Self::Excused, Event::ReportedLate) => afresh(SECOND_CHANCE),
             (turn, Event::ReportedLate) => turn.with_patience(SECOND_CHANCE),
@@ -143,8 +133,8 @@ impl Turn {
         }
     }
 
-    /// What the open round has from it.
-    pub fn sent(&self) -> Option<&Sent> {
+    /// Where it stood when it sent the open round its report.
+    pub fn sent(&self) -> Option<&Progress> {
         match self {
             Self::Informing(sent) | Self::Ready(sent) => Some(sent),
             _ => None,
@@ -154,8 +144,8 @@ impl Turn {
     /// How many points it can take from this round.
     pub fn room(&self) -> usize {
         match self {
-            Self::Ready(sent) if !sent.progress.budget_spent => {
-                sent.progress.bench.as_ref().map_or(1, |bench| bench.room as usize)
+            Self::Ready(sent) if !sent.budget_spent => {
+                sent.bench.as_ref().map_or(1, |bench| bench.room as usize)
             }
             _ => 0,
         }
