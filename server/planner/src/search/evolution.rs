@@ -7,7 +7,7 @@ use cokg_math::space::Point;
 use rand::{Rng, RngExt};
 
 use super::candidates::Candidates;
-use super::neighbours::Neighbours;
+use super::neighbours::{FIRST_STEP, Neighbours};
 use crate::model::Marginal;
 use crate::objective::Objective;
 
@@ -18,8 +18,6 @@ const GENERATION_SIZE: usize = 160;
 const CHILDREN: [usize; 7] = [5, 5, 8, 10, 20, 40, 40];
 /// The climb already finds the peak of one plain goal, so such a study needs only the first generations.
 const GENERATIONS_FOR_ONE_GOAL: usize = 2;
-/// The first step from a point that the search did not make itself, as a share of each range.
-const FIRST_STEP: f64 = 0.07;
 
 /// The request's candidates, and more if the study's are adaptive and the models can judge new points.
 pub(crate) fn search<'a>(objective: &'a Objective, rng: &mut impl Rng) -> Candidates<'a> {

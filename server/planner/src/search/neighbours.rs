@@ -5,10 +5,10 @@ use cokg_math::space::{Point, Space};
 use rand::{Rng, RngExt};
 use rand_distr::StandardNormal;
 
-/// The shortest and the longest step to a neighbour, as shares of each range.
-const STEPS: (f64, f64) = (0.01, 0.3);
-/// The same for a climb. It goes finer, but no finer than the model can tell points apart.
-const CLIMBING_STEPS: (f64, f64) = (1e-4, 0.4);
+/// The typical step from a point that no move has led to, as a share of each range.
+pub(super) const FIRST_STEP: f64 = 0.06;
+/// The shortest and the longest step. The model cannot tell points apart that lie any closer.
+const STEPS: (f64, f64) = (1e-4, 0.4);
 /// A climb makes this many moves, and tries this many neighbours for each.
 const MOVES: usize = 20;
 const TRIES: usize = 24;
@@ -60,7 +60,7 @@ impl Neighbours<'_> {
     /// A neighbour at a distance of about `step`, give or take a factor of four, and that distance.
     pub fn step_from(&self, point: &[f64], step: f64, rng: &mut impl Rng) -> Option<(Point, f64)> {
         let length = step * 4f64.powf(rng.random_range(-1.0..1.0));
-        let length = length.clamp(CLIMBING_STEPS.0, CLIMBING_STEPS.1);
+        let length = length.clamp(STEPS.0, STEPS.1);
         Some((self.neighbour(point, length, rng)?, length))
     }
 
@@ -68,7 +68,7 @@ impl Neighbours<'_> {
     pub fn around(&self, centres: &[Point], count: usize, rng: &mut impl Rng) -> Vec<Point> {
         let draw = |_| {
             let centre = &centres[(rng.random::<f64>().powi(2) * centres.len() as f64) as usize];
-            self.neighbour(centre, STEPS.0 * (STEPS.1 / STEPS.0).powf(rng.random()), rng)
+            self.step_from(centre, FIRST_STEP, rng).map(|(point, _)| point)
         };
         (0..count).filter_map(draw).collect()
     }
@@ -81,7 +81,7 @@ impl Neighbours<'_> {
         mut point: Point,
         rng: &mut impl Rng,
     ) -> Point {
-        let (mut reached, mut step) = (height(&self.0.features(&[&point]))[0], 0.05);
+        let (mut reached, mut step) = (height(&self.0.features(&[&point]))[0], FIRST_STEP);
         for _ in 0..MOVES {
             let draw = |_| self.step_from(&point, step, rng);
             let (mut tried, lengths): (Vec<Point>, Vec<f64>) = (0..TRIES).filter_map(draw).unzip();
