@@ -9,7 +9,7 @@ use serde_json::json;
 use crate::median_seconds;
 
 const LINES: usize = 200;
-const SAMPLES: usize = 512;
+const SAMPLES: usize = 256;
 const REPEATS: usize = 200;
 
 /// Nothing but independent multiply-adds in registers. Gives how many lanes of them it did.
@@ -33,17 +33,13 @@ impl WithSimd for Peak {
 }
 
 /// Both in vector operations per lane and second. The kernel does a multiply-add and a maximum
-/// for each line, sample and candidate.
+/// for each line, sample, sign of the draw and candidate.
 pub fn time() {
     let wave = |count: usize| (0..count).map(|at| (at as f32).sin()).collect::<Vec<f32>>();
     let (maxima, slopes) = (Maxima::new(&wave(LINES), wave(SAMPLES), wave(SAMPLES)), wave(LINES));
-    let leaders = maxima.leaders(SAMPLES, (0..LINES).collect());
-    let run = || {
-        (0..REPEATS)
-            .map(|_| maxima.gains(&leaders, black_box([&slopes; 4]), [0; 4])[0])
-            .sum::<f32>()
-    };
-    let kernel = (2 * 4 * LINES * SAMPLES * REPEATS) as f64 / median_seconds(21, run);
+    let once = |_| maxima.gains(SAMPLES, black_box([&slopes; 4]))[0];
+    let run = || (0..REPEATS).map(once).sum::<f32>();
+    let kernel = (2 * 2 * 4 * LINES * SAMPLES * REPEATS) as f64 / median_seconds(21, run);
     let peak =
         Arch::new().dispatch(Peak) as f64 / median_seconds(21, || Arch::new().dispatch(Peak));
     println!("{}", json!({ "kernel": kernel, "peak": peak }));

@@ -22,7 +22,7 @@
 //!
 //! // The first candidate is the best so far, and well known. Either of the others might beat it.
 //! let variances = Vector::from_vec(vec![0.001, 1.0, 0.8]);
-//! let belief = Belief::new(vec![1.0, 0.5, 0.5], Matrix::from_diagonal(&variances));
+//! let belief = Belief { mean: vec![1.0, 0.5, 0.5], covariance: Matrix::from_diagonal(&variances) };
 //! let effort = Effort { tolerances: Tolerances::DEFAULT, seed: 1, evaluations: 2 };
 //! let noise_variance = 0.01;
 //! let slots = [0, 1].map(|site| Slot::new(site, noise_variance.into(), 3));

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use cokg_math::candidates::Candidates;
-use cokg_math::method::Method;
+use cokg_math::method::{Method, Strategy};
 use cokg_math::posterior::{Posterior, Refit};
 use cokg_math::prior::SharedPrior;
 
@@ -85,6 +85,13 @@ pub struct Round {
 }
 
 impl Round {
+    /// The study's seed. Sites that work alone each have their own, or all would take the same points.
+    pub(crate) fn seed(&self) -> u64 {
+        let is_alone = self.method.strategy == Strategy::Independent;
+        let name = self.sites[0].name.bytes().filter(|_| is_alone);
+        name.fold(self.method.seed, |sum, byte| sum.wrapping_mul(31).wrapping_add(byte.into()))
+    }
+
     /// Whether some site is to get a point beside another of its own.
     pub(crate) fn has_batches(&self) -> bool {
         let names: HashSet<&str> = self.slots.iter().map(|at| &*self.sites[*at].name).collect();

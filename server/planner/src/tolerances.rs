@@ -20,7 +20,7 @@ pub struct Tolerances {
     /// A candidate is not considered as a future maximum when its expected improvement on the
     /// best is below this share of the greatest.
     pub contender_share: f64,
-    /// Monte Carlo samples for a rough value of every screened candidate.
+    /// Monte Carlo samples for a rough value of every screened candidate. Each is an antithetic pair.
     pub screening_samples: usize,
     /// Monte Carlo samples that decide among the finalists.
     pub samples: usize,
@@ -39,8 +39,8 @@ impl Tolerances {
         barycenter_tail: 1e-3,
         barycenter_passes: 2,
         contender_share: 1e-3,
-        screening_samples: 64,
-        samples: 1024,
+        screening_samples: 32,
+        samples: 512,
         finalists: 24,
         sweeps: 3,
     };
@@ -53,8 +53,8 @@ impl Tolerances {
         barycenter_tail: 1e-9,
         barycenter_passes: 15,
         contender_share: 0.0,
-        screening_samples: 1024,
-        samples: 8192,
+        screening_samples: 512,
+        samples: 4096,
         finalists: 64,
         sweeps: 10,
     };

@@ -66,8 +66,11 @@ pub trait Batch {
     /// Appends an evaluation.
     fn push(&mut self, candidate: usize, instrument: &Instrument);
 
-    /// Takes out the evaluation at a position.
-    fn remove(&mut self, position: usize);
+    /// Takes out the evaluation at a position, and says whether this acquisition can do that. If it
+    /// cannot, the greedy batch stands as it was built.
+    fn remove(&mut self, _position: usize) -> bool {
+        false
+    }
 
     /// What one more evaluation would add to the batch's value, at each of `candidates`. A `rough`
     /// estimate may be cheaper, and only has to put the best candidates near the top.

@@ -21,9 +21,8 @@ impl Batch for Collaborative<'_> {
         self.own.iter_mut().for_each(|term| term.push(candidate, instrument));
     }
 
-    fn remove(&mut self, position: usize) {
-        self.central.remove(position);
-        self.own.iter_mut().for_each(|term| term.remove(position));
+    fn remove(&mut self, position: usize) -> bool {
+        self.central.remove(position) && self.own.iter_mut().all(|term| term.remove(position))
     }
 
     fn gains(&mut self, candidates: &[usize], instrument: &Instrument, rough: bool) -> Vec<f64> {

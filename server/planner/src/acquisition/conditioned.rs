@@ -11,20 +11,23 @@ use cokg_math::random::sobol;
 use super::batch::Noise;
 use crate::model::Belief;
 
-/// One independent part of the batch's results.
-#[derive(Clone, Default)]
+/// The part of one evaluation's result that the earlier evaluations of the batch do not predict.
+#[derive(Clone)]
 pub(super) struct Innovation {
-    /// How far the mean at each candidate moves per unit of it.
+    /// What is evaluated.
+    pub candidate: usize,
+    /// Its standard deviation, in the outcome's units.
+    sd: f64,
+    /// How far the mean at each candidate moves per standard deviation of it.
     pub direction: Vec<f64>,
-    /// Quasi-random samples of it.
+    /// Quasi-random samples of it, in standard deviations.
     pub samples: Vec<f64>,
 }
 
 pub(super) struct Conditioned<'a> {
-    belief: &'a Belief,
+    pub belief: &'a Belief,
+    /// One for each evaluation, in the batch's order.
     pub innovations: Vec<Innovation>,
-    /// The Cholesky factor of the results' covariance, row by row.
-    factor: Vec<Vec<f64>>,
     variances: Vec<f64>,
     /// The samples of removed innovations, for the next ones to use.
     spare: Vec<Vec<f64>>,
@@ -41,8 +44,8 @@ impl<'a> Conditioned<'a> {
     /// An empty batch. Its samples leave Sobol dimension 0 for the caller's own.
     pub fn new(belief: &'a Belief, sample_count: usize, seed: u32) -> Self {
         let variances = (0..belief.mean.len()).map(|index| belief.variance(index)).collect();
-        let (innovations, factor, spare) = Default::default();
-        Self { belief, innovations, factor, variances, spare, sample_count, seed }
+        let (innovations, spare) = Default::default();
+        Self { belief, innovations, variances, spare, sample_count, seed }
     }
 
     pub fn variance(&self, candidate: usize) -> f64 {
@@ -59,48 +62,38 @@ impl<'a> Conditioned<'a> {
 
     /// Adds an evaluation, and gives the innovation that is new in its result.
     pub fn push(&mut self, candidate: usize, noise: Noise) -> &Innovation {
-        let mut row: Vec<f64> =
-            self.innovations.iter().map(|part| part.direction[candidate]).collect();
         let mut direction = self.belief.covariance.column(candidate).as_slice().to_vec();
-        for (part, weight) in self.innovations.iter().zip(&row) {
-            add_scaled(&mut direction, -weight, &part.direction);
+        for part in &self.innovations {
+            add_scaled(&mut direction, -part.direction[candidate], &part.direction);
         }
         let sd = self.result_sd(candidate, noise);
         for (entry, variance) in direction.iter_mut().zip(&mut self.variances) {
             *entry /= sd;
             *variance -= *entry * *entry;
         }
-        row.push(sd);
-        self.factor.push(row);
         let fresh = || normals(self.sample_count, self.innovations.len() + 1, self.seed);
         let samples = self.spare.pop().unwrap_or_else(fresh);
-        self.innovations.push(Innovation { direction, samples });
+        self.innovations.push(Innovation { candidate, sd, direction, samples });
         &self.innovations[self.innovations.len() - 1]
     }
 
     /// Removes an evaluation, and gives the innovation that only it had.
     ///
-    /// Givens rotations make the factor triangular again. They turn the samples too, so that the other
-    /// evaluations keep their sampled results.
+    /// Each later innovation takes back, by a Givens rotation, what the removed one had predicted of its
+    /// result. The samples turn too, so that the other evaluations keep their sampled results.
     pub fn remove(&mut self, position: usize) -> Innovation {
-        self.factor.remove(position);
-        for index in position..self.factor.len() {
-            let (a, b) = (self.factor[index][index], self.factor[index][index + 1]);
-            let (cos, sin) = (a / a.hypot(b), b / a.hypot(b));
-            let turn =
-                |x: &mut f64, y: &mut f64| (*x, *y) = (cos * *x + sin * *y, cos * *y - sin * *x);
-            for row in &mut self.factor[index..] {
-                let [x, y] =
-                    row.get_disjoint_mut([index, index + 1]).expect("rows below are longer");
-                turn(x, y);
-            }
-            self.factor[index].pop();
-            let (left, right) = self.innovations.split_at_mut(index + 1);
-            let (x, y) = (&mut left[index], &mut right[0]);
-            x.direction.iter_mut().zip(&mut y.direction).for_each(|(x, y)| turn(x, y));
-            x.samples.iter_mut().zip(&mut y.samples).for_each(|(x, y)| turn(x, y));
+        let mut removed = self.innovations.remove(position);
+        for later in &mut self.innovations[position..] {
+            let predicted = removed.direction[later.candidate];
+            let sd = later.sd.hypot(predicted);
+            let (cos, sin) = (later.sd / sd, predicted / sd);
+            let turn = |(x, y): (&mut f64, &mut f64)| {
+                (*x, *y) = (cos * *x + sin * *y, cos * *y - sin * *x);
+            };
+            later.direction.iter_mut().zip(&mut removed.direction).for_each(turn);
+            later.samples.iter_mut().zip(&mut removed.samples).for_each(turn);
+            later.sd = sd;
         }
-        let removed = self.innovations.pop().unwrap_or_default();
         for (variance, part) in self.variances.iter_mut().zip(&removed.direction) {
             *variance += part * part;
         }

@@ -15,8 +15,8 @@ const MAXIMA: usize = 16;
 
 /// An empty batch that is valued by max-value entropy search, in nats.
 pub fn entropy_search<'a>(belief: &'a Belief, effort: Effort) -> Box<dyn Batch + 'a> {
-    let (shares, conditioned) = (shares(belief, effort.seed), Conditioned::new(belief, 0, 0));
-    Box::new(EntropySearch { belief, shares, conditioned })
+    let conditioned = Conditioned::new(belief, 0, 0);
+    Box::new(EntropySearch { shares: shares(belief, effort.seed), conditioned })
 }
 
 /// For each sampled maximum and candidate, the share of the variance that knowing the maximum removes.
@@ -43,7 +43,6 @@ fn shares(belief: &Belief, seed: u32) -> Vec<Vec<f64>> {
 }
 
 struct EntropySearch<'a> {
-    belief: &'a Belief,
     shares: Vec<Vec<f64>>,
     conditioned: Conditioned<'a>,
 }
@@ -53,12 +52,13 @@ impl Batch for EntropySearch<'_> {
         self.conditioned.push(candidate, instrument.noise());
     }
 
-    fn remove(&mut self, position: usize) {
+    fn remove(&mut self, position: usize) -> bool {
         self.conditioned.remove(position);
+        true
     }
 
     fn gains(&mut self, candidates: &[usize], instrument: &Instrument, _: bool) -> Vec<f64> {
-        let (belief, noise) = (self.belief, instrument.noise());
+        let (belief, noise) = (self.conditioned.belief, instrument.noise());
         let gain = |&at: &usize| {
             let result_variance = belief.variance(at) + noise.at(belief, at) + 1e-300;
             let signal = belief.variance(at) / result_variance;

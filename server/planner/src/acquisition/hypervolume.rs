@@ -17,35 +17,29 @@ pub fn hypervolume_improvement<'a>(
     beliefs: &'a [Belief],
     undominated: Undominated<'a>,
 ) -> Box<dyn Batch + 'a> {
-    Box::new(KrigingBeliever::new(scales, beliefs, undominated))
+    let conditioned = beliefs.iter().map(|belief| Conditioned::new(belief, 0, 0)).collect();
+    let bounds = vec![f64::INFINITY; beliefs[0].mean.len()];
+    Box::new(KrigingBeliever { scales, conditioned, undominated, bounds })
 }
 
 struct KrigingBeliever<'a> {
     scales: &'a [Scale],
-    beliefs: &'a [Belief],
+    /// One for each outcome.
     conditioned: Vec<Conditioned<'a>>,
-    members: Vec<(usize, Instrument)>,
-    /// What there is to gain before the batch, and what the batch is expected to leave of that.
-    before: Undominated<'a>,
-    after: Undominated<'a>,
+    /// What the batch is expected to leave to be gained.
+    undominated: Undominated<'a>,
     /// An upper bound on each candidate's gain, so that most need not be valued again.
     bounds: Vec<f64>,
 }
 
-impl<'a> KrigingBeliever<'a> {
-    fn new(scales: &'a [Scale], beliefs: &'a [Belief], before: Undominated<'a>) -> Self {
-        let conditioned = beliefs.iter().map(|belief| Conditioned::new(belief, 0, 0)).collect();
-        let (after, bounds) = (before.clone(), vec![f64::INFINITY; beliefs[0].mean.len()]);
-        Self { scales, beliefs, conditioned, members: Vec::new(), before, after, bounds }
-    }
-
-    fn log_gain(&self, candidate: usize) -> f64 {
-        let marginal = |(belief, conditioned): (&Belief, &Conditioned)| Marginal {
-            mean: belief.mean[candidate],
-            variance: conditioned.variance(candidate),
+impl KrigingBeliever<'_> {
+    /// A candidate's marginal in each outcome, given the batch.
+    fn marginals(&self, candidate: usize) -> Vec<Marginal> {
+        let marginal = |outcome: &Conditioned| Marginal {
+            mean: outcome.belief.mean[candidate],
+            variance: outcome.variance(candidate),
         };
-        self.after
-            .log_gain(&Vec::from_iter(self.beliefs.iter().zip(&self.conditioned).map(marginal)))
+        self.conditioned.iter().map(marginal).collect()
     }
 }
 
@@ -62,19 +56,11 @@ impl Batch for KrigingBeliever<'_> {
                 }
             }
         }
-        let expected = self.scales.iter().zip(self.beliefs.iter().map(|at| at.mean[candidate]));
-        if expected.clone().all(|(scale, mean)| scale.excess(mean) == 0.0) {
-            self.after
-                .add(&Vec::from_iter(expected.filter_map(|(scale, at)| scale.score(at, 0.0))));
+        let expected = self.scales.iter().zip(self.marginals(candidate));
+        if expected.clone().all(|(scale, at)| scale.excess(at.mean) == 0.0) {
+            let scores = expected.filter_map(|(scale, at)| scale.score(at.mean, 0.0));
+            self.undominated.add(&Vec::from_iter(scores));
         }
-        self.members.push((candidate, instrument.clone()));
-    }
-
-    fn remove(&mut self, position: usize) {
-        self.members.remove(position);
-        let old =
-            std::mem::replace(self, Self::new(self.scales, self.beliefs, self.before.clone()));
-        old.members.iter().for_each(|(candidate, instrument)| self.push(*candidate, instrument));
     }
 
     /// Only the greatest gain is sure to be exact. Any other may be an upper bound that lies below it.
@@ -86,8 +72,8 @@ impl Batch for KrigingBeliever<'_> {
             if is_exact.get(best) != Some(&false) {
                 return gains;
             }
-            (gains[best], is_exact[best]) = (self.log_gain(candidates[best]), true);
-            self.bounds[candidates[best]] = gains[best];
+            gains[best] = self.undominated.log_gain(&self.marginals(candidates[best]));
+            (self.bounds[candidates[best]], is_exact[best]) = (gains[best], true);
         }
     }
 

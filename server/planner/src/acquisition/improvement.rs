@@ -1,4 +1,4 @@
-//! Expected improvement on the best mean of an eligible candidate. It ignores noise.
+//! Expected improvement on the best mean. It ignores noise.
 
 use cokg_math::linalg::add_scaled;
 use cokg_math::normal;
@@ -11,21 +11,18 @@ use crate::model::Belief;
 /// quasi-Monte Carlo (q-EI) for the rest.
 pub fn expected_improvement<'a>(belief: &'a Belief, effort: Effort) -> Box<dyn Batch + 'a> {
     let conditioned = Conditioned::new(belief, effort.tolerances.samples, effort.seed);
-    Box::new(ExpectedImprovement { belief, conditioned, members: Vec::new(), effort })
+    Box::new(ExpectedImprovement { conditioned, effort })
 }
 
 struct ExpectedImprovement<'a> {
-    belief: &'a Belief,
     conditioned: Conditioned<'a>,
-    /// The batch's candidates.
-    members: Vec<usize>,
     effort: Effort,
 }
 
 impl ExpectedImprovement<'_> {
     /// A candidate's mean in each of the first `count` samples of the batch's values.
     fn means(&self, candidate: usize, count: usize) -> Vec<f64> {
-        let mut means = vec![self.belief.mean[candidate]; count];
+        let mut means = vec![self.conditioned.belief.mean[candidate]; count];
         for part in &self.conditioned.innovations {
             add_scaled(&mut means, part.direction[candidate], &part.samples[..count]);
         }
@@ -36,26 +33,24 @@ impl ExpectedImprovement<'_> {
 impl Batch for ExpectedImprovement<'_> {
     fn push(&mut self, candidate: usize, _: &Instrument) {
         self.conditioned.push(candidate, Noise::default());
-        self.members.push(candidate);
     }
 
-    fn remove(&mut self, position: usize) {
+    fn remove(&mut self, position: usize) -> bool {
         self.conditioned.remove(position);
-        self.members.remove(position);
+        true
     }
 
     fn gains(&mut self, candidates: &[usize], _: &Instrument, rough: bool) -> Vec<f64> {
+        let Conditioned { belief, innovations, .. } = &self.conditioned;
         let count = match rough {
-            _ if self.members.is_empty() => 1,
-            true => self.effort.tolerances.screening_samples / 2,
+            _ if innovations.is_empty() => 1,
+            true => self.effort.tolerances.screening_samples,
             false => self.effort.tolerances.samples,
         };
         // In each sample, the value that a further evaluation has to beat.
-        let mut bars = vec![self.belief.mean[self.belief.incumbent()]; count];
-        for member in &self.members {
-            bars.iter_mut()
-                .zip(self.means(*member, count))
-                .for_each(|(bar, at)| *bar = bar.max(at));
+        let mut bars = vec![belief.mean.iter().copied().fold(f64::MIN, f64::max); count];
+        for means in innovations.iter().map(|member| self.means(member.candidate, count)) {
+            bars.iter_mut().zip(means).for_each(|(bar, mean)| *bar = bar.max(mean));
         }
         let gain = |&candidate: &usize| {
             let (means, variance) = (self.means(candidate, count), self.variance(candidate));

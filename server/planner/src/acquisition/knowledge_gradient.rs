@@ -1,7 +1,4 @@
-//! The knowledge gradient: how far evaluations are expected to raise the mean at the answer.
-//!
-//! The answer is an eligible candidate or one of the batch. When all are eligible this is the usual
-//! knowledge gradient, and without noise it is the expected improvement.
+//! The knowledge gradient: how far evaluations are expected to raise the best mean.
 
 use cokg_math::linalg::{top, vectorised};
 use cokg_math::normal::expected_improvement;
@@ -18,11 +15,11 @@ use crate::model::Belief;
 const WIDENING: f64 = 1.7;
 /// With this many samples the batch's other results are widened too. Once the best candidate is nearly
 /// settled, it takes several surprises together to change it.
-const PLENTY: usize = 2048;
+const PLENTY: usize = 1024;
 /// The variance that widening those results adds, over the whole batch.
 const ADDED_VARIANCE: f64 = 5.0;
-/// Samples are doubled if the contenders times the evaluations are at most this many.
-const FEW_CONTENDERS: usize = 512;
+/// Samples are doubled if the lines times the evaluations are at most this many.
+const FEW_LINES: usize = 512;
 /// This many of the best means always contend. They gain little on the incumbent, being its close
 /// neighbours, but small surprises hand the lead to them.
 const LEAST_CONTENDERS: usize = 32;
@@ -30,32 +27,42 @@ const LEAST_CONTENDERS: usize = 32;
 /// An empty batch that is valued by the knowledge gradient: exactly for its first evaluation, and by
 /// quasi-Monte Carlo (q-KG) for the rest.
 pub fn knowledge_gradient<'a>(belief: &'a Belief, mut effort: Effort) -> Box<dyn Batch + 'a> {
-    let lines = contenders(belief, effort.tolerances.contender_share);
-    // Few contenders make samples cheap, just when rare events come to decide the gain.
-    let cost = lines.len() + belief.eligible.iter().filter(|eligible| !**eligible).count();
-    if cost * effort.evaluations.max(4) <= FEW_CONTENDERS {
+    let (size, lines) = (belief.mean.len(), contenders(belief, effort.tolerances.contender_share));
+    // Few lines make samples cheap, just when rare events come to decide the gain.
+    if lines.len() * effort.evaluations.max(4) <= FEW_LINES {
         effort.tolerances.samples *= 2;
         effort.tolerances.screening_samples *= 2;
     }
-    Box::new(KnowledgeGradient::new(belief, lines, effort))
+    let unit = (0..size).map(|at| belief.variance(at)).fold(1e-280, f64::max).sqrt();
+    let height = |line: &usize| single((belief.mean[*line] - belief.mean[lines[0]]) / unit);
+    let heights: Vec<f32> = lines.iter().map(height).collect();
+    // A batch of one is valued exactly, and needs no samples.
+    let count = if effort.evaluations > 1 { effort.tolerances.samples } else { 0 };
+    let widened = |z: f64| ((WIDENING * z) as f32, log_weight(z, WIDENING).exp() as f32);
+    let (base_samples, weights) = normals(count, 0, effort.seed).into_iter().map(widened).unzip();
+    let mut covariances = Vec::with_capacity(lines.len() * size);
+    for column in belief.covariance.as_slice().chunks(size) {
+        let shared = column[lines[0]];
+        covariances.extend(lines.iter().map(|line| column[*line] - shared));
+    }
+    let conditioned = Conditioned::new(belief, count, effort.seed);
+    let maxima = Maxima::new(&heights, base_samples, weights);
+    Box::new(KnowledgeGradient { conditioned, lines, covariances, maxima, unit, effort })
 }
 
-/// The eligible candidates that could become the best, in decreasing order of their means. A
-/// candidate is left out if it threatens the incumbent by less than `share` of the greatest threat.
+/// The candidates that could become the best, in decreasing order of their means. A candidate is left
+/// out if it threatens the incumbent by less than `share` of the greatest threat.
 fn contenders(belief: &Belief, share: f64) -> Vec<usize> {
-    let best = belief.incumbent();
-    let threat = |other: usize| {
-        let shared = 2.0 * belief.covariance[(other, best)];
-        let spread = belief.variance(other) + belief.variance(best) - shared;
-        expected_improvement(belief.mean[other] - belief.mean[best], spread)
+    let order = top(&belief.mean, belief.mean.len());
+    let threat = |&other: &usize| {
+        let shared = 2.0 * belief.covariance[(other, order[0])];
+        let spread = belief.variance(other) + belief.variance(order[0]) - shared;
+        expected_improvement(belief.mean[other] - belief.mean[order[0]], spread)
     };
-    let threats: Vec<f64> = (0..belief.mean.len()).map(threat).collect();
-    let mut order = top(&belief.mean, threats.len());
-    order.retain(|candidate| belief.eligible[*candidate]);
-    let enough = share * order.iter().map(|candidate| threats[*candidate]).fold(0.0, f64::max);
-    let mut rank = 0..;
-    order.retain(|candidate| rank.next() < Some(LEAST_CONTENDERS) || threats[*candidate] >= enough);
-    order
+    let threats: Vec<f64> = order.iter().map(threat).collect();
+    let enough = share * threats.iter().copied().fold(0.0, f64::max);
+    let contends = |rank: &usize| *rank < LEAST_CONTENDERS || threats[*rank] >= enough;
+    (0..order.len()).filter(contends).map(|rank| order[rank]).collect()
 }
 
 /// The logarithm of the weight of the standard normal draw `z`, once it is multiplied by `widening`.
@@ -75,15 +82,9 @@ fn single(value: f64) -> f32 {
 /// Heights are measured from the incumbent's. What all lines share changes no maximum, and late in a
 /// study it would use up the digits of single precision.
 struct KnowledgeGradient<'a> {
-    belief: &'a Belief,
     conditioned: Conditioned<'a>,
-    /// The contenders, and then the candidates that contend only once they are in the batch.
+    /// The contenders, the incumbent first.
     lines: Vec<usize>,
-    contenders: usize,
-    /// The position in `lines` of each candidate that is not eligible.
-    line_of: Vec<Option<usize>>,
-    /// The batch's candidates.
-    members: Vec<usize>,
     /// For each candidate, its covariance with each line given the batch.
     covariances: Vec<f64>,
     maxima: Maxima,
@@ -92,51 +93,14 @@ struct KnowledgeGradient<'a> {
     effort: Effort,
 }
 
-impl<'a> KnowledgeGradient<'a> {
-    fn new(belief: &'a Belief, mut lines: Vec<usize>, effort: Effort) -> Self {
-        let size = belief.mean.len();
-        let (contenders, mut line_of) = (lines.len(), vec![None; size]);
-        for candidate in (0..size).filter(|candidate| !belief.eligible[*candidate]) {
-            line_of[candidate] = Some(lines.len());
-            lines.push(candidate);
-        }
-        let unit = (0..size).map(|at| belief.variance(at)).fold(1e-280, f64::max).sqrt();
-        let height = |line: &usize| single((belief.mean[*line] - belief.mean[lines[0]]) / unit);
-        let heights: Vec<f32> = lines.iter().map(height).collect();
-        // A batch of one is valued exactly, and needs no samples.
-        let count = if effort.evaluations > 1 { effort.tolerances.samples } else { 0 };
-        let widened = |z: f64| ((WIDENING * z) as f32, log_weight(z, WIDENING).exp() as f32);
-        let (base_samples, weights) =
-            normals(count, 0, effort.seed).into_iter().map(widened).unzip();
-        let mut covariances = Vec::with_capacity(lines.len() * size);
-        for column in belief.covariance.as_slice().chunks(size) {
-            let shared = column[lines[0]];
-            covariances.extend(lines.iter().map(|line| column[*line] - shared));
-        }
-        let conditioned = Conditioned::new(belief, count, effort.seed);
-        let maxima = Maxima::new(&heights, base_samples, weights);
-        let members = Vec::new();
-        Self {
-            belief,
-            conditioned,
-            lines,
-            contenders,
-            line_of,
-            members,
-            covariances,
-            maxima,
-            unit,
-            effort,
-        }
-    }
-
+impl KnowledgeGradient<'_> {
     /// A candidate's covariance with each line, given the batch.
     fn column(&self, candidate: usize) -> &[f64] {
         &self.covariances[candidate * self.lines.len()..][..self.lines.len()]
     }
 
     /// Adds an innovation to the samples, or with `sign` −1 takes it out.
-    fn apply(&mut self, Innovation { direction, samples }: &Innovation, sign: f64) {
+    fn apply(&mut self, Innovation { direction, samples, .. }: &Innovation, sign: f64) {
         let shared = direction[self.lines[0]];
         let moves: Vec<f64> =
             self.lines.iter().map(|line| sign * (direction[*line] - shared)).collect();
@@ -159,21 +123,14 @@ impl<'a> KnowledgeGradient<'a> {
 
     /// The knowledge gradient of one evaluation, while the batch is empty.
     fn exact_gain(&self, candidate: usize, noise: Noise) -> f64 {
-        let (mean, column) = (&self.belief.mean, self.column(candidate));
+        let (mean, column) = (&self.conditioned.belief.mean, self.column(candidate));
         let scale = self.conditioned.result_sd(candidate, noise).recip();
         let line = |at: usize| (mean[self.lines[at]] - mean[self.lines[0]], scale * column[at]);
-        // A candidate that is not eligible joins the contenders, in its place by its mean.
-        let place =
-            self.lines[..self.contenders].partition_point(|at| mean[*at] >= mean[candidate]);
-        expected_maximum(
-            (0..place).chain(self.line_of[candidate]).chain(place..self.contenders).map(line),
-        )
+        expected_maximum((0..self.lines.len()).map(line))
     }
 
     /// What one more evaluation would add, by the first `count` samples.
     fn sampled_gains(&self, count: usize, candidates: &[usize], noise: Noise) -> Vec<f64> {
-        let joined = self.members.iter().filter_map(|member| self.line_of[*member]);
-        let leaders = self.maxima.leaders(count, (0..self.contenders).chain(joined).collect());
         let score = |slopes: &mut [Vec<f32>; GROUP], (gains, group): (&mut [f64], &[usize])| {
             for (slopes, candidate) in slopes.iter_mut().zip(group) {
                 let scale = (self.conditioned.result_sd(*candidate, noise) * self.unit).recip();
@@ -187,10 +144,7 @@ impl<'a> KnowledgeGradient<'a> {
                     },
                 );
             }
-            let own = std::array::from_fn(|at| {
-                group.get(at).and_then(|at| self.line_of[*at]).unwrap_or(0)
-            });
-            let found = self.maxima.gains(&leaders, slopes.each_ref().map(Vec::as_slice), own);
+            let found = self.maxima.gains(count, slopes.each_ref().map(Vec::as_slice));
             for (gain, found) in gains.iter_mut().zip(found) {
                 *gain = self.unit * f64::from(found.max(0.0));
             }
@@ -206,18 +160,17 @@ impl Batch for KnowledgeGradient<'_> {
     fn push(&mut self, candidate: usize, instrument: &Instrument) {
         let added = self.conditioned.push(candidate, instrument.noise()).clone();
         self.apply(&added, 1.0);
-        self.members.push(candidate);
     }
 
-    fn remove(&mut self, position: usize) {
+    fn remove(&mut self, position: usize) -> bool {
         let removed = self.conditioned.remove(position);
         self.apply(&removed, -1.0);
-        self.members.remove(position);
+        true
     }
 
     fn gains(&mut self, candidates: &[usize], instrument: &Instrument, rough: bool) -> Vec<f64> {
         let (tolerances, noise) = (self.effort.tolerances, instrument.noise());
-        if self.members.is_empty() {
+        if self.conditioned.innovations.is_empty() {
             return candidates.iter().map(|at| self.exact_gain(*at, noise)).collect();
         }
         let count = if rough { tolerances.screening_samples } else { tolerances.samples };

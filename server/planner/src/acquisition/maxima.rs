@@ -2,8 +2,8 @@
 
 use pulp::{Arch, Simd, WithSimd};
 
-/// Samples are handled this many at a time: two of the widest vectors.
-const BLOCK: usize = 32;
+/// Samples are stored this many at a time, which is the widest vector.
+const BLOCK: usize = 16;
 /// Candidates are handled this many at a time, so that each load feeds as many operations.
 pub(super) const GROUP: usize = 4;
 
@@ -21,7 +21,7 @@ pub struct Maxima {
 
 impl Maxima {
     /// Lines that start at `heights` in every sample. Each sample has a base sample and a
-    /// weight, and the number of samples is a multiple of 32.
+    /// weight, and the number of samples is a multiple of 16.
     pub fn new(heights: &[f32], base_samples: Vec<f32>, weights: Vec<f32>) -> Self {
         assert!(base_samples.len().is_multiple_of(BLOCK) && base_samples.len() == weights.len());
         let block: Vec<f32> = heights.iter().flat_map(|height| [*height; BLOCK]).collect();
@@ -50,64 +50,20 @@ impl Maxima {
         self.weights.iter_mut().zip(factors).for_each(|(weight, factor)| *weight *= factor);
     }
 
-    /// The highest of the lines `rivals` in each of the first `samples` samples, and its height.
-    pub fn leaders(&self, samples: usize, rivals: Vec<usize>) -> Leaders {
-        let mut leaders =
-            Leaders { rivals, heights: Vec::with_capacity(samples), drift: vec![0.0; self.lines] };
-        for block in self.heights.chunks_exact(self.lines * BLOCK).take(samples / BLOCK) {
-            let (mut best, mut line) = ([f32::NEG_INFINITY; BLOCK], [0u32; BLOCK]);
-            self.arch.dispatch(
-                #[inline(always)]
-                || {
-                    for rival in &leaders.rivals {
-                        let (index, heights) =
-                            (*rival as u32, &block.as_chunks::<BLOCK>().0[*rival]);
-                        for at in 0..BLOCK {
-                            let higher = heights[at] > best[at];
-                            line[at] = if higher { index } else { line[at] };
-                            best[at] = if higher { heights[at] } else { best[at] };
-                        }
-                    }
-                },
-            );
-            for (line, sample) in line.into_iter().zip(leaders.heights.len()..) {
-                leaders.drift[line as usize] += self.weights[sample] * self.base_samples[sample];
-            }
-            leaders.heights.extend(best);
-        }
-        leaders
-    }
-
-    /// For each of four sets of slopes, the weighted mean of how far the highest line lies above the
-    /// leader once the next result has moved both. The lines are the leaders' rivals, and that set's
-    /// entry of `own`.
+    /// For each of four sets of slopes, how far the next result raises the highest line, as a weighted
+    /// mean over the first `samples` samples.
     ///
-    /// The leader's own move is a control variate. It has mean zero, so taking it off changes no
-    /// expectation, and it removes most of the variance.
-    pub fn gains(
-        &self,
-        leaders: &Leaders,
-        slopes: [&[f32]; GROUP],
-        own: [usize; GROUP],
-    ) -> [f32; GROUP] {
-        self.arch.dispatch(Gains { maxima: self, leaders, slopes, own })
+    /// Each base sample serves with both signs. In such an antithetic pair the moves of the line that
+    /// leads now cancel, and they would be most of the variance.
+    pub fn gains(&self, samples: usize, slopes: [&[f32]; GROUP]) -> [f32; GROUP] {
+        self.arch.dispatch(Gains { maxima: self, samples, slopes })
     }
-}
-
-/// Which lines are highest before the next result.
-#[derive(Debug)]
-pub struct Leaders {
-    rivals: Vec<usize>,
-    heights: Vec<f32>,
-    /// For each line, the weighted sum of the base samples of the samples that it leads.
-    drift: Vec<f32>,
 }
 
 struct Gains<'a> {
     maxima: &'a Maxima,
-    leaders: &'a Leaders,
+    samples: usize,
     slopes: [&'a [f32]; GROUP],
-    own: [usize; GROUP],
 }
 
 impl WithSimd for Gains<'_> {
@@ -115,55 +71,32 @@ impl WithSimd for Gains<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> [f32; GROUP] {
-        let Self { maxima, leaders, slopes, own } = self;
-        let lines = maxima.lines;
+        let Self { maxima, samples, slopes } = self;
+        let (lines, per_line) = (maxima.lines, BLOCK / S::F32_LANES);
         let slopes = slopes.map(|slopes| &slopes[..lines]);
-        let pairs = |values| S::as_simd_f32s(values).0.as_chunks::<2>().0;
-        let (base_samples, weights, tops) =
-            (pairs(&maxima.base_samples), pairs(&maxima.weights), pairs(&leaders.heights));
-        let per_line = BLOCK / (2 * S::F32_LANES);
+        let vectors = |values| S::as_simd_f32s(values).0;
+        let draws = vectors(&maxima.base_samples[..samples]).iter().zip(vectors(&maxima.weights));
         let mut totals = [simd.splat_f32s(0.0); GROUP];
-        for (pair, top) in tops.iter().enumerate() {
-            let block =
-                &pairs(&maxima.heights)[pair / per_line * lines * per_line..][..lines * per_line];
-            let (draw, part) = (base_samples[pair], pair % per_line);
-            let mut highest = [[simd.splat_f32s(f32::NEG_INFINITY); 2]; GROUP];
-            for ((highest, slopes), line) in highest.iter_mut().zip(slopes).zip(own) {
-                let (slope, height) =
-                    (simd.splat_f32s(slopes[line]), block[line * per_line + part]);
-                for half in 0..2 {
-                    highest[half] = simd.mul_add_e_f32s(slope, draw[half], height[half]);
-                }
-            }
-            for &line in &leaders.rivals {
-                let height = block[line * per_line + part];
-                for (highest, slopes) in highest.iter_mut().zip(slopes) {
+        for (at, (&draw, &weight)) in draws.enumerate() {
+            let block = &vectors(&maxima.heights)[at / per_line * lines * per_line..];
+            let mut before = simd.splat_f32s(f32::NEG_INFINITY);
+            let mut after = [[before; 2]; GROUP];
+            for line in 0..lines {
+                let height = block[line * per_line + at % per_line];
+                before = simd.max_f32s(before, height);
+                for ([up, down], slopes) in after.iter_mut().zip(slopes) {
                     let slope = simd.splat_f32s(slopes[line]);
-                    for half in 0..2 {
-                        let moved = simd.mul_add_e_f32s(slope, draw[half], height[half]);
-                        highest[half] = simd.max_f32s(highest[half], moved);
-                    }
+                    *up = simd.max_f32s(*up, simd.mul_add_e_f32s(slope, draw, height));
+                    *down = simd.max_f32s(*down, simd.negate_mul_add_e_f32s(slope, draw, height));
                 }
             }
-            for (total, highest) in totals.iter_mut().zip(highest) {
-                for half in 0..2 {
-                    let rise = simd.sub_f32s(highest[half], top[half]);
-                    *total = simd.mul_add_e_f32s(weights[pair][half], rise, *total);
+            for (total, pair) in totals.iter_mut().zip(after) {
+                for highest in pair {
+                    *total = simd.mul_add_e_f32s(weight, simd.sub_f32s(highest, before), *total);
                 }
             }
         }
-        let mut gains = [0.0; GROUP];
-        let (drift, drift_rest) = S::as_simd_f32s(&leaders.drift);
-        for ((gain, mut total), slopes) in gains.iter_mut().zip(totals).zip(slopes) {
-            let (slopes, slopes_rest) = S::as_simd_f32s(slopes);
-            for (slope, drift) in slopes.iter().zip(drift) {
-                total = simd.negate_mul_add_e_f32s(*slope, *drift, total);
-            }
-            let rest: f32 =
-                slopes_rest.iter().zip(drift_rest).map(|(slope, drift)| slope * drift).sum();
-            *gain = (simd.reduce_sum_f32s(total) - rest) / leaders.heights.len() as f32;
-        }
-        gains
+        totals.map(|total| simd.reduce_sum_f32s(total) / (2 * samples) as f32)
     }
 }
 
@@ -192,10 +125,12 @@ mod tests {
         let plain = |slopes: &[f32]| {
             let gain = |sample: usize| {
                 let height = |line: usize| start[line] + moves[line] * samples[sample];
-                let moved = |line: usize| height(line) + slopes[line] * base_samples[sample];
-                let leader = (0..30).max_by(|a, b| height(*a).total_cmp(&height(*b))).unwrap();
-                weights[sample]
-                    * ((0..30).chain([33]).map(moved).fold(f32::MIN, f32::max) - moved(leader))
+                let highest = |draw: f32| {
+                    let moved = |line: usize| height(line) + slopes[line] * draw;
+                    (0..37).map(moved).fold(f32::MIN, f32::max)
+                };
+                let after = (highest(base_samples[sample]) + highest(-base_samples[sample])) / 2.0;
+                weights[sample] * (after - (0..37).map(height).fold(f32::MIN, f32::max))
             };
             (0..64).map(gain).sum::<f32>() / 64.0
         };
@@ -203,8 +138,7 @@ mod tests {
             let mut maxima =
                 Maxima { arch, ..Maxima::new(&start, base_samples.clone(), weights.clone()) };
             maxima.shift(&moves, &samples);
-            let leaders = maxima.leaders(64, (0..30).collect());
-            let gains = maxima.gains(&leaders, slopes.each_ref().map(Vec::as_slice), [33; GROUP]);
+            let gains = maxima.gains(64, slopes.each_ref().map(Vec::as_slice));
             for (found, slopes) in gains.iter().zip(&slopes) {
                 assert!((found - plain(slopes)).abs() < 1e-6, "{arch:?}: {found}");
             }

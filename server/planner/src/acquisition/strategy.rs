@@ -80,31 +80,27 @@ pub(crate) struct Valuation<'a> {
 }
 
 impl<'a> Valuation<'a> {
-    /// For slots at these `sites`, and the candidates with these `features`. Those that are `eligible`
-    /// could be the answer as things stand.
+    /// For slots at these `sites`, and the candidates with these `features`.
     pub fn new(
         objective: &'a Objective,
         sites: &[usize],
         features: &Matrix,
-        eligible: &[bool],
         effort: Effort,
     ) -> Self {
-        let (round, model) = (objective.round, objective.models[0]);
-        let answering = |belief: Belief| match model.learns_from_neighbours {
-            true => belief,
-            false => Belief { eligible: eligible.to_vec(), ..belief },
-        };
-        let central =
-            objective.models.iter().map(|at| answering(central_belief(round, at, features)));
+        let (round, surrogate) = (objective.round, &objective.models[0].surrogate);
         let mut valuation = Self {
             objective,
-            central: central.collect(),
+            central: objective
+                .models
+                .iter()
+                .map(|at| central_belief(round, at, features))
+                .collect(),
             own: Vec::new(),
             instruments: sites.iter().map(|site| instrument(objective, Some(*site))).collect(),
             fixed_values: vec![vec![0.0; features.nrows()]; sites.len()],
             effort,
         };
-        let ((acquisition, beta), surrogate) = (recipe(round), &model.surrogate);
+        let (acquisition, beta) = recipe(round);
         // While all beliefs are equal, each own term is only a multiple of the central one.
         let are_equal =
             (0..round.sites.len()).all(|site| surrogate.relation(site) == Relation::Equal);
@@ -115,7 +111,7 @@ impl<'a> Valuation<'a> {
             // As in the paper, an own term depends on its site's one point alone.
             let all: Vec<usize> = (0..features.nrows()).collect();
             let values = |(site, instrument): (&usize, &Instrument)| {
-                let belief = answering(surrogate.belief(Some(*site), features));
+                let belief = surrogate.belief(Some(*site), features);
                 let mut own = acquisition(&belief, Effort { evaluations: 1, ..effort });
                 own.gains(&all, instrument, false).iter().map(|gain| beta * gain).collect()
             };
@@ -130,8 +126,7 @@ impl<'a> Valuation<'a> {
         for (instrument, site) in valuation.instruments.iter_mut().zip(sites) {
             instrument.own_term = owners.binary_search(&whose(*site)).ok();
         }
-        valuation.own =
-            owners.iter().map(|at| answering(surrogate.belief(*at, features))).collect();
+        valuation.own = owners.iter().map(|at| surrogate.belief(*at, features)).collect();
         valuation
     }
 

@@ -8,7 +8,7 @@
 //! when the part left out is the small variance around the optimum.
 
 use cokg_math::linalg::Factor::{Plain, Transposed};
-use cokg_math::linalg::{Matrix, add_scaled, argmax, product_f32, subtract_columns};
+use cokg_math::linalg::{add_scaled, argmax, product_f32, subtract_columns};
 use cokg_math::posterior::{Covariance, Posterior};
 use nalgebra::DMatrix;
 use rayon::prelude::*;
@@ -33,8 +33,7 @@ pub fn barycenter(
     let parts: Vec<&Covariance> = sites.iter().map(|site| &site.covariance).collect();
     let mut covariance = Covariance::weighted_sum(&parts, weights, subset);
     if sites.len() > 1 {
-        let whole = (subset.len() == sites[0].mean.len()).then_some(&covariance);
-        let (unit, deviations) = align(sites, weights, whole, tolerances);
+        let (unit, deviations) = align(sites, weights, tolerances);
         let mut entries =
             Vec::with_capacity(subset.len() * deviations.iter().map(DMatrix::ncols).sum::<usize>());
         for (deviation, weight) in deviations.iter().zip(weights) {
@@ -48,14 +47,13 @@ pub fn barycenter(
             *entry -= unit * unit * f64::from(*part);
         }
     }
-    Belief::new(mean, covariance)
+    Belief { mean, covariance }
 }
 
 /// Each `Ãₙ − L` in single precision, and the unit that they are measured in.
 fn align(
     sites: &[&Posterior],
     weights: &[f64],
-    average: Option<&Matrix>,
     tolerances: &Tolerances,
 ) -> (f64, Vec<DMatrix<f32>>) {
     let variances: Vec<Vec<f64>> = sites.iter().map(|site| site.covariance.variances()).collect();
@@ -67,12 +65,11 @@ fn align(
     let unit = average_variances.iter().copied().fold(1e-300, f64::max).sqrt();
 
     let mut part = vec![0.0; average_variances.len()];
-    let average_column = |index: usize, out: &mut [f64]| match average {
-        Some(average) => out.copy_from_slice(average.column(index).as_slice()),
-        None => sites.iter().zip(weights).for_each(|(site, weight)| {
+    let average_column = |index: usize, out: &mut [f64]| {
+        for (site, weight) in sites.iter().zip(weights) {
             site.covariance.fill_column(index, &mut part);
             add_scaled(out, *weight, &part);
-        }),
+        }
     };
     // The average's factor is the start, as it reaches every direction that any site has.
     let mut centre =

@@ -254,7 +254,7 @@ impl Surrogate for Fused {
         add_gram(&mut covariance, -1.0, Transposed(&explained));
         add_gram(&mut covariance, 1.0, Plain(&mean_errors));
         mirror(&mut covariance);
-        Belief::new(means, covariance * self.model.variance)
+        Belief { mean: means, covariance: covariance * self.model.variance }
     }
 
     fn relation(&self, site: usize) -> Relation {

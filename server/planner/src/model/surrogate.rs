@@ -1,6 +1,6 @@
 //! All that the planner asks of a model of one outcome. Greater is better throughout.
 
-use cokg_math::linalg::{Matrix, argmax};
+use cokg_math::linalg::Matrix;
 use cokg_math::normal::SPAN_95;
 pub use cokg_math::posterior::Marginal;
 use cokg_math::posterior::Posterior;
@@ -13,31 +13,17 @@ pub struct Belief {
     pub mean: Vec<f64>,
     /// The covariance among the candidates.
     pub covariance: Matrix,
-    /// Which candidates could be the answer as things stand; at least one. Any other could be once
-    /// it has been evaluated.
-    pub eligible: Vec<bool>,
 }
 
 impl Belief {
-    /// A belief under which any candidate could be the answer.
-    pub fn new(mean: Vec<f64>, covariance: Matrix) -> Self {
-        Self { eligible: vec![true; mean.len()], mean, covariance }
-    }
-
     /// A site's posterior on the candidates `subset`, which is in increasing order.
     pub fn of(posterior: &Posterior, subset: &[usize]) -> Self {
         let mean = subset.iter().map(|index| posterior.mean[*index]).collect();
-        Self::new(mean, posterior.covariance.among(subset))
+        Self { mean, covariance: posterior.covariance.among(subset) }
     }
 
     pub(crate) fn variance(&self, candidate: usize) -> f64 {
         self.covariance[(candidate, candidate)].max(0.0)
-    }
-
-    /// The eligible candidate with the best mean.
-    pub(crate) fn incumbent(&self) -> usize {
-        let means = self.mean.iter().zip(&self.eligible);
-        argmax(means.map(|(mean, eligible)| if *eligible { *mean } else { f64::NEG_INFINITY }))
     }
 }
 

@@ -18,7 +18,6 @@ const UNBOUNDED: usize = 0;
 const LEAST_GAIN: f64 = 1e-300;
 
 /// The scores of one goal at which boxes begin and end.
-#[derive(Clone)]
 struct Levels {
     /// The position of its outcome.
     outcome: usize,
@@ -71,7 +70,6 @@ impl Levels {
 }
 
 /// The scores above a reference that a front does not dominate.
-#[derive(Clone)]
 pub struct Undominated<'a> {
     scales: &'a [Scale],
     goals: Vec<Levels>,

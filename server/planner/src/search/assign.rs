@@ -1,6 +1,6 @@
 //! Giving each slot of a round its point.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use cokg_math::linalg::argmax;
 use cokg_math::space::Point;
@@ -12,11 +12,10 @@ use super::checks::model_checks;
 use super::greedy::{Repeats, Slot, choose_batch};
 use super::regions::Region;
 use super::rounding::round_for_people;
-use super::screening::{rivals, screen};
+use super::screening::screen;
 use crate::acquisition::{Effort, Valuation, instrument};
 use crate::geometry::nearest;
 use crate::objective::Objective;
-use crate::tolerances::Tolerances;
 
 /// A point for each slot of the round, as far as points are left. `answer` is the round's.
 pub(crate) fn assign(
@@ -81,10 +80,11 @@ fn best_batch(
         let noises = instrument(objective, Some(*site)).noises;
         let is_open =
             |at: usize| open.iter().zip(&noises).any(|(open, noise)| open[at] && noise.is_some());
-        (0..candidates.points.len()).map(is_open).collect()
+        (*site, (0..candidates.points.len()).map(is_open).collect())
     };
-    let open: Vec<Vec<bool>> = sites.iter().map(open_to).collect();
-    let screened = screen(objective, candidates, sites, &open, pending.len());
+    let open: BTreeMap<usize, Vec<bool>> =
+        BTreeSet::from_iter(sites).into_iter().map(open_to).collect();
+    let screened = screen(objective, candidates, &open, sites.len(), pending.len());
     if screened.is_empty() {
         return Vec::new();
     }
@@ -95,28 +95,24 @@ fn best_batch(
         true => Repeats::Never,
         false => Repeats::AtOneSite(method.replicates),
     };
-    let (eligible, mut chosen) = (candidates.eligible(), Vec::new());
-    let rivals = rivals(objective, candidates, &eligible);
-    // The kriging believer would have to start over to take a point out, so its greedy batch stands.
-    let sweeps = if method.has_one_plain_goal() { round.tolerances.sweeps } else { 0 };
-    let tolerances = Tolerances { sweeps, ..round.tolerances };
+    // Every region's batch has the best mean to beat, wherever that is.
+    let peak = [argmax(candidates.marginals.iter().map(|at| objective.height(at, 0.0)))];
+    let mut chosen = Vec::new();
     let whole = Region { candidates: screened, pending, slots: sites.len() };
     for region in whole.divided(objective, &candidates.features) {
         let own = chosen.len()..chosen.len() + region.slots;
-        let weighed = region.candidates.iter().chain(&region.pending).chain(&rivals);
+        let weighed = region.candidates.iter().chain(&region.pending).chain(&peak);
         let weighed = Vec::from_iter(BTreeSet::from_iter(weighed.copied()));
         let evaluations = region.slots + region.pending.len();
-        let effort = Effort { tolerances, seed: rng.random(), evaluations };
+        let effort = Effort { tolerances: round.tolerances, seed: rng.random(), evaluations };
         let features = candidates.features.select_rows(&weighed);
-        let eligible = Vec::from_iter(weighed.iter().map(|at| eligible[*at]));
-        let valuation = debug_span!("barycenter").in_scope(|| {
-            Valuation::new(objective, &sites[own.clone()], &features, &eligible, effort)
-        });
+        let valuation = debug_span!("barycenter")
+            .in_scope(|| Valuation::new(objective, &sites[own.clone()], &features, effort));
 
         let _stage = debug_span!("batch").entered();
         let slot = |(position, slot): (usize, usize)| {
-            let is_open =
-                |at: &usize| open[slot][*at] && region.candidates.binary_search(at).is_ok();
+            let open = &open[&sites[slot]];
+            let is_open = |at: &usize| open[*at] && region.candidates.binary_search(at).is_ok();
             let values = valuation.fixed_values[position].iter().zip(&weighed);
             let values =
                 values.map(|(value, at)| if is_open(at) { *value } else { f64::NEG_INFINITY });
@@ -145,11 +141,8 @@ fn space_filling(
 ) -> Option<Point> {
     let (round, method) = (objective.round, &objective.round.method);
     let index = round.number as usize * round.sites.len().max(round.slots.len()) + slot;
-    // Sites that work alone would otherwise all take the same points.
-    let mix = |sum: u32, byte: u8| sum.rotate_left(5) ^ u32::from(byte);
-    let scramble = round.sites[0].name.bytes().fold(!method.seed as u32, mix);
-    let target =
-        method.space.sobol_point(index, scramble).unwrap_or_else(|| method.space.random_point(rng));
+    let target = method.space.sobol_point(index, !round.seed() as u32);
+    let target = target.unwrap_or_else(|| method.space.random_point(rng));
     let (features, was_assigned) =
         (method.space.features(&[&target]), round.history.was_assigned());
     let is_free = !objective.failures.are_near(&features, 0) && !was_assigned(&target);
@@ -171,8 +164,7 @@ pub(crate) fn batch_values(objective: &Objective, batches: &[Vec<Point>]) -> Vec
     let (round, mut candidates) = (objective.round, Candidates::new(objective));
     candidates.add(batches.concat());
     let effort = Effort { tolerances: round.tolerances, seed: 0, evaluations: round.slots.len() };
-    let (features, eligible) = (&candidates.features, candidates.eligible());
-    let valuation = Valuation::new(objective, &round.slots, features, &eligible, effort);
+    let valuation = Valuation::new(objective, &round.slots, &candidates.features, effort);
     let value = |points: &Vec<Point>| {
         let mut batch = valuation.batch();
         let add = |(slot, (at, _)): (usize, (usize, f64))| {
@@ -180,7 +172,7 @@ pub(crate) fn batch_values(objective: &Objective, batches: &[Vec<Point>]) -> Vec
             batch.push(at, &valuation.instruments[slot]);
             gain + valuation.fixed_values[slot][at]
         };
-        let positions = nearest(&round.method.space.features(points), features);
+        let positions = nearest(&round.method.space.features(points), &candidates.features);
         positions.into_iter().enumerate().map(add).sum()
     };
     batches.iter().map(value).collect()

@@ -59,11 +59,11 @@ pub fn choose_batch(
     // The last evaluation placed is already as good as it can be.
     let mut settled = 1;
     for _ in 0..effort.tolerances.sweeps * slots.len().min(SWEEP_LENGTH) {
-        if settled >= search.placed.len() {
+        let oldest = effort.evaluations - slots.len();
+        if settled >= search.placed.len() || !search.batch.remove(oldest) {
             break;
         }
         let (slot, candidate) = search.placed.remove(0);
-        search.batch.remove(effort.evaluations - slots.len());
         let stays = search.place(slot, Some(candidate)) == Some((slot, candidate));
         settled = if stays { settled + 1 } else { 1 };
     }

@@ -1,6 +1,6 @@
 //! Narrowing thousands of candidates to the few hundred that the acquisition weighs jointly.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use cokg_math::linalg::top;
 use cokg_math::normal::expected_improvement;
@@ -13,43 +13,26 @@ use crate::objective::Objective;
 /// The most promising candidates are kept at each of these distances from each other, as shares of the
 /// ranges. A batch may need close neighbours, and it may need points far apart.
 const SPACINGS: [f64; 4] = [0.0, 0.01, 0.05, 0.2];
-/// How many eligible candidates are weighed as the answers that a batch must beat.
-const RIVALS: usize = 32;
 
-/// The `values`, with minus infinity wherever `mask` is false.
-fn masked(values: impl IntoIterator<Item = f64>, mask: &[bool]) -> Vec<f64> {
-    let or_least = |(value, is_in): (f64, &bool)| if *is_in { value } else { f64::NEG_INFINITY };
-    values.into_iter().zip(mask).map(or_least).collect()
-}
-
-/// The eligible candidates that are likeliest to be the answer after the batch, the best so far first.
-pub(super) fn rivals(
-    objective: &Objective,
-    candidates: &Candidates,
-    eligible: &[bool],
-) -> Vec<usize> {
-    let heights = masked(candidates.marginals.iter().map(|at| objective.height(at, 0.0)), eligible);
-    let others = top(&masked(candidates.promise.iter().copied(), eligible), RIVALS);
-    top(&heights, 1).into_iter().chain(others).filter(|at| eligible[*at]).collect()
-}
-
-/// The candidates that are worth weighing for slots at these `sites`, in increasing order. `open` says
-/// for each slot which candidates it may have, and `pending` is how many the batch holds already.
+/// The candidates that are worth weighing for so many `slots`, in increasing order. `open` says for each
+/// site which candidates it may have, and `pending` is how many the batch holds already.
 pub(super) fn screen(
     objective: &Objective,
     candidates: &Candidates,
-    sites: &[usize],
-    open: &[Vec<bool>],
+    open: &BTreeMap<usize, Vec<bool>>,
+    slots: usize,
     pending: usize,
 ) -> Vec<usize> {
-    let (most, needed) = (objective.round.tolerances.screened, sites.len() + pending);
-    let mut kept = BTreeSet::new();
-    for open in BTreeSet::from_iter(open) {
-        let promise = masked(candidates.promise.iter().map(|at| at.max(f64::MIN)), open);
-        let apart = |spacing| {
-            best_apart(&promise, &candidates.features, spacing, (most / 3).max(sites.len()))
+    let (most, mut kept) = (objective.round.tolerances.screened, BTreeSet::new());
+    for open in BTreeSet::from_iter(open.values()) {
+        let if_open = |(at, is_open): (&f64, &bool)| {
+            if *is_open { at.max(f64::MIN) } else { f64::NEG_INFINITY }
         };
-        let best = top(&promise, needed).into_iter().chain(SPACINGS.into_iter().flat_map(apart));
+        let promise = Vec::from_iter(candidates.promise.iter().zip(open).map(if_open));
+        let apart =
+            |spacing| best_apart(&promise, &candidates.features, spacing, slots.max(most / 3));
+        let best =
+            top(&promise, slots + pending).into_iter().chain(SPACINGS.into_iter().flat_map(apart));
         kept.extend(best.filter(|at| open[*at]));
     }
     // Under noise the points that tell most about a peak lie on its flanks, and promise little
@@ -58,12 +41,12 @@ pub(super) fn screen(
         kept.extend((objective.requested.len()..candidates.points.len()).take(most / 2));
     }
     // A site with a belief of its own may expect gains where the common belief does not.
-    let (surrogate, distinct) = (&objective.models[0].surrogate, BTreeSet::from_iter(sites));
-    for site in distinct.iter().filter(|site| surrogate.relation(***site) != Relation::Equal) {
-        let marginals = surrogate.marginals(Some(**site), &candidates.features);
+    let surrogate = &objective.models[0].surrogate;
+    for site in open.keys().filter(|site| surrogate.relation(**site) != Relation::Equal) {
+        let marginals = surrogate.marginals(Some(*site), &candidates.features);
         let best = marginals.iter().map(|at| at.mean).fold(f64::MIN, f64::max);
         let gain = |at: &Marginal| expected_improvement(at.mean - best, at.variance);
-        kept.extend(top(&Vec::from_iter(marginals.iter().map(gain)), most / distinct.len()));
+        kept.extend(top(&Vec::from_iter(marginals.iter().map(gain)), most / open.len()));
     }
-    kept.into_iter().filter(|at| open.iter().any(|open| open[*at])).collect()
+    kept.into_iter().filter(|at| open.values().any(|open| open[*at])).collect()
 }

@@ -84,24 +84,21 @@ fn exact_kg_matches_scipy_quadrature_to_1e_8() {
     let case: Reference =
         serde_json::from_str(include_str!("../../../../tests/reference/knowledge_gradient.json"))
             .unwrap();
-    let belief = Belief::new(case.mean, Matrix::from_vec(12, 12, case.covariance));
+    let belief = Belief { mean: case.mean, covariance: Matrix::from_vec(12, 12, case.covariance) };
     let found = Vector::from_vec(single(knowledge_gradient, &belief, case.noise));
     assert!((found - Vector::from_vec(case.gains)).amax() < 1e-8);
 }
 
-/// The knowledge gradient of each candidate by quadrature. The answer is an eligible one, or itself.
+/// The knowledge gradient of each candidate by quadrature.
 fn plain_quadrature(belief: &Belief) -> Vec<f64> {
     const STEP: f64 = 2e-3;
     let size = belief.mean.len();
-    let highest = |own: Option<usize>, height: &dyn Fn(usize) -> f64| {
-        let answers = (0..size).filter(|at| belief.eligible[*at] || Some(*at) == own);
-        answers.map(height).fold(f64::MIN, f64::max)
-    };
-    let before = highest(None, &|at| belief.mean[at]);
+    let highest = |height: &dyn Fn(usize) -> f64| (0..size).map(height).fold(f64::MIN, f64::max);
+    let before = highest(&|at| belief.mean[at]);
     let gain = |own: usize| {
         let slopes = belief.covariance.column(own) / (belief.covariance[(own, own)] + NOISE).sqrt();
         let slopes = slopes.as_slice();
-        let after = |z: f64| highest(Some(own), &|at| belief.mean[at] + slopes[at] * z);
+        let after = |z: f64| highest(&|at| belief.mean[at] + slopes[at] * z);
         (-4000..=4000)
             .map(|step| f64::from(step) * STEP)
             .map(|z| (after(z) - before) * density(z) * STEP)
@@ -111,27 +108,19 @@ fn plain_quadrature(belief: &Belief) -> Vec<f64> {
 }
 
 #[test]
-fn exact_kg_matches_plain_quadrature_with_tied_means_and_with_candidates_that_are_not_eligible() {
+fn exact_kg_matches_plain_quadrature_with_tied_means() {
     for seed in 0..5 {
         let mut belief = belief(5, seed);
         belief.mean.iter_mut().for_each(|mean| *mean = (*mean * 2.0).round() / 2.0);
-        // Some of the candidates that are not eligible have better means than any that is.
-        let few = (0..25).map(|at| at % 4 == 1 && belief.mean[at] < 0.5).collect();
-        for eligible in [vec![true; 25], few] {
-            let belief = Belief { eligible, ..belief.clone() };
-            let (found, plain) =
-                (single(knowledge_gradient, &belief, NOISE), plain_quadrature(&belief));
-            assert!(
-                found.iter().zip(&plain).all(|(a, b)| (a - b).abs() < 1e-6),
-                "{found:?} {plain:?}"
-            );
-        }
+        let (found, plain) =
+            (single(knowledge_gradient, &belief, NOISE), plain_quadrature(&belief));
+        assert!(found.iter().zip(&plain).all(|(a, b)| (a - b).abs() < 1e-6), "{found:?} {plain:?}");
     }
 }
 
 #[test]
 fn exact_kg_keeps_its_order_far_into_the_tail() {
-    let belief = Belief::new(vec![0.0, -25.0, -30.0], Matrix::identity(3, 3));
+    let belief = Belief { mean: vec![0.0, -25.0, -30.0], covariance: Matrix::identity(3, 3) };
     let gains = single(knowledge_gradient, &belief, 0.0);
     assert!(gains[1] > gains[2] && gains[2] > 0.0);
     assert!((expected_excess(-20.0 - 1e-9) / expected_excess(-20.0 + 1e-9) - 1.0).abs() < 1e-6);
@@ -143,7 +132,7 @@ fn a_batch_repeats_a_point_when_only_repeats_could_change_the_best() {
     variances[5] = 1.0;
     let mut mean = vec![-1.0; 8];
     (mean[0], mean[5]) = (0.0, -2.5);
-    let belief = Belief::new(mean, Matrix::from_diagonal(&variances));
+    let belief = Belief { mean, covariance: Matrix::from_diagonal(&variances) };
     let effort = Effort { tolerances: Tolerances::DEFAULT, seed: 1, evaluations: 4 };
     let mut slots = slots(4, 6.0, 8);
     assert_eq!(choose(&belief, &slots, &[], effort), [5; 4]);
@@ -235,7 +224,7 @@ fn removing_a_point_leaves_the_batch_without_it() {
             points.iter().for_each(|point| batch.push(*point, &NOISE.into()));
             batch
         });
-        edited.remove(1);
+        assert!(edited.remove(1));
         for batch in [&mut edited, &mut direct] {
             batch.push(1, &NOISE.into());
         }
@@ -291,34 +280,10 @@ fn a_pending_point_is_not_chosen_again() {
 }
 
 #[test]
-fn when_only_an_evaluated_point_can_be_the_answer_it_is_the_expected_improvement_without_noise() {
-    let mut belief = belief(6, 2);
-    let incumbent = cokg_common::linalg::top(&belief.mean, 4)[3];
-    let known = belief.covariance.column(incumbent).into_owned();
-    belief.covariance -= &known * known.transpose() / known[incumbent];
-    belief.eligible = (0..36).map(|candidate| candidate == incumbent).collect();
-    let others: Vec<usize> = (0..36).filter(|candidate| *candidate != incumbent).collect();
-    let [mut gradient, mut improvement] =
-        [knowledge_gradient as Acquisition, expected_improvement].map(|kind| kind(&belief, TIGHT));
-    let closed_form = single(expected_improvement, &belief, 0.0);
-    let first = gradient.gains(&all(36), &0.0.into(), false);
-    assert!(others.iter().all(|at| (first[*at] - closed_form[*at]).abs() < 1e-3), "{first:?}");
-    for member in [7, 20] {
-        gradient.push(member, &0.0.into());
-        improvement.push(member, &0.0.into());
-    }
-    let [found, expected] =
-        [gradient, improvement].map(|mut batch| batch.gains(&others, &0.0.into(), false));
-    assert!(
-        found.iter().zip(&expected).all(|(a, b)| (a - b).abs() < 3e-3),
-        "{found:?} {expected:?}"
-    );
-}
-
-#[test]
 fn a_sites_own_model_draws_its_point_and_sees_the_rest_of_the_batch() {
-    let doubting = |variances: [f64; 4]| {
-        Belief::new(vec![0.0; 4], Matrix::from_diagonal(&Vector::from_row_slice(&variances)))
+    let doubting = |variances: [f64; 4]| Belief {
+        mean: vec![0.0; 4],
+        covariance: Matrix::from_diagonal(&Vector::from_row_slice(&variances)),
     };
     let (central, own) = (doubting([0.0, 0.0, 0.0, 1.0]), doubting([0.0, 1.0, 0.9, 0.0]));
     let chosen = |beta: f64, pending: &[usize]| {

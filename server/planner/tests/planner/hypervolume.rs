@@ -137,7 +137,7 @@ fn the_lazy_batch_chooses_what_valuing_every_candidate_every_time_does() {
         let empty =
             || hypervolume_improvement(&scales, &beliefs, Undominated::new(&scales, &[-1.0; 2]));
         let (mut lazy, mut eager, mut before) = (empty(), empty(), vec![f64::INFINITY; 64]);
-        for step in 0..10 {
+        for _ in 0..10 {
             let exact = Vec::from_iter(
                 candidates.iter().map(|at| eager.gains(&[*at], &instrument, false)[0]),
             );
@@ -148,11 +148,8 @@ fn the_lazy_batch_chooses_what_valuing_every_candidate_every_time_does() {
             rises += exact.iter().zip(&before).filter(|(now, then)| **now > **then + 0.01).count();
             for batch in [&mut lazy, &mut eager] {
                 batch.push(best, &instrument);
-                if step == 8 {
-                    batch.remove(0);
-                }
             }
-            before = if step == 8 { vec![f64::INFINITY; 64] } else { exact };
+            before = exact;
         }
     }
     assert!(rises > 100, "{rises}");
