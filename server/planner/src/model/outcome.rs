@@ -24,6 +24,9 @@ use crate::round::{Disagreement, Report, Round};
 
 /// Rounded results often agree by chance, so it takes this many repeats to rule out noise.
 pub(crate) const REPEATS_TO_RULE_OUT_NOISE: usize = 3;
+/// A Gaussian process's intervals hold on average over the space, and not at a peak, which it flattens
+/// (Nychka 1988). An answer lies at a peak, so its squared bias is taken as this multiple of its variance.
+const SQUARED_BIAS: f64 = 1.0;
 /// The finest share of the objective's size, or of its variation, that an answer or a warp shows.
 const RESOLUTION: f64 = 1e-6;
 
@@ -80,10 +83,9 @@ pub(crate) struct OutcomeModel {
     pub settled_variance: f64,
     /// A point with less variance than this may be the answer although no site evaluated it.
     pub answerable_variance: f64,
-    /// Whether results nearby can make such an answer of any point, as they can under noise.
-    pub learns_from_neighbours: bool,
-    /// How many times larger than it expected the model's squared errors have been; at least 1.
-    pub overconfidence: f64,
+    /// How many times larger than it expected the model's squared errors have been; at least 1. It is
+    /// `None` under the paper's rules, which state the sites' own variances.
+    overconfidence: Option<f64>,
     /// How many standard deviations a mean counts less when the answer is chosen.
     pub caution: f64,
 }
@@ -146,8 +148,7 @@ impl OutcomeModel {
                 AnswerRule::Fused => 0.0,
                 _ => f64::INFINITY,
             },
-            learns_from_neighbours: false,
-            overconfidence: 1.0,
+            overconfidence: None,
             caution: 0.0,
         }
     }
@@ -171,7 +172,6 @@ impl OutcomeModel {
         // Privacy adds noise to a site's results, however exact its instrument is.
         let exact_noise = fitted.variance * fitted.noise(&SiteTerms::TYPICAL);
         self.is_deterministic |= is_exact && self.typical_noise <= exact_noise;
-        self.learns_from_neighbours = !is_exact;
         let refits = || self.reports.iter().filter_map(Report::refit);
         self.noise = match fitted.repeatability {
             _ if refits().next().is_none() => NoiseStatus::LeftToSites,
@@ -179,10 +179,10 @@ impl OutcomeModel {
             _ => NoiseStatus::InDoubt,
         };
         if round.method.answers_from_surrogate() {
-            self.overconfidence = overconfidence;
+            self.overconfidence = Some(overconfidence);
             self.answerable_variance = match self.noise {
                 NoiseStatus::InDoubt => self.settled_variance,
-                _ => self.typical_noise / self.overconfidence,
+                _ => self.typical_noise / overconfidence,
             };
             // A mean can overshoot, except where an exact result pins it down.
             self.caution = f64::from(!self.is_deterministic || self.evaluated.is_empty());
@@ -248,11 +248,14 @@ impl OutcomeModel {
 
     /// The marginal with its variance widened to the squared error that is to be expected.
     ///
-    /// Leave-one-out errors are judged against the model's variance and the noise together. Repeats pin the
-    /// noise down, so all of their excess is laid on the model.
+    /// One addition is the bias of smoothing. The other is the excess of the leave-one-out errors, which
+    /// are judged against the model's variance and the noise together. Repeats pin the noise down, so all
+    /// of that excess is laid on the model.
     pub fn widened(&self, Marginal { mean, variance }: Marginal) -> Marginal {
-        let excess = (self.overconfidence - 1.0) * (variance + self.typical_noise);
-        Marginal { mean, variance: variance + excess }
+        let added = |overconfidence: f64| {
+            SQUARED_BIAS * variance + (overconfidence - 1.0) * (variance + self.typical_noise)
+        };
+        Marginal { mean, variance: variance + self.overconfidence.map_or(0.0, added) }
     }
 
     /// The least difference from `value` that a number sent to the sites may show, in the outcome's
