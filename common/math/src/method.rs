@@ -40,8 +40,6 @@ pub struct Method {
     pub answer: AnswerRule,
     /// How noise is estimated.
     pub noise: NoiseRule,
-    /// Whether a model only ever has one site's results: there is one, or each works on its own.
-    pub is_solitary: bool,
     /// The most times that a site's batch has one point, if there are enough other points.
     pub replicates: usize,
 }

@@ -246,7 +246,6 @@ impl Study {
             beta: self.beta,
             answer: self.answer,
             noise: self.brief.noise,
-            is_solitary: self.agents == 1 || self.strategy == Strategy::Independent,
             replicates: self.replicates,
         }
     }

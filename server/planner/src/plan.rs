@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use cokg_math::method::{NoiseRule, Strategy};
-use cokg_math::random::{Generator, generator};
+use cokg_math::random::generator;
 use cokg_math::space::Point;
 use rayon::prelude::*;
 use tracing::debug_span;
@@ -47,13 +47,14 @@ impl Round {
     pub fn plan(&self) -> Plan {
         match self.method.strategy {
             Strategy::Independent => self.plan_each_alone(),
-            _ => self.plan_together(self.generator(0)),
+            _ => self.plan_together(),
         }
     }
 
-    fn plan_together(&self, mut rng: Generator) -> Plan {
+    fn plan_together(&self) -> Plan {
+        let mut rng = generator(self.seed(), "round", self.number.into());
         // 1. A model of each outcome, from the sites' reports.
-        let models = OutcomeModel::of_each_outcome(self, &mut rng);
+        let models = OutcomeModel::of_each_outcome(self);
         // 2. What the study wants of those outcomes, and the best results so far.
         let objective = Objective::new(self, &models);
         // 3. The candidates: those that the sites reported on, and promising ones from a search.
@@ -85,10 +86,8 @@ impl Round {
                 .retain(|at| at.is_by(&site.name) || at.state == State::Failed || never_repeats);
             let slots = self.slots.iter().filter(|at| **at == position).map(|_| 0).collect();
             let (method, request) = (self.method.clone(), site.request.clone());
-            let round =
-                Self { method, request, sites: vec![site.clone()], slots, history, ..*self };
-            let mix = |sum: u32, byte: u8| sum.wrapping_mul(31).wrapping_add(byte.into());
-            round.plan_together(self.generator(site.name.bytes().fold(1, mix)))
+            Self { method, request, sites: vec![site.clone()], slots, history, ..*self }
+                .plan_together()
         };
         let mut plans: Vec<Plan> = (0..self.sites.len()).into_par_iter().map(alone).collect();
         let mut points: Vec<Option<Point>> = Vec::new();
@@ -113,12 +112,8 @@ impl Round {
     /// The acquisition value of each of these batches, which have a point for each slot. No round
     /// needs this. Tests and benchmarks use it to measure what the default [`Tolerances`](crate::Tolerances) lose.
     pub fn acquisition_values(&self, batches: &[Vec<Point>]) -> Vec<f64> {
-        let models = OutcomeModel::of_each_outcome(self, &mut self.generator(0));
+        let models = OutcomeModel::of_each_outcome(self);
         batch_values(&Objective::new(self, &models), batches)
-    }
-
-    fn generator(&self, stream: u32) -> Generator {
-        generator(self.method.seed, "round", u64::from(stream) << 32 | u64::from(self.number))
     }
 }
 

@@ -171,7 +171,7 @@ impl<'a> Fit<'a> {
     fn step(&self) -> Option<Self> {
         let (mut gradient, mut information) =
             self.group.derivatives(&self.model, &self.smooth, &self.likelihood);
-        let (_, prior) = log_prior(&self.model, self.group.pool);
+        let (_, prior) = log_prior(&self.model);
         gradient += prior.gradient;
         information += prior.information + Matrix::identity(gradient.len(), gradient.len()) * 1e-3;
         let mut step = information.cholesky()?.solve(&gradient);

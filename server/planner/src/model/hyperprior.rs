@@ -1,13 +1,16 @@
 //! What is assumed of the hyperparameters before any evidence: the hyperprior.
 
 use cokg_math::linalg::Vector;
-use cokg_math::prior::Evidence;
+use cokg_math::prior::{Evidence, Hyperprior};
 
 use super::hyperparameters::{Hyperparameters, SiteTerms};
 use super::likelihood::Group;
-use super::pool::Pool;
 use crate::round::Disagreement;
 
+/// The coordinator's hyperprior. Its length scales are shorter and surer than those of a site's own fit.
+/// Too long a length scale confirms itself, because nobody then looks between the points, whereas
+/// evidence soon overrules one that is too short.
+const POOLED: Hyperprior = Hyperprior { median: 0.83, common_variance: 0.4, own_variance: 0.35 };
 /// Private records tell of the detail only through the signal, so the nugget must not dwarf the signal.
 pub(super) const GREATEST_NUGGET: f64 = 2.0;
 /// The log odds against each kind of difference. One site's lucky find looks like an offset or a
@@ -41,12 +44,12 @@ pub(super) fn with_logs(model: &Hyperparameters, logs: &Vector) -> Hyperparamete
 }
 
 /// The log density of those logarithms, with its gradient and its curvature.
-pub(super) fn log_prior(model: &Hyperparameters, pool: &Pool) -> (f64, Evidence) {
+pub(super) fn log_prior(model: &Hyperparameters) -> (f64, Evidence) {
     // The nugget is a share of the variance, so the variance itself plays no part.
     let mut shares = logs(model);
     let variance = shares.len() - 2;
     shares[variance] = 0.0;
-    let (density, mut expansion) = pool.hyperprior.at(&shares);
+    let (density, mut expansion) = POOLED.at(&shares);
     expansion.gradient[variance] = 0.0;
     expansion.information.fill_row(variance, 0.0);
     expansion.information.fill_column(variance, 0.0);

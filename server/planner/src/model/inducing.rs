@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use cokg_math::linalg::{Matrix, argmax, top};
 use cokg_math::method::{CandidateRule, MAX_KEPT_POINTS};
-use rand::Rng;
+use cokg_math::random::generator;
 use rand::seq::index::sample;
 
 use super::reported::precision_weighted;
@@ -25,7 +25,6 @@ pub(super) fn inducing_points(
     round: &Round,
     reports: &[Report],
     evaluated: &[usize],
-    rng: &mut impl Rng,
 ) -> Vec<usize> {
     let (count, most) = (round.request.candidates.count(), round.tolerances.inducing_points);
     if matches!(round.method.candidates, CandidateRule::Adaptive(_)) || count <= most {
@@ -35,7 +34,8 @@ pub(super) fn inducing_points(
     let evaluated_means: Vec<f64> = evaluated.iter().map(|at| means[*at]).collect();
     let best = top(&evaluated_means, MAX_KEPT_POINTS).into_iter().map(|at| evaluated[at]);
     let others = (most - MAX_KEPT_POINTS) / 2;
-    let all = best.chain(top(&means, others)).chain(sample(rng, count, others));
+    let mut rng = generator(round.method.seed, "inducing", round.number.into());
+    let all = best.chain(top(&means, others)).chain(sample(&mut rng, count, others));
     all.collect::<BTreeSet<_>>().into_iter().collect()
 }
 

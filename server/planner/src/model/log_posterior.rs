@@ -45,7 +45,7 @@ impl<'a> Fit<'a> {
     /// Up to a constant.
     pub fn log_posterior(&self) -> f64 {
         self.likelihood.at(self.model.warp, self.model.variance)
-            + log_prior(&self.model, self.group.pool).0
+            + log_prior(&self.model).0
             + log_prior_of_terms(self.group, &self.model.sites)
             + self.model.repeatability.log_prior()
             - if self.model.warp > 0 { AGAINST_WARP } else { 0.0 }

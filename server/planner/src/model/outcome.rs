@@ -6,9 +6,7 @@ use std::sync::Arc;
 use cokg_math::linalg::median;
 use cokg_math::method::{AnswerRule, Method, NoiseRule};
 use cokg_math::prior::SharedPrior;
-use cokg_math::random::Generator;
 use cokg_math::space::key;
-use rand::{Rng, RngExt, SeedableRng};
 use rayon::prelude::*;
 use tracing::debug_span;
 
@@ -91,20 +89,17 @@ pub(crate) struct OutcomeModel {
 }
 
 impl OutcomeModel {
-    pub fn of_each_outcome(round: &Round, rng: &mut impl Rng) -> Vec<Self> {
-        let seeds: Vec<u64> = round.method.outcomes.iter().map(|_| rng.random()).collect();
-        let model =
-            |(outcome, seed)| Self::new(round, outcome, &mut Generator::seed_from_u64(seed));
-        seeds.into_par_iter().enumerate().map(model).collect()
+    pub fn of_each_outcome(round: &Round) -> Vec<Self> {
+        (0..round.method.outcomes.len()).into_par_iter().map(|at| Self::new(round, at)).collect()
     }
 
     /// The fused model, if the sites share a prior and each sent its posterior as an update of that
     /// prior. Otherwise it is the paper's.
-    fn new(round: &Round, outcome: usize, rng: &mut impl Rng) -> Self {
+    fn new(round: &Round, outcome: usize) -> Self {
         let mut model = Self::reported(round, outcome);
         let Some(prior) = round.request.priors.get(outcome) else { return model };
-        let inducing = inducing_points(round, &model.reports, &model.evaluated, rng);
-        let Some(pool) = model.pool(round, &inducing) else { return model };
+        let inducing = inducing_points(round, &model.reports, &model.evaluated);
+        let Some(pool) = Pool::new(round, outcome, &model.reports, &inducing) else { return model };
         let fitted = debug_span!("prior").in_scope(|| model.fit(round, prior, &pool, &inducing));
         model.fitted = (!pool.is_flat()).then(|| fitted.clone());
         if model.reports.iter().all(|report| report.posterior.covariance.update().is_some()) {
@@ -189,12 +184,6 @@ impl OutcomeModel {
         }
     }
 
-    /// The reports' evidence, pooled through the candidates `inducing`.
-    fn pool(&self, round: &Round, inducing: &[usize]) -> Option<Pool> {
-        let _stage = debug_span!("fuse").entered();
-        Pool::new(round, self.outcome, &self.reports, inducing)
-    }
-
     fn fit(
         &self,
         round: &Round,
@@ -219,7 +208,7 @@ impl OutcomeModel {
             return start;
         }
         let fewer = thinned(round.request.candidates.features(), inducing, &self.evaluated);
-        let sample = self.pool(round, &fewer).map(Pool::sampled);
+        let sample = Pool::new(round, self.outcome, &self.reports, &fewer).map(Pool::sampled);
         sample.as_ref().unwrap_or(pool).fit(start, round.number as usize)
     }
 

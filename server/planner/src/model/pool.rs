@@ -3,18 +3,15 @@
 use cokg_math::kernel::{Family, Kernel};
 use cokg_math::linalg::{Matrix, median};
 use cokg_math::posterior::PriorUpdate;
-use cokg_math::prior::{Hyperprior, SharedPrior};
+use cokg_math::prior::SharedPrior;
 use cokg_math::warp::Warp;
 use rayon::prelude::*;
+use tracing::debug_span;
 
 use super::carry::carry_to_warps;
 use super::pseudo_observations::PseudoObservations;
 use crate::round::{Report, Round};
 
-/// The hyperprior of several sites together. Its length scales are shorter and surer than those of
-/// a site alone. Too long a length scale confirms itself, because nobody then looks between the
-/// points, whereas pooled evidence soon overrules one that is too short.
-const POOLED: Hyperprior = Hyperprior { median: 0.83, common_variance: 0.4, own_variance: 0.35 };
 /// The detail's length scales, as a share of the smooth signal's.
 const DETAIL_RANGE: f64 = 0.2;
 /// The share of the detail's variance that is white, so that each point has it to itself.
@@ -37,7 +34,6 @@ pub(super) struct Pool {
     pub warps: Vec<Warp>,
     /// A typical site's own estimate of the signal's variance.
     pub typical_variance: f64,
-    pub hyperprior: Hyperprior,
 }
 
 impl Pool {
@@ -50,6 +46,7 @@ impl Pool {
         reports: &[Report],
         inducing: &[usize],
     ) -> Option<Self> {
+        let _stage = debug_span!("fuse").entered();
         let prior = round.request.priors.get(outcome)?;
         let update = |site: usize| Some((site, reports[site].posterior.covariance.update()?));
         let mut updates: Vec<(usize, &PriorUpdate)> =
@@ -79,8 +76,6 @@ impl Pool {
             origin,
             warps: warps.to_vec(),
             typical_variance: typical(|update| update.kernel.variance),
-            // A lone site's few results would be slow to overrule a short length scale.
-            hyperprior: if round.method.is_solitary { Hyperprior::SITE } else { POOLED },
         })
     }
 
