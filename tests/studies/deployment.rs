@@ -142,9 +142,15 @@ fn a_slow_site_contributes_and_does_not_set_the_pace() {
     let second = lab.insecure_agent("b", &address, "", BOWL);
     let answer = first.json();
     lab.write("over", "");
-    assert_eq!([slow.json()["rounds"].clone(), second.json()["rounds"].clone()], [24, 24]);
-    lab.assert_answer_rests_on(&answer, &["slow", "a", "b"]);
+    let answers = [answer, slow.json(), second.json()];
     server.exits_with(0);
+    // A late result amends the answer, so only the site that finished last must have the coordinator's.
+    let last = &lab.status_when(|_| true)["answer"];
+    assert!(answers.contains(last), "{last} {answers:?}");
+    for answer in &answers {
+        assert_eq!(answer["rounds"], 24);
+        lab.assert_answer_rests_on(answer, &["slow", "a", "b"]);
+    }
     assert!((3..=6).contains(&lab.records("slow").len()), "{:?}", lab.records("slow"));
     assert!(lab.records("a").len() >= 20);
 }

@@ -258,6 +258,14 @@ impl Lab {
             .collect()
     }
 
+    /// The released form of each of a site's records, or null.
+    pub fn released(&self, site: &str) -> Vec<Value> {
+        let database = rusqlite::Connection::open(self.path(site).join("agent.db")).unwrap();
+        let mut query = database.prepare("SELECT coalesce(released, 'null') FROM records").unwrap();
+        let rows = query.query_map([], |row| row.get::<_, String>(0)).unwrap();
+        rows.map(|json| serde_json::from_str(&json.unwrap()).unwrap()).collect()
+    }
+
     /// Waits until the coordinator's status meets a condition.
     #[track_caller]
     pub fn status_when(&self, condition: impl Fn(&Value) -> bool) -> Value {

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use cokg::Study;
-use cokg_agent::{Noise, Settings, Site, Store};
+use cokg::{CancellationToken, SiteName, Study, Values};
+use cokg_agent::{Connection, Noise, Privacy, Settings, Site, Store};
 use cokg_common::candidates::Candidates;
 use cokg_common::protocol::{Assignment, Instruction, Survey};
 use cokg_common::random::generator;
+use rand::RngExt;
 use serde_json::Value;
 
 use crate::harness::*;
@@ -40,18 +41,31 @@ fn in_model_mode_the_audit_recovers_every_record_to_a_thousandth() {
 }
 
 #[test]
-fn in_noised_mode_the_audit_does_no_better_than_the_noise_allows() {
-    let lab = Lab::new("agents = 2\ncandidates = { grid = 12 }\nrounds = 30");
+fn only_a_site_that_sends_exact_results_is_told_that_it_trusts_the_coordinator() {
+    let lab = Lab::new("agents = 2\nrounds = 2");
     let (_server, _) = lab.secure_server(&["open", "noised"], "");
-    // Results that no surface explains, so that only the messages can reveal them.
-    let objective = r#"sh -c 'awk "BEGIN { srand($$); print 5 * rand() - 1.5 }"'"#;
     let [open, noised] =
-        [("open", ""), ("noised", NOISED)].map(|(site, flags)| lab.agent(site, flags, objective));
+        [("open", ""), ("noised", NOISED)].map(|(site, flags)| lab.agent(site, flags, BOWL));
     let [open, noised] = [open, noised].map(|agent| agent.exits_with(0).log());
     assert_eq!(
         (open.matches("the coordinator is trusted").count(), noised.matches("trusted").count()),
         (1, 0)
     );
+}
+
+/// The site runs in this process, since only the library lets a seed draw its noise.
+#[tokio::test]
+async fn in_noised_mode_the_audit_does_no_better_than_the_noise_allows() {
+    let lab = Lab::new("agents = 1\ncandidates = { grid = 12 }\nrounds = 30");
+    let (_server, address) = lab.server("--insecure");
+    let privacy = Privacy::Noised(Noise::new(2.0, -1.5, 3.5, 0.25).unwrap());
+    let settings = Settings::default().privacy(privacy).predictable(1);
+    let site = Site::open(Store::open(&lab.path("noised")).unwrap(), settings).unwrap();
+    let connection = Connection::insecure(&address, SiteName::numbered(1)).unwrap();
+    // Results that no surface explains, so that only the messages can reveal them.
+    let mut rng = generator(1, "test", 0);
+    let objective = move |_: &Values| rng.random_range(-1.5..3.5);
+    cokg_agent::run(site, connection, objective, CancellationToken::new()).await.unwrap();
     let audit = lab.start("cokg-agent audit --state noised --json").json();
     // The best estimate of a uniform result under this noise is off by 0.26 of the range.
     assert!(number(&audit, "assigned_results", "error") > 0.15, "{audit}");
@@ -146,14 +160,12 @@ fn the_studys_seed_gives_neither_warm_up_points_nor_noise() {
     let [first, second] = [(); 2].map(|()| {
         let lab = Lab::new("agents = 1\nrounds = 1\nseed = 7");
         let (_server, address) = lab.server("--insecure");
-        // One cell and one result, so that only the noise can tell the answers apart.
-        let answer = lab
-            .insecure_agent("site-1", &address, "--epsilon 1 --range 0,1 --cell 1", "echo 0.5")
-            .json();
-        (lab.records("site-1"), answer)
+        // One cell and one result, so that only the noise can tell what was released apart.
+        lab.insecure_agent("a", &address, "--epsilon 1 --range 0,1 --cell 1", "echo 0.5").json();
+        (lab.records("a"), lab.released("a"))
     });
     assert!(first.0[..5].iter().all(|row| !second.0.contains(row)));
-    assert_ne!(first.1["predicted"], second.1["predicted"]);
+    assert_ne!(first.1[..5], second.1[..5]);
 }
 
 #[test]

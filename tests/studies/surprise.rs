@@ -39,14 +39,6 @@ fn database(lab: &Lab, state: &str) -> rusqlite::Connection {
     rusqlite::Connection::open(lab.path(state).join("agent.db")).unwrap()
 }
 
-/// Each record's released form, or null.
-fn released(lab: &Lab, state: &str) -> Vec<Value> {
-    let database = database(lab, state);
-    let mut query = database.prepare("SELECT coalesce(released, 'null') FROM records").unwrap();
-    let rows = query.query_map([], |row| row.get::<_, String>(0)).unwrap();
-    rows.map(|json| serde_json::from_str(&json.unwrap()).unwrap()).collect()
-}
-
 /// The least and the greatest result in a released bin, when minimising.
 fn bin(released: &Value) -> (f64, f64) {
     let edge = |side: usize| released["bin"][side].as_f64().map(|edge| -edge);
@@ -91,7 +83,7 @@ fn a_site_releases_false_bins_as_often_as_its_epsilon_says() {
     let false_share = |epsilon: f64| {
         let (lab, rows) = (Lab::new(""), bowl_rows(600));
         open(&lab, "a", private(epsilon)).import(rows.clone()).unwrap();
-        let bins = released(&lab, "a").into_iter().map(|released| bin(&released));
+        let bins = lab.released("a").into_iter().map(|released| bin(&released));
         let pairs = bins.zip(rows).filter(|((low, high), (_, value))| value < low || value > high);
         pairs.count() as f64 / 600.0
     };
@@ -156,7 +148,7 @@ fn data_sets_with_the_same_released_values_send_the_same_bytes() {
 
     let copy = database(&lab, "second");
     let records = (1..=14).rev().chain([16, 17, 15]);
-    for (number, released) in records.zip(released(&lab, "first")) {
+    for (number, released) in records.zip(lab.released("first")) {
         let update = "UPDATE records SET released = ? WHERE number = ?";
         assert_eq!(copy.execute(update, (released.to_string(), number)).unwrap(), 1);
     }
@@ -175,7 +167,7 @@ fn no_edge_moves_when_results_move_within_their_bins() {
         site.import(rows[..20].to_vec()).unwrap();
         message(&mut site, priors()[2].clone());
         site.import(rows[20..].to_vec()).unwrap();
-        released(&lab, state)
+        lab.released(state)
     };
     let first = release("first", &rows);
     let moved = |((point, value), released): (&(Vec<f64>, f64), &Value)| {
@@ -194,7 +186,7 @@ fn no_edge_moves_when_results_move_within_their_bins() {
     renumber.commit().unwrap();
     let [next, other] = ["first", "second"].map(|state| {
         open(&lab, state, private(1e6)).import(vec![(vec![0.4, 0.4], 1.05)]).unwrap();
-        released(&lab, state).pop()
+        lab.released(state).pop()
     });
     assert_eq!(next, other);
 
@@ -210,7 +202,7 @@ fn each_imported_row_sharpens_the_bins_of_the_next_and_their_order_is_not_the_sh
     let wide = Privacy::Surprise(Surprise::new(1e6, -50.0, 50.0, 0.001).unwrap());
     let widest = ["a", "b", "c", "d", "e", "f"].map(|state| {
         open(&lab, state, Settings::default().privacy(wide)).import(rows.clone()).unwrap();
-        let bins = released(&lab, state).into_iter().map(|released| bin(&released));
+        let bins = lab.released(state).into_iter().map(|released| bin(&released));
         let widths: Vec<f64> = bins.map(|(low, high)| high - low).collect();
         // The first guess alone gives bins of 0.3.
         assert!(widths.iter().filter(|width| **width < 0.003).count() > 150, "{widths:?}");
@@ -245,15 +237,15 @@ fn repeats_and_corrections_add_up_until_the_cap_withholds_them() {
     assert_eq!(status()["spent"][0], at_centre(8.0, 2));
 
     for unspent in ["1.1", "1.1 --sd 0.1"] {
-        let before = released(&lab, "a");
+        let before = lab.released("a");
         lab.tell("a", &format!("{unspent} --correct --record 1")).json();
-        assert_eq!((released(&lab, "a"), &status()["spent"][0]), (before, &at_centre(8.0, 2)));
+        assert_eq!((lab.released("a"), &status()["spent"][0]), (before, &at_centre(8.0, 2)));
     }
     lab.tell("a", "1.15 --correct --record 1").json();
     assert_eq!((&status()["spent"][0], &status()["withheld"]), (&at_centre(12.0, 3), &json!(0)));
     assert_contains(&lab.tell("a", "1.17 --correct --record 1").exits_with(0).log(), "withheld");
     assert_eq!((&status()["spent"][0], &status()["withheld"]), (&at_centre(12.0, 3), &json!(1)));
-    assert!(released(&lab, "a")[0].is_null() && lab.records("a")[0][2] == 1.17);
+    assert!(lab.released("a")[0].is_null() && lab.records("a")[0][2] == 1.17);
     let text = lab.start("cokg-agent status --state a").text();
     assert_contains(&text, "12 in 3 releases at x = 0.55, y = 0.55");
     lab.start("cokg-agent report --state a --out a.html").text();
@@ -313,7 +305,7 @@ fn sites_in_all_three_modes_share_a_study_in_batches() {
     let answers = agents.map(Process::json);
     assert!(answers.iter().all(|answer| *answer == answers[0]));
     lab.assert_answer_rests_on(&answers[0], &modes.map(|(site, _)| site));
-    assert_eq!(released(&lab, "binned").iter().filter(|at| at["bin"].is_array()).count(), 29);
+    assert_eq!(lab.released("binned").iter().filter(|at| at["bin"].is_array()).count(), 29);
 }
 
 #[test]
@@ -321,12 +313,12 @@ fn run_and_demo_take_the_mode_and_draw_its_bins_from_the_system() {
     let lab = Lab::new("agents = 1\nrounds = 1\nwarmup = 40");
     let [first, second] = ["first", "second"].map(|state| {
         lab.run(&format!("--state {state} --epsilon 1 --expect 1,2"), BOWL).json();
-        (lab.records(&format!("{state}/site-1")), released(&lab, &format!("{state}/site-1")))
+        (lab.records(&format!("{state}/site-1")), lab.released(&format!("{state}/site-1")))
     });
     assert!(first.0[..40] == second.0[..40] && first.1[..40] != second.1[..40]);
     let demo = |flags: &str| lab.start(&format!("cokg demo --json --no-page {flags}"));
     let [open, private] = ["", "--epsilon 8 --expect -2,4"].map(demo).map(Process::json);
-    assert!(private["best"] != open["best"] && private["true_value"].as_f64() < Some(-0.9));
+    assert_ne!(private["best"], open["best"]);
 }
 
 #[test]

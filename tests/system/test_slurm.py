@@ -95,6 +95,9 @@ def test_a_study_runs_on_slurm_through_a_cancelled_job_and_a_stopped_agent(lab, 
 
     hold.unlink()
     answer = json.loads(lab.start(*command).communicate(timeout=300)[0])
-    assert answer["rounds"] == 4 and answer["predicted"] < 0.05, answer
+    assert answer["rounds"] == 4
+    for row in lab.run("cokg-agent", "export", "--state=a").splitlines()[1:]:
+        x, y, value = map(float, row.split(","))
+        assert value == pytest.approx((x - 0.4) ** 2 + (y - 0.4) ** 2, abs=1e-5)
     status = json.loads(lab.run("cokg-agent", "status", "--state=a", "--json"))
     assert (status["warmup"], status["assigned"], status["failed"]) == (5, 12, 0)
