@@ -61,6 +61,30 @@ fn the_front_is_close_to_the_true_one_and_the_answer_is_its_middle() {
     assert_eq!(answer.predicted, answer.outcome("f").unwrap().predicted);
 }
 
+/// Its front is an eighth of the unit sphere, where the last four parameters are ½. From (1.1, 1.1, 1.1),
+/// that dominates 0.807. Each goal is exactly 0 along an edge of the front.
+fn dtlz2(point: &[f64]) -> Vec<f64> {
+    let radius = 1.0 + point[2..].iter().map(|x| (x - 0.5).powi(2)).sum::<f64>();
+    let [up, round] = [point[0], point[1]].map(|x| x * TAU / 4.0);
+    [up.cos() * round.cos(), up.cos() * round.sin(), up.sin()].map(|y| radius * y).to_vec()
+}
+
+#[test]
+fn results_that_tie_at_the_ends_of_a_front_do_not_starve_its_middle() {
+    let goals = ["f", "g", "h"].map(|name| format!("{{ name = '{name}', goal = 'minimize' }}"));
+    let axes = [1, 2, 3, 4, 5, 6]
+        .map(|axis| format!("{{ name = 'x{axis}', type = 'float', low = 0, high = 1 }}"));
+    let tables = format!("outcome = [{}]\nparameter = [{}]", goals.join(", "), axes.join(", "));
+    let dominated = |seed: u32| {
+        let (answer, _) = run(&format!("seed = {seed}\nrounds = 15\n{tables}"), 0.0, dtlz2);
+        let front = answer.front.unwrap();
+        let scores = front.iter().map(|at| dtlz2(&at.point).iter().map(|y| -y).collect());
+        hypervolume(&Vec::from_iter(scores), &[-1.1; 3])
+    };
+    let mean = (1..=4).into_par_iter().map(dominated).sum::<f64>() / 4.0;
+    assert!(mean > 0.42, "{mean}");
+}
+
 #[test]
 fn every_strategy_and_the_papers_preset_give_a_front() {
     let settings = [

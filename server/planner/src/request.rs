@@ -10,6 +10,7 @@ use cokg_math::outcome::Aim;
 use cokg_math::pareto::covers;
 use cokg_math::prior::{Pooling, SharedPrior, Variances};
 use cokg_math::space::{Point, distinct, key};
+use cokg_math::warp::Warp;
 use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
 
@@ -31,6 +32,7 @@ pub(crate) fn next_request(
         let points = next_candidates(objective, found, answer, chosen, count, rng);
         request.candidates = Arc::new(candidates::Candidates::new(&method.space, points));
     }
+    let mut ranges = objective.front_extent.iter().map(|[worst, best]| best - worst);
     for model in &objective.models {
         let outcome = &method.outcomes[model.outcome];
         let pivot = match (outcome.aim, outcome.at_least, outcome.at_most) {
@@ -41,7 +43,9 @@ pub(crate) fn next_request(
         };
         // Adding zero turns a negative zero into a plain one.
         let pivot = pivot.map(|pivot| outcome.direction().sign() * pivot + 0.0);
-        if let Some(prior) = next_prior(model, pivot, method.pools()) {
+        let range = outcome.aim.and_then(|_| ranges.next()).unwrap_or(0.0);
+        let warps = offer_warps(model.predictions(), pivot, range, |best| model.resolution(best));
+        if let Some(prior) = next_prior(model, warps.unwrap_or_default(), method.pools()) {
             request.priors[model.outcome] = prior;
         }
     }
@@ -49,14 +53,13 @@ pub(crate) fn next_request(
 }
 
 /// The prior that this round has fitted, if it has fitted one. `pools` is whether the study lets the
-/// coordinator fit the noise and a warp too, and `pivot` is as for [`offer_warps`].
-fn next_prior(model: &OutcomeModel, pivot: Option<f64>, pools: bool) -> Option<SharedPrior> {
+/// coordinator fit the noise and one of the `warps` too.
+fn next_prior(model: &OutcomeModel, warps: Vec<Warp>, pools: bool) -> Option<SharedPrior> {
     let fitted = model.fitted.as_ref()?;
-    let warps = offer_warps(model.predictions(), pivot, |best| model.resolution(best));
     let pooling = Pooling {
         detail: fitted.detail().clamp(Pooling::LEAST_DETAIL, 1e6),
         noise: fitted.noise(&SiteTerms::TYPICAL).clamp(Pooling::LEAST_NOISE, 1e6),
-        warps: warps.unwrap_or_default(),
+        warps,
     };
     let noise = model.typical_noise.clamp(1e-10 * fitted.variance, 1e140);
     // Beside a dense posterior the others are used as they were sent, so each site must fit its own noise.

@@ -15,6 +15,9 @@ const POWERS: [f64; 2] = [0.0, -0.5];
 /// A warp's width, as a share of the distance from the best result to its centre. It is small, so that
 /// the warp is nearly a power law up to the best result.
 const WIDTH: f64 = 0.2;
+/// All of a front matters alike, so no warp's centre lies nearer to the best than this share of the front's
+/// range. Many results often tie at a front's end, and would otherwise draw the fit to the steepest warp.
+const NEAREST_TO_A_FRONT: f64 = 0.3;
 /// Beyond this, a warp's numbers would not pass the protocol's limits.
 const SHORTFALLS: std::ops::RangeInclusive<f64> = 1e-60..=1e60;
 
@@ -27,10 +30,11 @@ const WIDTHS_AROUND: [f64; 8] = [10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.001];
 ///
 /// Warps are steepest near the best result. If the outcome has a `pivot`, which is a limit or a target,
 /// half of them are steepest there instead. Those tame a long tail on either side, as the bilog of
-/// Eriksson and Poloczek (2021) does.
+/// Eriksson and Poloczek (2021) does. `front_range` is 0 unless the outcome is one of several goals.
 pub(crate) fn offer_warps(
     mut predictions: Vec<(f64, f64)>,
     pivot: Option<f64>,
+    front_range: f64,
     resolution: impl Fn(f64) -> f64,
 ) -> Option<Vec<Warp>> {
     predictions.sort_by(|a, b| b.0.total_cmp(&a.0));
@@ -50,7 +54,8 @@ pub(crate) fn offer_warps(
         return None;
     }
     let towards_best = POWERS.into_iter().flat_map(|power| DISTANCES.map(|at| warp(power, at)));
-    let Some(centre) = pivot else { return Some(towards_best.collect()) };
+    let is_gentle = |warp: &Warp| warp.width >= WIDTH * NEAREST_TO_A_FRONT * front_range;
+    let Some(centre) = pivot else { return Some(towards_best.filter(is_gentle).collect()) };
     let distances: Vec<f64> = predictions.iter().map(|at| (at.0 - centre).abs()).collect();
     let typical = median(&distances)?.clamp(shortfall * WIDTH, *SHORTFALLS.end());
     let around =
