@@ -120,7 +120,8 @@ fn exploitation_step(
     // The fourth point of a batch adds least, but a lone site's only point is all that it learns.
     let rounds_apart = rounds_for(EVALUATIONS_PER_EXPLOITATION, objective.round).pow(2);
     let goals = objective.front_extent.len().max(1);
-    let is_due = (objective.round.number as usize - 1) % rounds_apart < goals
+    // The goals' turns come at the end of each such period, when the model knows most.
+    let is_due = (objective.round.number as usize + goals - 1) % rounds_apart < goals
         && objective.models[0].noise != NoiseStatus::LeftToSites;
     let heights = Vec::from_iter(candidates.marginals.iter().map(|at| objective.height(at, 1.0)));
     let peak = argmax(heights.iter().copied());
