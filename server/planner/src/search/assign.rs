@@ -8,7 +8,7 @@ use rand::{Rng, RngExt};
 use tracing::debug_span;
 
 use super::candidates::Candidates;
-use super::checks::model_checks;
+use super::checks::{comparison, model_checks};
 use super::greedy::{Repeats, Slot, choose_batch};
 use super::regions::Region;
 use super::rounding::round_for_people;
@@ -53,12 +53,16 @@ pub(crate) fn assign(
     let sites: Vec<usize> = guided.iter().map(|slot| round.slots[*slot]).collect();
     let batch = best_batch(objective, candidates, &open, &sites, pending.collect(), rng);
     guided.into_iter().zip(batch).for_each(|(slot, at)| chosen[slot] = at);
+    for slot in &unguided {
+        chosen[*slot] = comparison(objective, *slot, &chosen, rng);
+    }
 
     chosen.iter().flatten().for_each(|at| open[0][*at] = false);
     let point = |at: usize| candidates.points[at].clone();
     let mut points: Vec<Option<Point>> = chosen.into_iter().map(|at| at.map(point)).collect();
     for slot in unguided {
-        points[slot] = space_filling(objective, candidates, &mut open[0], slot, rng);
+        let fill = || space_filling(objective, candidates, &mut open[0], slot, rng);
+        points[slot] = points[slot].take().or_else(fill);
     }
     round_for_people(objective, &mut points);
     points
@@ -130,8 +134,8 @@ fn best_batch(
     chosen
 }
 
-/// The point of a slot that no acquisition can guide, because its site is left out or no result differs
-/// yet. It is the next of a low-discrepancy sequence, or else the open candidate nearest to that.
+/// The point of a slot that no acquisition can guide, and that has nothing to be compared with.
+/// It is the next of a low-discrepancy sequence, or else the open candidate nearest to that.
 fn space_filling(
     objective: &Objective,
     candidates: &Candidates,

@@ -7,6 +7,8 @@ use std::collections::{BTreeSet, HashSet};
 use cokg_math::linalg::{argmax, top};
 use cokg_math::method::NoiseRule;
 use cokg_math::space::{Point, key};
+use rand::Rng;
+use rand::seq::IteratorRandom;
 
 use super::candidates::Candidates;
 use crate::history::State;
@@ -149,4 +151,18 @@ fn cross_checks(
         |site: &usize| model.sites[*site].disagreement == Some(Disagreement::Suspected);
     let claims = BTreeSet::from_iter((0..round.sites.len()).filter(is_suspect).filter_map(claim));
     slots.iter().copied().zip(claims).collect()
+}
+
+/// A site that is left out evaluates a point that another site has evaluated, which shows plainly whether
+/// it still disagrees. Anywhere else, its results could pass for a rough objective.
+pub(super) fn comparison(
+    objective: &Objective,
+    slot: usize,
+    chosen: &[Option<usize>],
+    rng: &mut impl Rng,
+) -> Option<usize> {
+    let round = objective.round;
+    let model = objective.models.iter().find(|model| model.sites[round.slots[slot]].is_left_out)?;
+    let left = model.evaluated.iter().copied().filter(|at| !chosen.contains(&Some(*at)));
+    left.choose(rng).filter(|_| round.method.noise != NoiseRule::None)
 }
