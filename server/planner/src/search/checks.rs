@@ -121,10 +121,11 @@ fn exploitation_step(
 ) -> Option<usize> {
     // The fourth point of a batch adds least, but a lone site's only point is all that it learns.
     let rounds_apart = rounds_for(EVALUATIONS_PER_EXPLOITATION, objective.round).pow(2);
-    let goals = objective.front_extent.len().max(1);
-    // The goals' turns come at the end of each such period, when the model knows most.
-    let is_due = (objective.round.number as usize + goals - 1) % rounds_apart < goals
-        && objective.models[0].noise != NoiseStatus::LeftToSites;
+    let (turn, ends) =
+        ((objective.round.number as usize - 1) % rounds_apart, objective.front_extent.len());
+    // Past results may already show a single peak. The ends of a front can wait until its middle is known.
+    let is_due = if ends == 0 { turn == 0 } else { turn + ends >= rounds_apart };
+    let is_due = is_due && objective.models[0].noise != NoiseStatus::LeftToSites;
     let heights = Vec::from_iter(candidates.marginals.iter().map(|at| objective.height(at, 1.0)));
     let peak = argmax(heights.iter().copied());
     let is_new = open[peak] && !objective.evaluated.contains(&peak);
