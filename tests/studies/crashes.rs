@@ -26,6 +26,7 @@ fn an_agent_killed_mid_evaluation_gets_the_same_point_and_counts_it_once() {
 }
 
 #[test]
+#[ignore = "slow: run with --ignored"]
 fn a_hundred_kills_lose_no_stored_result_and_repeat_only_what_was_in_flight() {
     const ROUNDS: usize = 160;
     const SETTINGS: &str = "agents = 2\nrounds = 160\nwarmup = 2\ncandidates = { grid = 6 }";

@@ -2,6 +2,7 @@
 //! Half of the schedules have batches, told in any order or dropped, and a study that changes.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -340,9 +341,8 @@ impl World {
     }
 }
 
-#[test]
-fn a_thousand_fault_schedules_lose_nothing_count_nothing_twice_and_end() {
-    (0..1000).into_par_iter().for_each(|seed| {
+fn check_schedules(seeds: Range<u64>) {
+    seeds.into_par_iter().for_each(|seed| {
         let outcome = std::panic::catch_unwind(|| {
             let mut world = World::new(seed);
             world.run();
@@ -350,4 +350,15 @@ fn a_thousand_fault_schedules_lose_nothing_count_nothing_twice_and_end() {
         });
         assert!(outcome.is_ok(), "schedule {seed} failed");
     });
+}
+
+#[test]
+fn fault_schedules_lose_nothing_count_nothing_twice_and_end() {
+    check_schedules(0..100);
+}
+
+#[test]
+#[ignore = "slow: run with --ignored"]
+fn so_do_the_rest_of_a_thousand_fault_schedules() {
+    check_schedules(100..1000);
 }

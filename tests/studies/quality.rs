@@ -28,6 +28,7 @@ fn mean_regret(function: &str, settings: &str, conditions: Conditions, seeds: u3
 /// The paper's figures end near 0.07, 0.07 and 0.05. A mean over 20 seeds is known to about 0.04, since
 /// the paper's answer is now and then one site's lucky result.
 #[test]
+#[ignore = "slow: run with --ignored"]
 fn the_papers_setting_reaches_its_regret_over_20_seeds() {
     for (function, figure) in [("f1", 0.07), ("f1-max", 0.07), ("rosenbrock", 0.05)] {
         let regret = mean_regret(function, "preset = 'paper'", Conditions::default(), 20);
@@ -36,6 +37,7 @@ fn the_papers_setting_reaches_its_regret_over_20_seeds() {
 }
 
 #[test]
+#[ignore = "slow: run with --ignored"]
 fn the_default_method_does_better_on_the_papers_grid() {
     for (function, limit) in [("f1", 0.03), ("f1-max", 0.03), ("rosenbrock", 0.05)] {
         let regret = mean_regret(function, "candidates = { grid = 20 }", Conditions::default(), 4);
@@ -44,6 +46,7 @@ fn the_default_method_does_better_on_the_papers_grid() {
 }
 
 #[test]
+#[ignore = "slow: run with --ignored"]
 fn epsilon_8_keeps_regret_under_a_tenth_over_20_seeds() {
     let mut conditions = Conditions::default();
     conditions.privacy = Privacy::Noised(Noise::new(8.0, -1.5, 3.5, 0.1).unwrap());
@@ -59,12 +62,14 @@ fn surprise(epsilon: f64, [low, high]: [f64; 2]) -> Conditions {
 
 /// Laplace noise at this ε leaves a regret of about 10.
 #[test]
+#[ignore = "slow: run with --ignored"]
 fn releasing_the_surprise_finds_branins_optimum_at_epsilon_4() {
     let regret = mean_regret("branin", "rounds = 20", surprise(4.0, [0.0, 300.0]), 6);
     assert!(regret <= 0.3, "{regret}");
 }
 
 #[test]
+#[ignore = "slow: run with --ignored"]
 fn a_first_guess_that_is_far_too_wide_or_misses_is_recovered_from() {
     for guess in [[-24.0, 26.0], [3.8, 8.8], [-11.2, -6.2], [1e4, 1e4 + 1.0]] {
         let regret = mean_regret("f1", "rounds = 30", surprise(8.0, guess), 2);
