@@ -1,15 +1,17 @@
 //! Distances between points. Each point is a row of a matrix of features.
 
 use cokg_math::kernel::squared_gap;
-use cokg_math::linalg::{Matrix, argmax, top};
+use cokg_math::linalg::{Matrix, argmax, top, vectorised};
 
 /// The squared distance from row `row` of `from` to each row of `to`.
 pub(crate) fn distances(from: &Matrix, row: usize, to: &Matrix) -> Vec<f64> {
     let mut squares = vec![0.0; to.nrows()];
     for (column, centre) in to.column_iter().zip(&from.row(row)) {
-        for (sum, other) in squares.iter_mut().zip(column.as_slice()) {
-            *sum += squared_gap(*other, *centre);
-        }
+        let each = squares.iter_mut().zip(column.as_slice());
+        vectorised(
+            #[inline(always)]
+            || each.for_each(|(sum, other)| *sum += squared_gap(*other, *centre)),
+        );
     }
     squares
 }
@@ -27,14 +29,12 @@ pub(crate) fn nearest(from: &Matrix, to: &Matrix) -> Vec<(usize, f64)> {
 /// Up to `count` rows with the greatest `values`, the best first. A row is passed over if it lies
 /// within `spacing` of a better one that was kept.
 pub(crate) fn best_apart(values: &[f64], rows: &Matrix, spacing: f64, count: usize) -> Vec<usize> {
-    let mut kept = Vec::new();
+    let (mut kept, mut is_near) = (Vec::new(), vec![false; values.len()]);
     for row in top(values, values.len()) {
-        let is_near = |other: &usize| {
-            let gap = |axis: usize| squared_gap(rows[(row, axis)], rows[(*other, axis)]);
-            (0..rows.ncols()).map(gap).sum::<f64>() < spacing * spacing
-        };
-        if kept.len() < count && !kept.iter().any(is_near) {
+        if kept.len() < count && !is_near[row] {
             kept.push(row);
+            let each = is_near.iter_mut().zip(distances(rows, row, rows));
+            each.for_each(|(is_near, square)| *is_near |= square < spacing * spacing);
         }
     }
     kept

@@ -10,9 +10,9 @@ use crate::geometry::best_apart;
 use crate::model::{Marginal, Relation};
 use crate::objective::Objective;
 
-/// The most promising candidates are kept at each of these distances from each other, as shares of the
-/// ranges. A batch may need close neighbours, and it may need points far apart.
-const SPACINGS: [f64; 4] = [0.0, 0.01, 0.05, 0.2];
+/// Beside the most promising candidates, the best at each of these distances from each other are kept, as
+/// shares of the ranges. A batch may need close neighbours, and it may need points far apart.
+const SPACINGS: [f64; 3] = [0.01, 0.05, 0.2];
 
 /// The candidates that are worth weighing for so many `slots`, in increasing order. `open` says for each
 /// site which candidates it may have, and `pending` is how many the batch holds already.
@@ -29,11 +29,10 @@ pub(super) fn screen(
             if *is_open { at.max(f64::MIN) } else { f64::NEG_INFINITY }
         };
         let promise = Vec::from_iter(candidates.promise.iter().zip(open).map(if_open));
-        let apart =
-            |spacing| best_apart(&promise, &candidates.features, spacing, slots.max(most / 3));
-        let best =
-            top(&promise, slots + pending).into_iter().chain(SPACINGS.into_iter().flat_map(apart));
-        kept.extend(best.filter(|at| open[*at]));
+        let each = slots.max(most / 3);
+        let apart = SPACINGS.map(|gap| best_apart(&promise, &candidates.features, gap, each));
+        let best = top(&promise, each.max(slots + pending));
+        kept.extend(best.into_iter().chain(apart.concat()).filter(|at| open[*at]));
     }
     // Under noise the points that tell most about a peak lie on its flanks, and promise little
     // themselves. The search's first points are the peak's neighbours at many distances.
