@@ -3,6 +3,8 @@
 //! A parameter adds `difference² / length_scale²` to the squared distance. A range's bounds are 1
 //! apart, and so are any two different values of an unordered choice.
 
+use std::ops::Range;
+
 use pulp::{Arch, Simd, WithSimd};
 
 use crate::linalg::{Matrix, mirror, vectorised};
@@ -114,9 +116,8 @@ impl Kernel {
     /// The covariance of each row of `left` with each row of `right`.
     pub fn between(&self, left: &Matrix, right: &Matrix) -> Matrix {
         let mut out = Matrix::zeros(left.nrows(), right.nrows());
-        for (index, column) in out.as_mut_slice().chunks_mut(left.nrows().max(1)).enumerate() {
-            self.fill_column(left, right, index, column);
-        }
+        let (indices, entries) = (0..right.nrows(), out.as_mut_slice());
+        Arch::new().dispatch(Columns { kernel: self, left, right, indices, out: entries });
         out
     }
 
@@ -190,31 +191,35 @@ impl Kernel {
 
     /// Fills `out` with the covariances of the last rows of `left` with row `index` of `right`.
     pub fn fill_column(&self, left: &Matrix, right: &Matrix, index: usize, out: &mut [f64]) {
-        Arch::new().dispatch(Column { kernel: self, left, right, index, out });
+        Arch::new().dispatch(Columns { kernel: self, left, right, indices: index..index + 1, out });
     }
 }
 
-struct Column<'a> {
+/// The covariances of the last rows of `left` with each of the rows `indices` of `right`, one column
+/// after another. Taking many at once leaves fewer entries over that do not fill a vector.
+struct Columns<'a> {
     kernel: &'a Kernel,
     left: &'a Matrix,
     right: &'a Matrix,
-    index: usize,
+    indices: Range<usize>,
     out: &'a mut [f64],
 }
 
-impl WithSimd for Column<'_> {
+impl WithSimd for Columns<'_> {
     type Output = ();
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, _: S) {
-        let Self { kernel, left, right, index, out } = self;
-        let (rows, count) = (left.nrows(), out.len());
+        let Self { kernel, left, right, indices, out } = self;
+        let (rows, count) = (left.nrows(), out.len() / indices.len().max(1));
         out.fill(0.0);
-        for (axis, scale) in kernel.length_scales.iter().enumerate() {
-            let (centre, weight) = (right[(index, axis)], 1.0 / (scale * scale));
-            let features = &left.as_slice()[(axis + 1) * rows - count..][..count];
-            for (total, feature) in out.iter_mut().zip(features) {
-                *total += weight * squared_gap(*feature, centre);
+        for (index, column) in indices.zip(out.chunks_mut(count.max(1))) {
+            for (axis, scale) in kernel.length_scales.iter().enumerate() {
+                let (centre, weight) = (right[(index, axis)], 1.0 / (scale * scale));
+                let features = &left.as_slice()[(axis + 1) * rows - count..][..count];
+                for (total, feature) in column.iter_mut().zip(features) {
+                    *total += weight * squared_gap(*feature, centre);
+                }
             }
         }
         let (variance, total) = (kernel.variance, kernel.total_variance());
@@ -254,7 +259,13 @@ mod tests {
             for arch in [Arch::new(), Arch::Scalar] {
                 let mut out = vec![0.0; 301];
                 let (left, right) = (&left, &left);
-                arch.dispatch(Column { kernel: &kernel, left, right, index: 5, out: &mut out });
+                arch.dispatch(Columns {
+                    kernel: &kernel,
+                    left,
+                    right,
+                    indices: 5..6,
+                    out: &mut out,
+                });
                 for (row, found) in out.iter().enumerate() {
                     let gap = |axis| (left[(row, axis)] - left[(5, axis)]).abs();
                     let r = f64::hypot(gap(0) / scales[0], gap(1).min(1.0) / scales[1]);
