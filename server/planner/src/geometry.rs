@@ -29,12 +29,16 @@ pub(crate) fn nearest(from: &Matrix, to: &Matrix) -> Vec<(usize, f64)> {
 /// Up to `count` rows with the greatest `values`, the best first. A row is passed over if it lies
 /// within `spacing` of a better one that was kept.
 pub(crate) fn best_apart(values: &[f64], rows: &Matrix, spacing: f64, count: usize) -> Vec<usize> {
-    let (mut kept, mut is_near) = (Vec::new(), vec![false; values.len()]);
+    // For each row, its squared distance to the closest of those kept.
+    let (mut kept, mut closest) = (Vec::new(), vec![f64::INFINITY; values.len()]);
     for row in top(values, values.len()) {
-        if kept.len() < count && !is_near[row] {
+        if kept.len() < count && closest[row] >= spacing * spacing {
             kept.push(row);
-            let each = is_near.iter_mut().zip(distances(rows, row, rows));
-            each.for_each(|(is_near, square)| *is_near |= square < spacing * spacing);
+            let each = closest.iter_mut().zip(distances(rows, row, rows));
+            vectorised(
+                #[inline(always)]
+                || each.for_each(|(least, square)| *least = least.min(square)),
+            );
         }
     }
     kept
