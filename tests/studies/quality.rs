@@ -1,11 +1,16 @@
 //! Regret over seeds, and what the default tolerances cost.
 
+use std::sync::Arc;
+
 use cokg::Study;
 use cokg::problems::Function;
 use cokg::simulation::{Arm, Conditions, Problem, Trial};
 use cokg_agent::{Noise, Privacy, Surprise};
+use cokg_common::posterior::Covariance;
 use cokg_server::planner::{Plan, Round, Tolerances};
 use rayon::prelude::*;
+
+use crate::harness::SQUARE;
 
 fn setting(function: &str, settings: &str) -> (Study, Problem) {
     let function = Function::named(function).unwrap();
@@ -89,6 +94,31 @@ fn collaboration_beats_working_alone() {
     };
     let [alone, co_kg, fused] = ["independent", "co-kg", "fused"].map(regret);
     assert!(co_kg < alone && fused < 0.6 * alone, "{alone} {co_kg} {fused}");
+}
+
+/// The knowledge gradient has no reason to evaluate the peak itself, and without a fused model no other
+/// point can be the answer.
+#[test]
+fn the_answer_reaches_the_optimum_beside_a_site_that_sends_dense_reports() {
+    let distance = |at: &[f64]| f64::hypot(at[0] - 0.4, at[1] - 0.4);
+    let problem = Problem::formulas(move |at| vec![distance(at).powi(2)]).with_noise(1e-5);
+    let miss = |seed: u32| {
+        let study = format!("goal = 'minimize'\nagents = 3\nrounds = 8\nseed = {seed}\n{SQUARE}");
+        let mut trial =
+            Trial::new(study.parse().unwrap(), &problem, Conditions::default()).unwrap();
+        let mut answer = Vec::new();
+        while let Some(mut round) = trial.gather().unwrap() {
+            let posterior = Arc::make_mut(&mut round.sites[0].reports[0].posterior);
+            let all = Vec::from_iter(0..posterior.mean.len());
+            posterior.covariance = Covariance::Dense(posterior.covariance.among(&all));
+            let plan = round.plan();
+            answer.clone_from(&plan.answer.point);
+            trial.adopt(plan);
+        }
+        distance(&answer)
+    };
+    let misses: Vec<f64> = (1..=6).into_par_iter().map(miss).collect();
+    assert!(misses.iter().sum::<f64>() / 6.0 < 0.02, "{misses:?}");
 }
 
 fn batch(plan: &Plan) -> Vec<Vec<f64>> {

@@ -119,13 +119,18 @@ fn exploitation_step(
     candidates: &Candidates,
     open: &[bool],
 ) -> Option<usize> {
-    // The fourth point of a batch adds least, but a lone site's only point is all that it learns.
-    let rounds_apart = rounds_for(EVALUATIONS_PER_EXPLOITATION, objective.round).pow(2);
+    let affordable = rounds_for(EVALUATIONS_PER_EXPLOITATION, objective.round);
+    let rounds_apart = match objective.models[0].noise {
+        // Beside a dense report only an evaluated point can be the answer, so it rests on these steps.
+        NoiseStatus::LeftToSites if objective.models[0].answerable_variance == 0.0 => affordable,
+        NoiseStatus::LeftToSites => return None,
+        // The fourth point of a batch adds least, but a lone site's only point is all that it learns.
+        _ => affordable.pow(2),
+    };
     let (turn, ends) =
         ((objective.round.number as usize - 1) % rounds_apart, objective.front_extent.len());
     // Past results may already show a single peak. The ends of a front can wait until its middle is known.
     let is_due = if ends == 0 { turn == 0 } else { turn + ends >= rounds_apart };
-    let is_due = is_due && objective.models[0].noise != NoiseStatus::LeftToSites;
     let heights = Vec::from_iter(candidates.marginals.iter().map(|at| objective.height(at, 1.0)));
     let peak = argmax(heights.iter().copied());
     let is_new = open[peak] && !objective.evaluated.contains(&peak);
