@@ -131,10 +131,13 @@ fn exploitation_step(
         ((objective.round.number as usize - 1) % rounds_apart, objective.front_extent.len());
     // Past results may already show a single peak. The ends of a front can wait until its middle is known.
     let is_due = if ends == 0 { turn == 0 } else { turn + ends >= rounds_apart };
+    if !is_due {
+        return None;
+    }
     let heights = Vec::from_iter(candidates.marginals.iter().map(|at| objective.height(at, 1.0)));
     let peak = argmax(heights.iter().copied());
     let is_new = open[peak] && !objective.evaluated.contains(&peak);
-    (is_due && is_new && heights[peak].is_finite()).then_some(peak)
+    (is_new && heights[peak].is_finite()).then_some(peak)
 }
 
 /// A site that alone has found something much better looks like one that disagrees. So another site
