@@ -95,7 +95,7 @@ impl Local {
 
         let (authority, stop) = (Authority::open(keys.path())?, stop.child_token());
         let _stops_the_agents = stop.drop_guard_ref();
-        let mut agents = JoinSet::new();
+        let (mut agents, mut stored) = (JoinSet::new(), Vec::new());
         // The study goes on waiting for a site that has joined, even if `agents` is now lower.
         let has_joined =
             |name: &SiteName| state.as_ref().is_some_and(|at| at.join(name.as_str()).is_dir());
@@ -111,6 +111,9 @@ impl Local {
             let settings = sites.clone().predictable_warmup(site_seed(&study, number));
             // The organiser's sites need not be asked whether they agree with the organiser.
             let site = Site::open(store, settings.accept_changes().carry_over())?;
+            stored.extend(
+                site.status().answer.and_then(|at| at.own).map(|own| (name.to_string(), *own)),
+            );
             let connection =
                 Connection::from_kit(authority.invite(&name, None, Duration::MAX, Ok)?, None)?;
             let workers = if is_concurrent { study.brief.batch as usize } else { 1 };
@@ -134,13 +137,21 @@ impl Local {
             }
             first_error
         };
+        // The coordinator does not store the sites' own answers, so a study that had ended has them from the sites.
+        let with_stored = |mut answer: Answer| {
+            for (site, own) in stored.iter().filter(|(_, own)| own.rounds == answer.rounds) {
+                answer.sites.entry(site.clone()).or_insert_with(|| own.clone());
+            }
+            answer
+        };
+        let on_done = |answer: &Answer| on_done(&with_stored(answer.clone()));
         let serving = async {
             let _stops_any_straggler = stop.drop_guard_ref();
             server.run(Options::local(page), stop.clone(), on_done).await
         };
         match tokio::join!(agents, serving) {
             (Some(error), _) => Err(error.into()),
-            (None, answer) => Ok(answer?),
+            (None, answer) => Ok(with_stored(answer?)),
         }
     }
 }

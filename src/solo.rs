@@ -109,8 +109,6 @@ impl Solo {
             unreachable!("a survey is answered with a report");
         };
         let posteriors = decode_report(*report, &self.brief, &survey)?.into_iter().map(Arc::new);
-        Ok(posteriors
-            .map(|posterior| Report { posterior, weight: 1.0, disagreement: None })
-            .collect())
+        Ok(posteriors.map(|posterior| Report { posterior, weight: 1.0 }).collect())
     }
 }

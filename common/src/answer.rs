@@ -1,5 +1,7 @@
 //! A study's answer, for scripts and for people.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -39,6 +41,12 @@ pub struct Answer {
     /// With several goals: the points that meet the limits, and that no other beats in every goal.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub front: Option<Vec<FrontPoint>>,
+    /// At a site: the answer for that site's own objective, which no other site is sent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub own: Option<Box<Answer>>,
+    /// In a study on one machine: each site's own answer, by the site's name.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub sites: BTreeMap<String, Answer>,
 }
 
 /// What is expected of one outcome at a point.
@@ -118,7 +126,7 @@ impl Answer {
     /// An answer from its parts.
     #[doc(hidden)]
     pub fn new(point: Point, predicted: f64, predicted_sd: f64, rounds: u32) -> Self {
-        let (evaluated, warnings, outcomes, chance, front) = Default::default();
+        let (evaluated, warnings, outcomes, chance, front, own, sites) = Default::default();
         Self {
             point,
             predicted,
@@ -129,6 +137,8 @@ impl Answer {
             outcomes,
             chance,
             front,
+            own,
+            sites,
         }
     }
 
@@ -165,6 +175,12 @@ impl Answer {
         }
         if let Some(front) = &self.front {
             json["front"] = front.iter().map(|member| member.json(space)).collect();
+        }
+        if let Some(own) = &self.own {
+            json["own"] = own.json(space);
+        }
+        for (site, own) in &self.sites {
+            json["sites"][site] = own.json(space);
         }
         json
     }
@@ -206,7 +222,36 @@ impl Answer {
             return self.json(space).to_string();
         }
         let (headline, front) = (self.headline(space), self.front_in_lines(space));
-        format!("{headline}\nrounds     {}{}{front}", self.rounds, self.remarks())
+        let own = self.own_answers_in_lines(space);
+        format!("{headline}\nrounds     {}{}{front}{own}", self.rounds, self.remarks())
+    }
+
+    /// The answer for this site's own objective, unless that is just the study's.
+    #[doc(hidden)]
+    pub fn distinct_own(&self) -> Option<&Self> {
+        self.own.as_deref().filter(|own| own.differs_from(self))
+    }
+
+    fn differs_from(&self, other: &Self) -> bool {
+        (&self.point, self.predictions()) != (&other.point, other.predictions())
+    }
+
+    /// A paragraph for each site's own answer, if any is not just the study's.
+    #[doc(hidden)]
+    pub fn own_answers_in_lines(&self, space: &Space) -> String {
+        let any_differs = self.sites.values().any(|own| own.differs_from(self));
+        let sites =
+            self.sites.iter().filter(|_| any_differs).map(|(site, own)| (site.as_str(), own));
+        let paragraph = |(whose, own): (&str, &Self)| {
+            let (headline, front) = (own.headline(space), own.front_in_lines(space));
+            format!("\n\nFor {whose}:\n{headline}{}{front}", own.remarks())
+        };
+        self.distinct_own()
+            .map(|own| ("this site", own))
+            .into_iter()
+            .chain(sites)
+            .map(paragraph)
+            .collect()
     }
 
     /// An even sample of the front, with both of its ends.

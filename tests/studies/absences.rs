@@ -157,6 +157,11 @@ fn a_study_waits_for_a_site_that_is_away_once_the_rest_are_spent_and_an_early_en
     assert!(answer.rounds == 7 && answer.warnings.is_empty(), "{answer:?}");
 }
 
+fn without_own(mut answer: Answer) -> Answer {
+    answer.own = None;
+    answer
+}
+
 #[test]
 fn a_point_that_is_held_at_the_end_is_named_and_then_taken_in_unless_the_coordinator_has_restarted()
 {
@@ -169,7 +174,7 @@ fn a_point_that_is_held_at_the_end_is_named_and_then_taken_in_unless_the_coordin
         let first = campaign.run(&[0], 3, bowl);
         assert_contains(&warnings(&first), "Results are still outstanding from `site-2`");
         assert_eq!(
-            [0, 1].map(|site| campaign.call(site)),
+            [0, 1].map(|site| campaign.call(site).map(without_own)),
             [Some(first.clone()), Some(first.clone())]
         );
         (0..2).for_each(|site| campaign.coordinator.leave(&name(site)));
@@ -268,7 +273,7 @@ fn a_running_agent_hands_in_the_result_that_it_was_working_on_when_the_study_end
     lab.write("over", "");
     let (last, point) = (slow.json(), &lab.records("slow")[5]);
     assert!(last["best"]["x"] == point[0] && last["warnings"] == serde_json::json!([]), "{last}");
-    assert_eq!(lab.status_when(|_| true)["answer"], last);
+    assert_eq!(lab.status_when(|_| true)["answer"], for_the_study(last));
     server.logged("late results have come in");
 }
 

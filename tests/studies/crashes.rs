@@ -19,7 +19,7 @@ fn an_agent_killed_mid_evaluation_gets_the_same_point_and_counts_it_once() {
     drop(agent);
     let agent = lab.insecure_agent("a", &address, "", &objective);
     lab.write("go", "");
-    assert_eq!(agent.json(), server.json());
+    assert_eq!(for_the_study(agent.json()), server.json());
     let tried = lab.read("tried");
     let tried: Vec<&str> = tried.lines().collect();
     assert!(tried.len() == 4 && tried[1] == tried[2] && lab.records("a").len() == 3, "{tried:?}");

@@ -20,7 +20,7 @@ fn four_agents_and_a_coordinator_agree_on_the_answer_over_tls() {
     let (lab, sites) = (Lab::new("rounds = 4"), ["a", "b", "c", "d"]);
     let (server, _) = lab.secure_server(&sites, "--exit-when-done --log-format json");
     lab.draw_warmups(&sites);
-    let answers = sites.map(|site| lab.agent(site, "", BOWL)).map(Process::json);
+    let answers = sites.map(|site| lab.agent(site, "", BOWL)).map(Process::json).map(for_the_study);
     let server = server.exits_with(0);
     let answer: Value = serde_json::from_str(&server.output()).unwrap();
     assert_near_the_optimum(&answer);
@@ -146,7 +146,7 @@ fn a_slow_site_contributes_and_does_not_set_the_pace() {
     server.exits_with(0);
     // A late result amends the answer, so only the site that finished last must have the coordinator's.
     let last = &lab.status_when(|_| true)["answer"];
-    assert!(answers.contains(last), "{last} {answers:?}");
+    assert!(answers.iter().any(|own| for_the_study(own.clone()) == *last), "{last} {answers:?}");
     for answer in &answers {
         assert_eq!(answer["rounds"], 24);
         lab.assert_answer_rests_on(answer, &["slow", "a", "b"]);

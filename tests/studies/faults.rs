@@ -333,7 +333,8 @@ impl World {
             }
             assert!(machine.done && (!patient || self.has_batches || ids.len() == 5), "{ids:?}");
             // A site keeps the answer that it was told. That may only be outdated if it said so.
-            let told = site.status().answer.unwrap();
+            let mut told = site.status().answer.unwrap();
+            told.own = None;
             let is_provisional = told.warnings.concat().contains("still outstanding");
             assert!(told == *answer || !patient && is_provisional, "{told:?}, {answer:?}");
             assert!(self.final_answers.contains(&told));

@@ -26,6 +26,12 @@ pub fn assert_near_the_optimum(answer: &Value) {
 }
 
 #[track_caller]
+/// What a site printed, without its own answer. That leaves what the coordinator prints.
+pub fn for_the_study(mut answer: Value) -> Value {
+    assert!(answer.as_object_mut().unwrap().remove("own").unwrap()["best"].is_object());
+    answer
+}
+
 pub fn assert_contains(text: &str, part: &str) {
     assert!(text.contains(part), "expected `{part}` in:\n{text}");
 }

@@ -1,6 +1,6 @@
 //! Named outcomes and conditional parameters, through the three programs.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::client::Client;
 use crate::harness::*;
@@ -38,7 +38,7 @@ fn sites_that_measure_different_outcomes_find_the_front_and_the_pages_plot_it() 
     assert!(
         agents
             .iter()
-            .all(|agent| serde_json::from_str::<Value>(&agent.output()).unwrap() == answer)
+            .all(|agent| for_the_study(serde_json::from_str(&agent.output()).unwrap()) == answer)
     );
     assert_eq!(agents[2].log().matches("no number for `purity`").count(), 1);
 

@@ -127,5 +127,5 @@ fn an_agent_started_first_waits_and_says_so() {
     let agent = lab.insecure_agent("a", &address, "", BOWL);
     agent.logged("waiting for the coordinator");
     let (server, _) = lab.server_at(&address, "--insecure --exit-when-done");
-    assert_eq!(agent.json(), server.json());
+    assert_eq!(for_the_study(agent.json()), server.json());
 }

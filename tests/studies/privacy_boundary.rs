@@ -229,9 +229,9 @@ fn fields(side: fn(&MethodDescriptorProto) -> &str) -> BTreeSet<String> {
         let message =
             messages.find(|message| format!(".cokg.v1.{}", message.name()) == name).unwrap();
         for field in &message.field {
-            found.insert(format!("{}.{}", message.name(), field.name()));
+            let is_new = found.insert(format!("{}.{}", message.name(), field.name()));
             pending.extend(
-                (field.r#type() == prost_types::field_descriptor_proto::Type::Message)
+                (is_new && field.r#type() == prost_types::field_descriptor_proto::Type::Message)
                     .then(|| field.type_name()),
             );
         }
@@ -286,7 +286,7 @@ fn the_fields_that_a_site_can_receive_are_pinned() {
         Assignment: round point batch open_rounds
         BatchPoint: position point
         Wait: round missing_sites
-        Answer: point predicted predicted_sd rounds evaluated warnings outcomes chance front
+        Answer: point predicted predicted_sd rounds evaluated warnings outcomes chance front own
         Prediction: name predicted predicted_sd
         FrontPoint: point outcomes chance";
     assert_eq!(fields(MethodDescriptorProto::output_type), list(allowed));

@@ -36,7 +36,7 @@ fn saved_folders_open_whole_and_the_study_goes_on_to_its_end() {
     let agents = SITES.map(|site| lab.insecure_agent(site, &address, "", BOWL));
     let answer = server.json();
     for (index, agent) in agents.into_iter().enumerate() {
-        assert_eq!(agent.json(), answer);
+        assert_eq!(for_the_study(agent.json()), answer);
         let after = lab.records(SITES[index]);
         assert_eq!(
             (&after[..6], &after[6][..2], after.len()),

@@ -41,7 +41,7 @@ fn saved_folders_open_whole_and_the_study_goes_on_to_its_end() {
     let answer = server.json();
     assert_eq!(answer["rounds"], 5);
     for (index, agent) in agents.into_iter().enumerate() {
-        assert_eq!(agent.json(), answer);
+        assert_eq!(for_the_study(agent.json()), answer);
         let after = export(SITES[index]);
         let new: Vec<&str> = after.strip_prefix(&before[index]).unwrap().lines().collect();
         assert_eq!((before[index].lines().count(), new.len()), (1 + 8, 6));

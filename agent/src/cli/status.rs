@@ -67,6 +67,7 @@ pub fn describe(site: &Site) -> Result<(Value, String), Failure> {
         "best": best.map(best_json).transpose()?,
         "unaccepted_changes": status.unaccepted,
         "answer": status.answer.as_ref().map(|answer| answer.json(&brief.space)),
+        "own": status.answer.as_ref().and_then(|answer| Some(answer.own.as_ref()?.json(&brief.space))),
         "warnings": status.warnings,
     });
     if !status.ranges.is_empty() {

@@ -3,6 +3,7 @@
 mod outcome;
 
 use askama::Template;
+use cokg_common::protocol::Answer;
 use cokg_common::space::{Parameter, Space};
 use cokg_common::text::exact;
 use cokg_page::{AnswerCard, Chart, FrontSection, bound_notes};
@@ -23,6 +24,10 @@ struct Page<'a> {
     best: Option<(String, usize, ByName<'a>)>,
     has_limits: bool,
     bound_notes: Vec<String>,
+    /// The answer's, and the coordinator's to this site.
+    warnings: Vec<String>,
+    /// The site's own answer, unless that is just the study's.
+    own: Option<AnswerCard>,
     answer: Option<AnswerCard>,
     front: Option<FrontSection>,
     /// The records, for each pair of goals.
@@ -78,7 +83,15 @@ impl Site {
             |record: &Record| (0..outcomes.len()).map(|at| record.outcome.get(at)).collect();
         let values: Vec<Vec<Option<f64>>> = self.records.iter().map(values).collect();
         let focus = best.filter(|_| !brief.outcomes.is_empty()).map(|best| &best.point);
-        let remarks = "Predicted from all sites, with its 95% interval.";
+        let own = answer.and_then(Answer::distinct_own);
+        let mut warnings: Vec<String> = Vec::new();
+        let of_answers = own.into_iter().chain(answer).flat_map(|answer| &answer.warnings);
+        for warning in status.warnings.iter().chain(of_answers) {
+            warnings.extend((!warnings.contains(warning)).then(|| warning.clone()));
+        }
+        let own_remarks =
+            "Predicted for this site alone, with its 95% interval. No other site is sent it.";
+        let remarks = "Predicted for the study as a whole, with its 95% interval.";
         let page = Page {
             study: &brief.name,
             goal: brief.goal_in_words(),
@@ -87,8 +100,10 @@ impl Site {
             bound_notes: best
                 .map(|best| bound_notes(&brief.space, &best.point))
                 .unwrap_or_default(),
+            warnings,
+            own: own.map(|own| AnswerCard::new(own, brief, own_remarks)),
             answer: answer.map(|answer| AnswerCard::new(answer, brief, remarks)),
-            front: answer.and_then(|answer| FrontSection::of(answer, brief)),
+            front: own.or(answer).and_then(|answer| FrontSection::of(answer, brief)),
             trade_offs: Chart::trade_offs(
                 &brief.outcomes,
                 &values,

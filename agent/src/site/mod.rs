@@ -197,7 +197,10 @@ impl Site {
             }
             Instruction::Evaluate(batch) => Step::Offered(batch),
             Instruction::Wait { round, missing_sites } => Step::Wait { round, missing_sites },
-            Instruction::Done(answer) => {
+            Instruction::Done(mut answer) => {
+                // The coordinator forgets a site's own answer when it restarts.
+                let stored = self.standing.answer.clone().filter(|old| old.rounds == answer.rounds);
+                answer.own = answer.own.or(stored.and_then(|old| old.own));
                 self.amend(|standing| standing.answer = Some(answer.clone()))?;
                 Step::Done(answer)
             }

@@ -42,6 +42,8 @@ pub struct Method {
     pub noise: NoiseRule,
     /// The most times that a site's batch has one point, if there are enough other points.
     pub replicates: usize,
+    /// What is known of the sites' objectives beforehand. Without it, the results decide.
+    pub objectives: Option<Objectives>,
 }
 
 impl Method {
@@ -146,6 +148,17 @@ named! {
         Shared = "shared",
         /// Each site alone.
         Own = "own",
+    }
+}
+
+named! {
+    /// How the sites' objectives stand to each other.
+    #[non_exhaustive]
+    Objectives {
+        /// They are one function. Instruments may still have offsets, and a site may still be faulty.
+        Same = "same",
+        /// Each site has its own, and none is left out of the answer for being unlike the rest.
+        Related = "related",
     }
 }
 

@@ -29,6 +29,7 @@ pub(super) const KEYS: &[&str] = &[
     "answer",
     "prior",
     "noise",
+    "objectives",
     "weights",
     "quorum",
     "grace",
@@ -60,6 +61,13 @@ pub(super) fn parse(text: &str, folder: &Path, overrides: &Table) -> Result<Stud
     let agents = top.count("agents", 1..=MAX_SITES)?.unwrap_or(4);
     let strategy = top.word("strategy")?.unwrap_or(Strategy::CoKg);
     let (prior, answer) = model_rules(&top, strategy, paper)?;
+    let objectives = top.word("objectives")?;
+    let is_alone = strategy == Strategy::Independent;
+    if objectives == Some(Objectives::Related) && !is_alone && answer != AnswerRule::Fused {
+        return Err(top.fault(
+            "related objectives need the fused model; set prior = \"shared\" and answer = \"fused\"",
+        ));
+    }
     let name = top.get("name", "text of up to 200 printable characters", |value| {
         value.as_str().filter(|name| name.len() <= 200 && !name.contains(char::is_control))
     })?;
@@ -99,6 +107,7 @@ pub(super) fn parse(text: &str, folder: &Path, overrides: &Table) -> Result<Stud
         weights,
         pace,
         replicates,
+        objectives,
     })
 }
 

@@ -12,8 +12,8 @@ use std::time::Duration;
 
 pub use cokg_math::method::Method;
 pub use cokg_math::method::{
-    AnswerRule, Beta, CandidateRule, Goal, MAX_BATCH, Named, NoiseRule, PriorRule, Strategy,
-    kept_points,
+    AnswerRule, Beta, CandidateRule, Goal, MAX_BATCH, Named, NoiseRule, Objectives, PriorRule,
+    Strategy, kept_points,
 };
 
 pub use cokg_math::outcome::{Aim, MAX_OUTCOMES, NamedOutcome};
@@ -186,6 +186,8 @@ pub struct Study {
     pub pace: Pace,
     /// The most times that a site's batch has one point, if there are enough other points.
     pub replicates: usize,
+    /// What is known of the sites' objectives beforehand. Without it, the results decide.
+    pub objectives: Option<Objectives>,
 }
 
 impl Study {
@@ -247,6 +249,7 @@ impl Study {
             answer: self.answer,
             noise: self.brief.noise,
             replicates: self.replicates,
+            objectives: self.objectives,
         }
     }
 
@@ -299,6 +302,7 @@ impl Study {
         ];
         let mut terms = self.brief.terms();
         terms.extend(settings.map(|(key, value)| (key.to_owned(), value)));
+        terms.extend(self.objectives.map(|known| ("objectives".to_owned(), known.name().into())));
         let wanted =
             |at: &NamedOutcome| (format!("what is wanted of `{}`", at.name), at.describe());
         terms.extend(self.brief.outcomes.iter().map(wanted));

@@ -31,6 +31,7 @@ pub(super) fn encode_answer(answer: Answer) -> v1::Answer {
         outcomes: encode_predictions(answer.outcomes),
         chance: answer.chance,
         front: answer.front.into_iter().flatten().map(member).collect(),
+        own: answer.own.map(|own| Box::new(encode_answer(*own))),
     }
 }
 
@@ -56,6 +57,7 @@ pub(super) fn decode_answer(answer: v1::Answer, brief: &Brief) -> Result<Answer,
     check_warnings(&answer.warnings)?;
     numbers("predicted", &[answer.predicted, answer.predicted_sd], 2, f64::MAX)?;
     require(answer.front.len() <= MAX_FRONT, "`front` is over the limit")?;
+    require(answer.own.iter().all(|own| own.own.is_none()), "`own` has an `own` itself")?;
     let member = |v1::FrontPoint { point, outcomes, chance }| {
         let (point, chance) = (inside(&brief.space, point)?, decode_chance(chance)?);
         Ok(FrontPoint { point, outcomes: decode_predictions(outcomes, brief)?, chance })
@@ -71,5 +73,7 @@ pub(super) fn decode_answer(answer: v1::Answer, brief: &Brief) -> Result<Answer,
         outcomes: decode_predictions(answer.outcomes, brief)?,
         chance: decode_chance(answer.chance)?,
         front: brief.has_several_goals().then_some(front),
+        own: answer.own.map(|own| decode_answer(*own, brief).map(Box::new)).transpose()?,
+        sites: Default::default(),
     })
 }

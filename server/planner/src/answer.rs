@@ -97,7 +97,7 @@ fn estimates(objective: &Objective, candidates: &Candidates) -> Vec<(usize, Vec<
     };
     let is_eligible = |(at, _): &(usize, Vec<Marginal>)| eligible[*at];
     // The paper's rules look only at what the sites reported.
-    let marginals = match method.answers_from_surrogate() {
+    let marginals = match method.answers_from_surrogate() || objective.is_cohort {
         true => candidates.marginals.clone(),
         false => by_point(&Vec::from_iter(objective.models.iter().map(from_reports))),
     };
@@ -105,7 +105,8 @@ fn estimates(objective: &Objective, candidates: &Candidates) -> Vec<(usize, Vec<
 }
 
 /// The answer if the study ended now.
-pub(crate) fn recommend(objective: &Objective, candidates: &Candidates) -> Recommendation {
+pub(crate) fn recommend(candidates: &Candidates) -> Recommendation {
+    let objective = candidates.objective;
     let (outcomes, models) = (&objective.round.method.outcomes, &objective.models);
     let has_limits = outcomes.iter().any(NamedOutcome::has_limits);
     let widened = |marginals: &[Marginal]| -> Vec<Marginal> {
@@ -143,8 +144,9 @@ pub(crate) fn recommend(objective: &Objective, candidates: &Candidates) -> Recom
         let (candidate, marginals) = &estimates[position];
         let mut predictions = vec![None; outcomes.len()];
         for ((model, at), resolution) in models.iter().zip(widened(marginals)).zip(&resolutions) {
-            predictions[model.outcome] =
-                (model.results > 0).then(|| stated(model, at, *resolution));
+            // An outcome's first model is the objective's own. Any other only holds a site to the limits.
+            let first = &mut predictions[model.outcome];
+            *first = first.or_else(|| (model.results > 0).then(|| stated(model, at, *resolution)));
         }
         let (predicted, predicted_sd) = predictions[lead(outcomes)].unwrap_or((0.0, UNKNOWN_SD));
         let chance = entries[position].log_chance.exp() * NO_EVIDENCE.powi(unknown_limits as i32);

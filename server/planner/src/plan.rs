@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use cokg_math::method::{NoiseRule, Strategy};
+use cokg_math::method::{NoiseRule, Objectives, Strategy};
 use cokg_math::random::generator;
 use cokg_math::space::Point;
+use rand::RngExt;
 use rayon::prelude::*;
 use tracing::debug_span;
 
 use crate::answer::{Recommendation, best_of_all, recommend};
 use crate::history::State;
 use crate::model::{OutcomeModel, Surrogate};
-use crate::objective::Objective;
+use crate::objective::{Cohort, Objective};
 use crate::request::next_request;
 use crate::round::{Disagreement, Request, Round};
 use crate::search::{assign, batch_values, search};
@@ -21,6 +22,8 @@ use crate::search::{assign, batch_values, search};
 pub struct Plan {
     /// The answer if the study ended now.
     pub answer: Recommendation,
+    /// Each site's own answer, which no other may see. It is empty if the study's is every site's.
+    pub own_answers: Vec<Recommendation>,
     /// One for each of [`Round::slots`]; `None` where every point that could be assigned has been.
     pub points: Vec<Option<Point>>,
     /// What to ask next: one request for all, or one for each site if sites work alone.
@@ -36,6 +39,9 @@ pub struct Plan {
 pub struct Finding {
     /// For each site, how it disagrees with the rest. It is empty if sites work alone.
     pub disagreements: Vec<Option<Disagreement>>,
+    /// If the sites that the answer is for differ: the share of a typical one's variation that is
+    /// common to all.
+    pub common_share: Option<f64>,
     /// Whether there are several results, and all are the same.
     pub is_flat: bool,
     /// The model for the page. A model of a single site would give that site's results away, so it is left out.
@@ -55,31 +61,45 @@ impl Round {
         let mut rng = generator(self.seed(), "round", self.number.into());
         // 1. A model of each outcome, from the sites' reports.
         let models = OutcomeModel::of_each_outcome(self);
-        // 2. What the study wants of those outcomes, and the best results so far.
-        let objective = Objective::new(self, &models);
+        // 2. What the study wants of those outcomes, and the best results so far. If sites differ, each
+        // cohort of them wants the same of its own.
+        let cohorts = Cohort::all(self, &models);
+        let objective = Objective::of_study(self, &models, &cohorts);
+        let cohorts: Vec<_> = cohorts.par_iter().map(|at| Objective::of_cohort(self, at)).collect();
         // 3. The candidates: those that the sites reported on, and promising ones from a search.
         let candidates = debug_span!("candidates").in_scope(|| search(&objective, &mut rng));
-        // 4. The answer if the study ended now.
-        let answer = debug_span!("answer").in_scope(|| recommend(&objective, &candidates));
+        let seeded = Vec::from_iter(cohorts.iter().map(|cohort| (cohort, rng.random())));
+        let search = |(cohort, seed)| search(cohort, &mut generator(seed, "cohort", 0));
+        let own: Vec<_> =
+            debug_span!("candidates").in_scope(|| seeded.into_par_iter().map(search).collect());
+        // 4. The answers if the study ended now.
+        let (answer, own_answers): (_, Vec<_>) = debug_span!("answer")
+            .in_scope(|| (recommend(&candidates), own.par_iter().map(recommend).collect()));
         // 5. A candidate for each slot. Most are the batch that maximises the acquisition.
-        let points = assign(&objective, &candidates, &answer.point, &mut rng);
+        let mut searched = Vec::from_iter(own.iter().zip(own_answers.iter().map(|at| &at.point)));
+        searched.extend(cohorts.is_empty().then_some((&candidates, &answer.point)));
+        let points = assign(&objective, &cohorts, &searched, &mut rng);
         // 6. The candidates and the priors that sites will report on next.
-        let request = next_request(&objective, &candidates, &answer.point, &points, &mut rng);
+        let request = next_request(&cohorts, &candidates, &answer.point, &points, &mut rng);
 
+        let own_answer =
+            |site| Some(own_answers[cohorts.iter().position(|at| at.serves(site))?].clone());
+        let own_answers = (0..self.sites.len()).filter_map(own_answer).collect();
         // The page ranks runners-up by one outcome, which would mislead if the study wanted more.
         let evaluated = objective.evaluated.iter().filter(|_| self.method.has_one_plain_goal());
         let runners_up = evaluated.map(|at| candidates.points[*at].clone()).collect();
         let findings = models.iter().map(Finding::of).collect();
-        Plan { answer, points, requests: vec![request], findings, runners_up }
+        Plan { answer, own_answers, points, requests: vec![request], findings, runners_up }
     }
 
     /// Plans each site as a study of its own, and takes the best of their answers.
     fn plan_each_alone(&self) -> Plan {
-        let never_repeats = self.method.noise == NoiseRule::None;
+        let are_related = self.method.objectives == Some(Objectives::Related);
+        let never_repeats = self.method.noise == NoiseRule::None && !are_related;
         let alone = |position: usize| {
             let site = &self.sites[position];
-            // A site knows its own evaluations. It must also avoid the others' failures, and without noise
-            // all of their points.
+            // A site knows its own evaluations. It must also avoid the others' failures, and all of their
+            // points if those would only give the same results again.
             let mut history = self.history.clone();
             history
                 .evaluations
@@ -102,6 +122,7 @@ impl Round {
         };
         Plan {
             answer: best_of_all(plans.iter().map(|plan| &plan.answer), &self.method.outcomes),
+            own_answers: plans.iter().map(|plan| plan.answer.clone()).collect(),
             points,
             findings: (0..self.method.outcomes.len()).map(finding).collect(),
             requests: plans.into_iter().flat_map(|plan| plan.requests).collect(),
@@ -113,15 +134,18 @@ impl Round {
     /// needs this. Tests and benchmarks use it to measure what the default [`Tolerances`](crate::Tolerances) lose.
     pub fn acquisition_values(&self, batches: &[Vec<Point>]) -> Vec<f64> {
         let models = OutcomeModel::of_each_outcome(self);
-        batch_values(&Objective::new(self, &models), batches)
+        let cohorts = Cohort::all(self, &models);
+        let own = Vec::from_iter(cohorts.iter().map(|cohort| Objective::of_cohort(self, cohort)));
+        batch_values(&Objective::of_study(self, &models, &cohorts), &own, batches)
     }
 }
 
 impl Finding {
     fn of(model: &OutcomeModel) -> Self {
-        let contributors = model.sites.iter().filter(|site| site.counts()).count();
+        let contributors = model.counted().count();
         Self {
             disagreements: model.sites.iter().map(|site| site.disagreement).collect(),
+            common_share: model.common_share(),
             is_flat: model.is_flat && model.results > 1,
             surrogate: (contributors > 1).then(|| model.surrogate.clone()),
         }

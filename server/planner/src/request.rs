@@ -19,21 +19,23 @@ use crate::objective::Objective;
 use crate::round::Request;
 use crate::search::{Candidates, Neighbours};
 
-/// The next round's request, after a round with this `answer` that has `chosen` these points.
+/// The next round's request, after a round with this `answer` that has `chosen` these points. `found`
+/// has the study's candidates.
 pub(crate) fn next_request(
-    objective: &Objective,
+    cohorts: &[Objective],
     found: &Candidates,
     answer: &Point,
     chosen: &[Option<Point>],
     rng: &mut impl Rng,
 ) -> Request {
+    let objective = found.objective;
     let (method, mut request) = (&objective.round.method, objective.round.request.clone());
     if let CandidateRule::Adaptive(count) = method.candidates {
-        let points = next_candidates(objective, found, answer, chosen, count, rng);
+        let points = next_candidates(cohorts, found, answer, chosen, count, rng);
         request.candidates = Arc::new(candidates::Candidates::new(&method.space, points));
     }
     let mut ranges = objective.front_extent.iter().map(|[worst, best]| best - worst);
-    for model in &objective.models {
+    for (position, model) in objective.models.iter().enumerate().filter(|at| at.1.site.is_none()) {
         let outcome = &method.outcomes[model.outcome];
         let pivot = match (outcome.aim, outcome.at_least, outcome.at_most) {
             (Some(Aim::Target(target)), ..) => Some(target),
@@ -44,7 +46,11 @@ pub(crate) fn next_request(
         // Adding zero turns a negative zero into a plain one.
         let pivot = pivot.map(|pivot| outcome.direction().sign() * pivot + 0.0);
         let range = outcome.aim.and_then(|_| ranges.next()).unwrap_or(0.0);
-        let warps = offer_warps(model.predictions(), pivot, range, |best| model.resolution(best));
+        // All sites share the warps, which must be steepest beyond the best result of any.
+        let counted = cohorts.iter().filter(|cohort| model.is_mean && !cohort.is_left_out());
+        let at_sites = counted.flat_map(|cohort| cohort.models[position].predictions());
+        let predictions = model.predictions().into_iter().chain(at_sites).collect();
+        let warps = offer_warps(predictions, pivot, range, |best| model.resolution(best));
         if let Some(prior) = next_prior(model, warps.unwrap_or_default(), method.pools()) {
             request.priors[model.outcome] = prior;
         }
@@ -58,7 +64,7 @@ fn next_prior(model: &OutcomeModel, warps: Vec<Warp>, pools: bool) -> Option<Sha
     let fitted = model.fitted.as_ref()?;
     let pooling = Pooling {
         detail: fitted.detail().clamp(Pooling::LEAST_DETAIL, 1e6),
-        noise: fitted.noise(&SiteTerms::TYPICAL).clamp(Pooling::LEAST_NOISE, 1e6),
+        noise: fitted.noise(&SiteTerms::COMMON).clamp(Pooling::LEAST_NOISE, 1e6),
         warps,
     };
     let noise = model.typical_noise.clamp(1e-10 * fitted.variance, 1e140);
@@ -78,7 +84,8 @@ fn next_prior(model: &OutcomeModel, warps: Vec<Warp>, pools: bool) -> Option<Sha
 fn best_first(objective: &Objective) -> Vec<Point> {
     let round = objective.round;
     let is_alone = round.method.strategy == Strategy::Independent;
-    let own = round.history.succeeded().filter(|at| !is_alone || at.is_by(&round.sites[0].name));
+    let own =
+        objective.history.succeeded().filter(|at| !is_alone || at.is_by(&round.sites[0].name));
     let points = distinct(own.map(|evaluation| evaluation.point.clone()));
     let marginals = objective.predict(&round.method.space.features(&points));
     let scores: Vec<_> = marginals.iter().map(|at| objective.scores_if_likely(at)).collect();
@@ -90,19 +97,30 @@ fn best_first(objective: &Objective) -> Vec<Point> {
     top(&merits, MAX_KEPT_POINTS).into_iter().map(|at| points[at].clone()).collect()
 }
 
+/// The first point of each list, then the second of each, and so on.
+fn in_turns(lists: &[Vec<Point>]) -> Vec<Point> {
+    let longest = lists.iter().map(Vec::len).max().unwrap_or(0);
+    distinct(
+        (0..longest).flat_map(|rank| lists.iter().filter_map(move |list| list.get(rank))).cloned(),
+    )
+}
+
 /// The assigned points, so that the evidence there is kept whole, and at least half of `count` others,
 /// which carry the evidence of private records. Half of those others are spread over the space. The rest
 /// are the answer, the most promising points, and neighbours of both.
 fn next_candidates(
-    objective: &Objective,
+    cohorts: &[Objective],
     found: &Candidates,
     answer: &Point,
     chosen: &[Option<Point>],
     count: usize,
     rng: &mut impl Rng,
 ) -> Vec<Point> {
-    let (round, space, best_first) =
-        (objective.round, &objective.round.method.space, best_first(objective));
+    let (round, space) = (found.objective.round, &found.objective.round.method.space);
+    let best_first = match cohorts {
+        [] => best_first(found.objective),
+        _ => in_turns(&Vec::from_iter(cohorts.iter().map(best_first))),
+    };
     let mut pending =
         Vec::from_iter(chosen.iter().flatten().chain(round.history.pending().map(|at| &at.point)));
     let most = kept_points(pending.len(), round.sites.len());

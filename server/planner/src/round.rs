@@ -24,14 +24,16 @@ pub struct Request {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Disagreement {
-    /// They have just begun to differ, and another site is to check this site's best point.
+    /// Nothing is known against them. Only state from earlier versions has this.
     Suspected,
-    /// They follow another function, so the model leaves them out.
+    /// They are in other units, have the wrong sign, or follow another function altogether.
     Shape,
     /// They are off by a constant that is large beside the objective's variation.
     Offset,
     /// They are mostly noise.
     Noise,
+    /// They are all the same, while the others' vary.
+    Stuck,
 }
 
 /// One site's posterior of one outcome.
@@ -39,10 +41,8 @@ pub enum Disagreement {
 pub struct Report {
     /// What the site sent.
     pub posterior: Arc<Posterior>,
-    /// The site's weight in the barycenter, on any scale.
+    /// The site's weight in the barycenter and in the study's objective, on any scale.
     pub weight: f64,
-    /// How the last round found the site to be at odds with the rest.
-    pub disagreement: Option<Disagreement>,
 }
 
 impl Report {

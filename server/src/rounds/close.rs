@@ -6,12 +6,15 @@ use std::sync::Arc;
 use cokg_common::protocol::{Answer, SiteName};
 use cokg_common::space::Point;
 use cokg_common::study::{CandidateRule, MAX_BATCH, Strategy};
-use cokg_planner::{Finding, Plan, Request, Round, Site, Tolerances};
+use cokg_planner::{Finding, Plan, Recommendation, Request, Round, Site, Tolerances};
 
 use super::answer::{answer_of, is_better};
 use super::seat::{Presence, Seat};
 use super::turn::Event;
 use super::{Coordinator, warnings};
+
+/// How alike sites are is known no more finely than this.
+const PERCENT_STEP: u32 = 5;
 
 /// Whom a closed round is planned for.
 #[derive(Debug)]
@@ -61,14 +64,9 @@ impl Coordinator {
         let is_last = self.ledger.done || self.ledger.round > self.ledger.rounds;
         let (mut names, mut sites, mut rooms) = (Vec::new(), Vec::new(), Vec::new());
         for (name, last) in &self.last_reports {
-            let (turn, mut site) = (&self.turns[name], last.clone());
+            let (turn, site) = (&self.turns[name], last.clone());
             if turn.sent().is_none() && !self.can_stand_in(&site) {
                 continue;
-            }
-            for (report, kind) in
-                site.reports.iter_mut().zip(&self.ledger.seats[name].disagreements)
-            {
-                report.disagreement = *kind;
             }
             names.push(name.clone());
             sites.push(site);
@@ -114,6 +112,7 @@ impl Coordinator {
         }
         self.ledger.history.renew(plan.answer.points());
         let mut answer = self.answer_with_warnings(&plan, &roster.sites);
+        self.adopt_own_answers(&plan, &roster.sites);
         if plan.points.iter().any(Option::is_some) {
             self.hand_out(plan.points, &roster);
             self.adopt_requests(plan.requests, &roster.sites);
@@ -147,10 +146,11 @@ impl Coordinator {
         let (brief, ledger) = (&self.study.brief, &mut self.ledger);
         let mut answer = answer_of(&plan.answer, brief, ledger.round - 1);
         let warning = |site: &SiteName| {
-            warnings::disagreement(site, &ledger.seats[site].disagreements, brief)
+            warnings::disagreement(site, &ledger.seats[site].disagreements, &self.study)
         };
         answer.warnings.extend(sites.iter().filter_map(warning));
         answer.warnings.extend(warnings::about_outcomes(&answer, &plan.findings, brief));
+        answer.warnings.extend(warnings::about_differences(&answer, &plan.findings));
 
         let contributors = ledger.seats.iter().filter(|(_, seat)| seat.has_contributed);
         let mut lacking: Vec<&SiteName> = contributors.map(|(site, _)| site).collect();
@@ -161,6 +161,27 @@ impl Coordinator {
         let better = ledger.earlier_answer.as_ref().filter(|old| is_better(old, &answer, brief));
         answer.warnings.extend(better.map(|old| warnings::about_a_better_answer(old, brief)));
         answer
+    }
+
+    /// Keeps the answer of each of these `sites` in memory, if the plan has one for each, and notes
+    /// how alike the sites are.
+    fn adopt_own_answers(&mut self, plan: &Plan, sites: &[SiteName]) {
+        let (brief, ledger) = (&self.study.brief, &mut self.ledger);
+        ledger.has_own_answers = !plan.own_answers.is_empty();
+        let percent = |(name, finding): (&str, &Finding)| {
+            let steps = 100.0 * finding.common_share? / f64::from(PERCENT_STEP);
+            Some((name.to_owned(), PERCENT_STEP * steps.round() as u32))
+        };
+        ledger.common_percent =
+            brief.outcome_names().into_iter().zip(&plan.findings).filter_map(percent).collect();
+        let own_answer = |(site, best): (&SiteName, &Recommendation)| {
+            let mut answer = answer_of(best, brief, ledger.round - 1);
+            answer.warnings = warnings::about_outcomes(&answer, &plan.findings, brief);
+            let disagreements = &ledger.seats[site].disagreements;
+            answer.warnings.extend(warnings::disagreement(site, disagreements, &self.study));
+            (site.clone(), answer)
+        };
+        self.own_answers = sites.iter().zip(&plan.own_answers).map(own_answer).collect();
     }
 
     fn adopt_requests(&mut self, mut requests: Vec<Request>, sites: &[SiteName]) {

@@ -32,6 +32,12 @@ pub struct Ledger {
     #[serde(default)]
     pub(super) is_exhausted: bool,
     pub(super) answer: Option<Answer>,
+    /// Whether sites have answers of their own beside that one. Those are never stored.
+    #[serde(default)]
+    pub(super) has_own_answers: bool,
+    /// For each outcome in which sites differ: the percentage of their variation that they have in common.
+    #[serde(default)]
+    pub(super) common_percent: BTreeMap<String, u32>,
     /// While answers lack some site's results: the best answer from before they did.
     #[serde(default)]
     pub(super) earlier_answer: Option<Answer>,
@@ -71,6 +77,8 @@ impl Ledger {
             done: false,
             is_exhausted: false,
             answer: None,
+            has_own_answers: false,
+            common_percent: BTreeMap::new(),
             earlier_answer: None,
             candidates: None,
             priors: study.first_priors(),

@@ -73,6 +73,8 @@ pub struct Coordinator {
     turns: BTreeMap<SiteName, Turn>,
     /// What each site last sent. It counts while the site is away, and is never written to disk.
     last_reports: BTreeMap<SiteName, Site>,
+    /// Each site's own answer, if the study's is not that. They are never written to disk either.
+    own_answers: BTreeMap<SiteName, Answer>,
     opened: Option<Duration>,
     quorum_since: Option<Duration>,
     /// While a plan is being made: whom it is for.
@@ -96,6 +98,7 @@ impl Coordinator {
             ledger,
             unsaved: true,
             last_reports: BTreeMap::new(),
+            own_answers: BTreeMap::new(),
             opened: None,
             quorum_since: None,
             closed: None,
@@ -122,6 +125,23 @@ impl Coordinator {
     /// The final answer, once the study is done.
     pub fn answer(&self) -> Option<&Answer> {
         self.ledger.answer.as_ref().filter(|_| self.ledger.done)
+    }
+
+    /// The latest answer for one site's own objective. Only that site may be told it. There is none if
+    /// sites differ and the last plan lacked this one, or if the coordinator has restarted since.
+    pub fn own_answer(&self, site: &SiteName) -> Option<&Answer> {
+        match self.ledger.has_own_answers {
+            true => self.own_answers.get(site),
+            false => self.ledger.answer.as_ref(),
+        }
+    }
+
+    /// The latest answer with every site's own, for a caller that runs all the sites itself.
+    pub fn answer_with_sites(&self) -> Option<Answer> {
+        let mut answer = self.ledger.answer.clone()?;
+        let own = |site: &SiteName| Some((site.to_string(), self.own_answer(site)?.clone()));
+        answer.sites = self.ledger.seats.keys().filter_map(own).collect();
+        Some(answer)
     }
 
     /// The only way in which a site's turn changes. A site that is new gets a seat.
@@ -166,6 +186,7 @@ impl Coordinator {
             self.apply(site, Event::Left { with_answer: false });
         }
         self.last_reports.remove(site);
+        self.own_answers.remove(site);
         if let Some(seat) = self.ledger.seats.get_mut(site).filter(|seat| !seat.has_withdrawn) {
             // The answers so far rest on the results that are withdrawn. Only a final one stands.
             if std::mem::take(&mut seat.has_contributed) {
@@ -221,8 +242,7 @@ impl Coordinator {
         let own = seat.and_then(|seat| seat.candidates.clone());
         let own = own.map(|points| Arc::new(Candidates::new(&self.study.brief.space, points)));
         let priors = seat.map(|seat| &seat.priors).filter(|own| !own.is_empty());
-        let warning =
-            |seat: &Seat| warnings::disagreement(site, &seat.disagreements, &self.study.brief);
+        let warning = |seat: &Seat| warnings::disagreement(site, &seat.disagreements, &self.study);
         Survey {
             round: self.ledger.round,
             candidates: own.unwrap_or_else(|| self.candidates.clone()),
@@ -259,7 +279,7 @@ impl Coordinator {
         &mut self,
         site: &SiteName,
         progress: &Progress,
-        answer: Answer,
+        mut answer: Answer,
     ) -> Result<Option<Instruction>, Refusal> {
         let round = self.ledger.round;
         if self.seat(site, progress)?.presence == Presence::Present {
@@ -285,6 +305,7 @@ impl Coordinator {
         }
         let was_told = std::mem::replace(&mut self.seat(site, progress)?.told, true);
         self.unsaved |= !was_told;
+        answer.own = self.own_answer(site).cloned().map(Box::new);
         Ok(Some(Instruction::Done(answer)))
     }
 

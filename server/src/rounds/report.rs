@@ -91,7 +91,6 @@ impl Contents {
                 _ => f64::from(posterior.records.max(1)),
             },
             posterior: Arc::new(posterior),
-            disagreement: None,
         };
         Site {
             name: site.to_string(),

@@ -33,6 +33,9 @@ pub struct Status {
     pub last_heard: BTreeMap<SiteName, u64>,
     /// The latest answer.
     pub answer: Option<Answer>,
+    /// For each outcome in which sites differ: the percentage of their variation that they have in common.
+    #[serde(default)]
+    pub common_percent: BTreeMap<String, u32>,
 }
 
 impl Status {
@@ -97,6 +100,7 @@ impl Coordinator {
             yet_to_accept: behind.map(|(site, _)| site.clone()).collect(),
             last_heard: BTreeMap::new(),
             answer: ledger.answer.clone(),
+            common_percent: ledger.common_percent.clone(),
         }
     }
 }

@@ -2,7 +2,7 @@
 //! quotes an earlier answer holds a prediction.
 
 use cokg_common::protocol::{Answer, SiteName};
-use cokg_common::study::{Brief, MAX_RECORDS};
+use cokg_common::study::{Brief, MAX_RECORDS, Objectives, Study};
 use cokg_common::wire::MAX_WARNING_BYTES;
 use cokg_planner::{Disagreement, Finding};
 
@@ -111,34 +111,50 @@ pub(super) fn about_outcomes(answer: &Answer, findings: &[Finding], brief: &Brie
     warnings
 }
 
+/// That the answer is for the mean of objectives that differ, if it is.
+pub(super) fn about_differences(answer: &Answer, findings: &[Finding]) -> Option<String> {
+    let limits = answer
+        .chance
+        .map_or("", |_| ", and its chance is that of meeting the limits at all of them");
+    findings.iter().any(|finding| finding.common_share.is_some()).then(|| {
+        format!(
+            "The sites differ. This answer is for the mean of their objectives{limits}. Each site \
+             has an answer of its own, which may suit it far better."
+        )
+    })
+}
+
 /// About the first outcome in which a site disagrees. `kinds` has an entry for each.
 pub(super) fn disagreement(
     site: &SiteName,
     kinds: &[Option<Disagreement>],
-    brief: &Brief,
+    study: &Study,
 ) -> Option<String> {
-    kinds.iter().enumerate().find_map(|(outcome, kind)| {
-        let about = brief.outcomes.get(outcome).map(|at| format!(" about `{}`", at.name));
-        let (about, words) = (about.unwrap_or_default(), in_words((*kind)?)?);
-        Some(format!("Site `{site}` disagrees with the other sites{about}: {words}"))
-    })
-}
-
-/// A mere suspicion is worth no warning.
-fn in_words(kind: Disagreement) -> Option<&'static str> {
-    let words = match kind {
-        Disagreement::Suspected => return None,
-        Disagreement::Shape => {
-            "its results do not follow theirs, and are left out of the answer. Check its units, \
-             its sign and its instrument."
-        }
-        Disagreement::Offset => {
-            "its results are off by a large constant, which the answer allows for. Check its \
-             units and its calibration."
-        }
-        Disagreement::Noise => {
-            "its results are mostly noise, and count for little. Check its instrument."
-        }
+    let place = match study.objectives {
+        Some(Objectives::Related) => "still count in",
+        _ => "are left out of",
     };
-    Some(words)
+    kinds.iter().enumerate().find_map(|(outcome, kind)| {
+        let words = match (*kind)? {
+            Disagreement::Suspected => return None,
+            Disagreement::Shape => format!(
+                "its results do not follow theirs, and {place} the common answer. Check its units, \
+                 its sign and its instrument."
+            ),
+            Disagreement::Offset => format!(
+                "its results are off by a large constant, and {place} the common answer. Check \
+                 its units and its calibration."
+            ),
+            Disagreement::Stuck => {
+                "its results are all the same, and are left out of the common answer. Check that its \
+                 instrument works and that its objective uses the parameters."
+                    .into()
+            }
+            Disagreement::Noise => {
+                "its results are mostly noise, and count for little. Check its instrument.".into()
+            }
+        };
+        let about = study.brief.outcomes.get(outcome).map(|at| format!(" about `{}`", at.name));
+        Some(format!("Site `{site}` disagrees with the other sites{}: {words}", about.unwrap_or_default()))
+    })
 }

@@ -40,6 +40,7 @@ use self::oversize::ExcuseOversize;
 use crate::ServerError;
 use crate::authority::Authority;
 use crate::page::PageFlags;
+use crate::rounds::Coordinator;
 use crate::store::Store;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -79,19 +80,35 @@ pub struct Options {
     /// The live page.
     #[command(flatten)]
     pub page: PageFlags,
+    /// Whether the caller runs all the sites too, and so may have each one's own answer.
+    #[arg(skip)]
+    runs_the_sites: bool,
 }
 
 impl Options {
     /// The defaults of `cokg-server run`, with this page.
     pub fn with_page(page: PageFlags) -> Self {
         let warn_after = humantime::parse_duration(SILENCE).expect("the default is a duration");
-        Self { exit_when_done: false, rate_limit: CALLS_A_SECOND, warn_after, page }
+        Self {
+            exit_when_done: false,
+            rate_limit: CALLS_A_SECOND,
+            warn_after,
+            page,
+            runs_the_sites: false,
+        }
     }
 
     /// For a study whose sites all run beside the coordinator, and end with it.
     pub fn local(page: PageFlags) -> Self {
-        Self { exit_when_done: true, rate_limit: NonZeroU32::MAX, warn_after: Duration::MAX, page }
+        let (rate_limit, warn_after) = (NonZeroU32::MAX, Duration::MAX);
+        Self { exit_when_done: true, rate_limit, warn_after, page, runs_the_sites: true }
     }
+}
+
+/// The final answer once the study is done, and `with_sites` each site's own too.
+fn final_answer(coordinator: &Coordinator, with_sites: bool) -> Option<Answer> {
+    let answer = coordinator.answer()?;
+    if with_sites { coordinator.answer_with_sites() } else { Some(answer.clone()) }
 }
 
 /// A coordinator that has its state and its port, and is yet to serve.
@@ -161,7 +178,9 @@ impl Server {
         if let Some(failure) = hub.take_failure() {
             return Err(failure.into());
         }
-        let answer = hub.apply(|coordinator| coordinator.answer().cloned()).await.flatten();
+        let with_sites = options.runs_the_sites;
+        let answer =
+            hub.apply(move |coordinator| final_answer(coordinator, with_sites)).await.flatten();
         options.page.finish(&hub, page, answer.is_some(), &stop).await?;
         answer.ok_or(ServerError::Stopped)
     }
@@ -218,7 +237,7 @@ async fn supervise(
 ) {
     let mut running = Some((Progress::start(study.brief.rounds.into(), "rounds"), on_done));
     let (mut planned, mut all_told) = (hub.planned.subscribe(), None);
-    let mut swept: Option<Instant> = None;
+    let (mut swept, with_sites) = (None::<Instant>, options.runs_the_sites);
     loop {
         if swept.is_none_or(|swept| swept.elapsed() >= 10 * TICK) {
             swept = Some(Instant::now());
@@ -233,8 +252,11 @@ async fn supervise(
             .await;
         }
         hub.tick(options.warn_after).await;
-        let ending =
-            hub.apply(|c| Some((c.answer()?.clone(), c.all_have_left(), c.all_were_told()))).await;
+        let ending = hub
+            .apply(move |c| {
+                Some((final_answer(c, with_sites)?, c.all_have_left(), c.all_were_told()))
+            })
+            .await;
         if let Some((answer, left, told)) = ending.flatten() {
             if let Some((progress, on_done)) = running.take() {
                 drop(progress);

@@ -34,13 +34,21 @@ impl Noise {
 /// All that an acquisition knows about the site that makes an evaluation.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Instrument {
-    /// For each modelled outcome, the noise on the site's results; `None` if they would not count.
+    /// For each modelled outcome, the noise on the site's results; `None` if the site has none.
     pub noises: Vec<Option<Noise>>,
     /// Which own term of a [`Collaborative`](super::Collaborative) is this site's.
     pub own_term: Option<usize>,
+    /// Whether the site's objective is so unlike the one that is valued that its result will not pass
+    /// for a result of that one.
+    pub is_unlike: bool,
 }
 
 impl Instrument {
+    /// An instrument with these noises, at a site that has the objective that is valued.
+    pub fn new(noises: Vec<Option<Noise>>) -> Self {
+        Self { noises, own_term: None, is_unlike: false }
+    }
+
     /// The noise on the first outcome, for an acquisition that has only one.
     pub(super) fn noise(&self) -> Noise {
         self.noises[0].unwrap_or_default()
@@ -57,7 +65,7 @@ impl Instrument {
 /// An instrument that measures one outcome, with this noise variance.
 impl From<f64> for Instrument {
     fn from(variance: f64) -> Self {
-        Self { noises: vec![Some(Noise { variance, lost_share: 0.0 })], own_term: None }
+        Self::new(vec![Some(Noise { variance, lost_share: 0.0 })])
     }
 }
 

@@ -57,7 +57,8 @@ impl Batch for KrigingBeliever<'_> {
             }
         }
         let expected = self.scales.iter().zip(self.marginals(candidate));
-        if expected.clone().all(|(scale, at)| scale.excess(at.mean) == 0.0) {
+        if !instrument.is_unlike && expected.clone().all(|(scale, at)| scale.excess(at.mean) == 0.0)
+        {
             let scores = expected.filter_map(|(scale, at)| scale.score(at.mean, 0.0));
             self.undominated.add(&Vec::from_iter(scores));
         }

@@ -31,8 +31,10 @@ impl ExpectedImprovement<'_> {
 }
 
 impl Batch for ExpectedImprovement<'_> {
-    fn push(&mut self, candidate: usize, _: &Instrument) {
-        self.conditioned.push(candidate, Noise::default());
+    fn push(&mut self, candidate: usize, instrument: &Instrument) {
+        // A result of an unlike objective is no improvement on this one, and tells little about it.
+        let noise = if instrument.is_unlike { instrument.noise() } else { Noise::default() };
+        self.conditioned.push(candidate, noise);
     }
 
     fn remove(&mut self, position: usize) -> bool {

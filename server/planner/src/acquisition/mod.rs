@@ -19,10 +19,10 @@ mod maxima;
 mod strategy;
 
 pub use batch::{Acquisition, Batch, Effort, Instrument, Noise};
-pub use collaborative::Collaborative;
+pub use collaborative::{Collaborative, OwnTerm};
 pub use entropy::entropy_search;
 pub use hypervolume::hypervolume_improvement;
 pub use improvement::expected_improvement;
 pub use knowledge_gradient::knowledge_gradient;
 pub use maxima::Maxima;
-pub(crate) use strategy::{Valuation, instrument};
+pub(crate) use strategy::{Valuation, has_central_term, instrument};

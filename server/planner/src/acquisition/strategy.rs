@@ -1,12 +1,14 @@
 //! Which acquisition a study's strategy stands for, and on which beliefs.
 
+use std::collections::BTreeSet;
+
 use cokg_math::linalg::Matrix;
 use cokg_math::method::Strategy;
 use cokg_math::posterior::{Covariance, Posterior};
 use rayon::prelude::*;
 
 use super::batch::{Acquisition, Batch, Effort, Instrument, Noise};
-use super::collaborative::Collaborative;
+use super::collaborative::{Collaborative, OwnTerm};
 use super::entropy::entropy_search;
 use super::hypervolume::hypervolume_improvement;
 use super::improvement::expected_improvement;
@@ -14,6 +16,10 @@ use super::knowledge_gradient::knowledge_gradient;
 use crate::model::{Belief, OutcomeModel, Relation, barycenter};
 use crate::objective::Objective;
 use crate::round::Round;
+
+/// The most beliefs in a barycenter of sites that differ. Beyond that the sites take turns, so that the
+/// cost of a round stays linear in their number.
+const MOST_BELIEFS: usize = 12;
 
 /// The acquisition for one goal, and the weight β of the sites' own terms beside the central one.
 fn recipe(round: &Round) -> (Acquisition, f64) {
@@ -37,107 +43,153 @@ pub(crate) fn instrument(objective: &Objective, site: Option<usize>) -> Instrume
         };
         let lost_share = model.reports[site].refit().map_or(0.0, |refit| refit.lost_share);
         let variance = model.surrogate.noise(site);
-        model.sites[site].counts().then_some(Noise { variance, lost_share })
+        model.sites[site].has_results.then_some(Noise { variance, lost_share })
     };
-    Instrument { noises: objective.models.iter().map(noise).collect(), own_term: None }
+    Instrument::new(objective.models.iter().map(noise).collect())
 }
 
-/// The Wasserstein barycenter of the sites' beliefs, or under the `fused` strategy the common belief.
-fn central_belief(round: &Round, model: &OutcomeModel, features: &Matrix) -> Belief {
-    let counted = (0..round.sites.len()).filter(|site| model.sites[*site].counts());
-    let (related, rest): (Vec<usize>, Vec<usize>) =
-        counted.partition(|site| model.surrogate.relation(*site) == Relation::Related);
-    // The common belief is the barycenter of beliefs that are equal, and also of separate ones.
-    if related.is_empty() || round.method.strategy == Strategy::Fused {
-        return model.surrogate.belief(None, features);
-    }
-    let weight = |sites: &[usize]| sites.iter().map(|at| model.reports[*at].weight).sum::<f64>();
-    let member = |site: Option<usize>, own: &[usize]| {
-        let Belief { mean, covariance, .. } = model.surrogate.belief(site, features);
+/// Whether a cohort's points are chosen for the central term too. The acquisition for fronts and limits
+/// has none, and a site that is left out of the study's answer works for its own alone.
+pub(crate) fn has_central_term(cohort: &Objective) -> bool {
+    cohort.round.method.has_one_plain_goal() && !cohort.is_left_out()
+}
+
+/// The Wasserstein barycenter of the beliefs of cohorts that differ, starting from the one with the
+/// site `first`.
+fn barycenter_of(cohorts: &[Objective], first: usize, features: &Matrix) -> Belief {
+    let start = cohorts.iter().position(|cohort| cohort.serves(first)).unwrap_or(0);
+    let in_turn = cohorts[start..].iter().chain(&cohorts[..start]);
+    let members = Vec::from_iter(in_turn.filter(|cohort| !cohort.is_left_out()).take(MOST_BELIEFS));
+    let member = |cohort: &&Objective| {
+        let model = cohort.models[0];
+        let Belief { mean, covariance } = model.surrogate.belief(model.site, features);
         let covariance = Covariance::Dense(covariance);
-        let posterior =
-            Posterior { mean, covariance, noise_variance: 0.0, records: 0, evidence: None };
-        (posterior, weight(own) / (weight(&related) + weight(&rest)))
+        let weight: f64 = cohort.sites.iter().map(|site| model.reports[*site].weight).sum();
+        (Posterior { mean, covariance, noise_variance: 0.0, records: 0, evidence: None }, weight)
     };
-    let members = related.iter().map(|site| member(Some(*site), &[*site]));
-    let (members, weights): (Vec<_>, Vec<_>) = members.chain([member(None, &rest)]).unzip();
+    let (posteriors, mut weights): (Vec<_>, Vec<f64>) = members.par_iter().map(member).unzip();
+    let total: f64 = weights.iter().sum();
+    weights.iter_mut().for_each(|weight| *weight /= total);
     let all = Vec::from_iter(0..features.nrows());
-    barycenter(&Vec::from_iter(&members), &weights, &all, &round.tolerances)
+    barycenter(&Vec::from_iter(&posteriors), &weights, &all, &cohorts[0].round.tolerances)
+}
+
+/// One term of the acquisition: an objective, and a belief about each of its outcomes.
+struct Term<'a> {
+    objective: &'a Objective<'a>,
+    beliefs: Vec<Belief>,
+    weight: f64,
+    /// As [`OwnTerm::common_shares`].
+    common_shares: Vec<Vec<f64>>,
+}
+
+impl<'a> Term<'a> {
+    /// That of one site's belief, or for `None` of the study's.
+    fn new(objective: &'a Objective, site: Option<usize>, weight: f64, features: &Matrix) -> Self {
+        let surrogates = || objective.models.iter().map(|model| &model.surrogate);
+        let shares = |site: usize| surrogates().map(move |at| at.common_shares(site, features));
+        Self {
+            objective,
+            beliefs: surrogates().map(|surrogate| surrogate.belief(site, features)).collect(),
+            // A site's gain is measured against its own variation, or one with large numbers would
+            // never work for the others, and one with small numbers never for itself.
+            weight: weight / site.map_or(1.0, |site| objective.models[0].surrogate.scale(site)),
+            common_shares: site.into_iter().flat_map(shares).collect(),
+        }
+    }
+
+    fn batch(&self, effort: Effort) -> Box<dyn Batch + '_> {
+        let Objective { round, scales, .. } = self.objective;
+        match round.method.has_one_plain_goal() {
+            true => recipe(round).0(&self.beliefs[0], effort),
+            false => hypervolume_improvement(scales, &self.beliefs, self.objective.undominated()),
+        }
+    }
 }
 
 /// The beliefs that a batch is valued on, at some of a round's candidates.
 pub(crate) struct Valuation<'a> {
-    objective: &'a Objective<'a>,
-    /// One for each modelled outcome.
-    central: Vec<Belief>,
-    /// The beliefs that the instruments' own terms refer to.
-    own: Vec<Belief>,
-    /// One for each slot.
-    pub instruments: Vec<Instrument>,
+    central: Option<Term<'a>>,
+    /// Each own term, with a site that it belongs to.
+    own: Vec<(usize, Term<'a>)>,
     /// For each slot, the value of each candidate to its site, whatever the rest of the batch is.
     pub fixed_values: Vec<Vec<f64>>,
     effort: Effort,
 }
 
 impl<'a> Valuation<'a> {
-    /// For slots at these `sites`, and the candidates with these `features`.
+    /// For slots at these `sites`, and the candidates with these `features`. There are no `cohorts` if
+    /// all sites have the objective of the `study`.
     pub fn new(
-        objective: &'a Objective,
+        study: &'a Objective,
+        cohorts: &'a [Objective],
         sites: &[usize],
         features: &Matrix,
         effort: Effort,
     ) -> Self {
-        let (round, surrogate) = (objective.round, &objective.models[0].surrogate);
-        let mut valuation = Self {
-            objective,
-            central: objective
-                .models
-                .iter()
-                .map(|at| central_belief(round, at, features))
-                .collect(),
-            own: Vec::new(),
-            instruments: sites.iter().map(|site| instrument(objective, Some(*site))).collect(),
-            fixed_values: vec![vec![0.0; features.nrows()]; sites.len()],
-            effort,
-        };
+        let (round, fixed_values) = (study.round, vec![vec![0.0; features.nrows()]; sites.len()]);
+        let mut valuation = Self { central: None, own: Vec::new(), fixed_values, effort };
         let (acquisition, beta) = recipe(round);
+        let served = cohorts.iter().filter(|cohort| sites.iter().any(|site| cohort.serves(*site)));
+        let served: Vec<&Objective> = served.collect();
+        if served.iter().all(|cohort| has_central_term(cohort)) {
+            // The study's belief is the barycenter of beliefs that are equal, and also of separate ones.
+            let is_studys = !study.models[0].is_mean || round.method.strategy == Strategy::Fused;
+            valuation.central = Some(match is_studys {
+                true => Term::new(study, None, 1.0, features),
+                false => {
+                    let beliefs = vec![barycenter_of(cohorts, sites[0], features)];
+                    Term { objective: study, beliefs, weight: 1.0, common_shares: Vec::new() }
+                }
+            });
+        }
+        let weight = if valuation.central.is_some() { beta } else { 1.0 };
+        let mut owners = Vec::from_iter(served.iter().map(|cohort| (cohort.sites[0], *cohort)));
         // While all beliefs are equal, each own term is only a multiple of the central one.
-        let are_equal =
-            (0..round.sites.len()).all(|site| surrogate.relation(site) == Relation::Equal);
-        if beta == 0.0 || are_equal || !round.method.has_one_plain_goal() {
-            return valuation;
+        let surrogate = &study.models[0].surrogate;
+        if surrogate.relation(0) == Relation::Separate && round.method.has_one_plain_goal() {
+            owners = BTreeSet::from_iter(sites).into_iter().map(|site| (*site, study)).collect();
+            if !round.has_batches() && beta > 0.0 {
+                // As in the paper, an own term depends on its site's one point alone.
+                let all: Vec<usize> = (0..features.nrows()).collect();
+                let values = |site: &usize| {
+                    let belief = surrogate.belief(Some(*site), features);
+                    let mut own = acquisition(&belief, Effort { evaluations: 1, ..effort });
+                    let gains = own.gains(&all, &instrument(study, Some(*site)), false);
+                    gains.iter().map(|gain| beta * gain).collect()
+                };
+                valuation.fixed_values = sites.par_iter().map(values).collect();
+                return valuation;
+            }
         }
-        if surrogate.relation(0) == Relation::Separate && !round.has_batches() {
-            // As in the paper, an own term depends on its site's one point alone.
-            let all: Vec<usize> = (0..features.nrows()).collect();
-            let values = |(site, instrument): (&usize, &Instrument)| {
-                let belief = surrogate.belief(Some(*site), features);
-                let mut own = acquisition(&belief, Effort { evaluations: 1, ..effort });
-                own.gains(&all, instrument, false).iter().map(|gain| beta * gain).collect()
-            };
-            valuation.fixed_values =
-                sites.par_iter().zip(&valuation.instruments).map(values).collect();
-            return valuation;
-        }
-        let whose = |site: usize| (surrogate.relation(site) != Relation::Equal).then_some(site);
-        let mut owners: Vec<Option<usize>> = sites.iter().map(|site| whose(*site)).collect();
-        owners.sort_unstable();
-        owners.dedup();
-        for (instrument, site) in valuation.instruments.iter_mut().zip(sites) {
-            instrument.own_term = owners.binary_search(&whose(*site)).ok();
-        }
-        valuation.own = owners.iter().map(|at| surrogate.belief(*at, features)).collect();
+        let term = |(site, objective)| (site, Term::new(objective, Some(site), weight, features));
+        valuation.own = owners.into_par_iter().filter(|_| weight > 0.0).map(term).collect();
         valuation
+    }
+
+    /// How the acquisition sees a site's results, or for `None` a typical site's.
+    pub fn instrument(&self, site: Option<usize>) -> Instrument {
+        let is_own = |(owner, term): &(usize, Term)| {
+            site.is_some_and(|site| {
+                site == *owner || term.objective.is_cohort && term.objective.serves(site)
+            })
+        };
+        let own_term = self.own.iter().position(is_own);
+        let objective = own_term.map_or_else(
+            || self.central.as_ref().unwrap_or_else(|| &self.own[0].1).objective,
+            |term| self.own[term].1.objective,
+        );
+        Instrument { own_term, ..instrument(objective, site) }
     }
 
     /// An empty batch.
     pub fn batch(&self) -> Box<dyn Batch + '_> {
-        let Objective { round, scales, .. } = self.objective;
-        if !round.method.has_one_plain_goal() {
-            return hypervolume_improvement(scales, &self.central, self.objective.undominated());
-        }
-        let (acquisition, beta) = recipe(round);
-        let own = self.own.iter().map(|belief| acquisition(belief, self.effort)).collect();
-        Box::new(Collaborative { central: acquisition(&self.central[0], self.effort), own, beta })
+        let own = self.own.iter().map(|(_, term)| OwnTerm {
+            batch: term.batch(self.effort),
+            weight: term.weight,
+            common_shares: &term.common_shares,
+        });
+        let central = self.central.as_ref().map(|term| term.batch(self.effort));
+        Box::new(Collaborative { central, own: own.collect() })
     }
 }

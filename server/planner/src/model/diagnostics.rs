@@ -1,15 +1,32 @@
-//! Where the fused model's assumptions fail: sites that disagree, and intervals that are too narrow.
+//! What the fit shows to be amiss: sites that disagree, and intervals that are too narrow.
 
-use cokg_math::linalg::{Matrix, top};
+use cokg_math::linalg::{Matrix, median, top};
 
 use super::fused::Fused;
 use super::surrogate::{Marginal, Surrogate};
-use crate::round::{Disagreement, Report};
+use crate::round::Disagreement;
 
 /// How many of the best evaluated points the model's errors are judged by.
 const POINTS_NEAR_THE_BEST: usize = 8;
 /// Instruments differ, so it takes this many times the typical noise variance to warn of one.
 const SUSPICIOUS_NOISE: f64 = 100.0;
+/// Fewer results than this are often close together by chance, and so show no fault.
+const LEAST_RESULTS: u32 = 5;
+
+/// How far a site may be from the rest before a fault is the likelier cause.
+struct Bounds {
+    /// The factor between its scale and the typical one.
+    scale: f64,
+    /// Its correlation with the common part.
+    correlation: f64,
+    /// The gap in its level, in standard deviations of a typical site's objective.
+    level: f64,
+}
+
+/// Where most sites have exactly the same objective, one that is far from theirs is suspect.
+const AMONG_EQUALS: Bounds = Bounds { scale: 2.5, correlation: 0.7, level: 1.0 };
+/// Real substrates, patients and data sets differ widely, so there it takes far more.
+const AMONG_DIFFERING: Bounds = Bounds { scale: 50.0, correlation: -0.7, level: 20.0 };
 
 /// How many times the model's variances must be multiplied to fit its leave-one-out errors at the
 /// best `evaluated` candidates. An objective is often rougher at its optimum than elsewhere.
@@ -25,27 +42,42 @@ pub(super) fn overconfidence(
     fused.leave_one_out_error(&features.select_rows(&best)).max(1.0)
 }
 
-/// For each site, how it is at odds with the rest. `marginals` show how much the objective varies.
-/// A site is first only suspected, unless this `is_last` round leaves no time to check.
+/// For each site, how it is at odds with the rest, given how many `results` each has. Its objective
+/// is judged at the rows of `features`.
 pub(super) fn disagreements(
     fused: &Fused,
-    reports: &[Report],
-    marginals: &[Marginal],
-    is_last: bool,
+    results: &[u32],
+    features: &Matrix,
 ) -> Vec<Option<Disagreement>> {
-    let count = marginals.len() as f64;
-    let centre = marginals.iter().map(|at| at.mean).sum::<f64>() / count;
-    let variation = marginals.iter().map(|at| (at.mean - centre).powi(2)).sum::<f64>() / count;
-    let kind = |(site, report): (usize, &Report)| {
-        let terms = fused.terms(site);
-        let was_suspect = report.disagreement.is_some_and(|kind| kind != Disagreement::Offset);
-        if terms.disagrees() {
-            Some(if was_suspect || is_last { Disagreement::Shape } else { Disagreement::Suspected })
-        } else if terms.noisiness >= SUSPICIOUS_NOISE && fused.noise(site) > variation / 2.0 {
-            Some(if was_suspect { Disagreement::Noise } else { Disagreement::Suspected })
-        } else {
-            (fused.lone_offset(site) > variation).then_some(Disagreement::Offset)
-        }
+    let informed = (0..results.len()).filter(|site| results[*site] > 0);
+    let informed: Vec<usize> = informed.collect();
+    let mut kinds = vec![None; results.len()];
+    if informed.iter().all(|site| fused.terms(*site).listed() == [None; 4]) {
+        return kinds;
+    }
+    let moments = |means: Vec<f64>| {
+        let level = means.iter().sum::<f64>() / means.len() as f64;
+        (level, means.iter().map(|mean| (mean - level).powi(2)).sum::<f64>() / means.len() as f64)
     };
-    reports.iter().enumerate().map(kind).collect()
+    let means = fused.means(&Vec::from_iter(informed.iter().copied().map(Some)), features);
+    let (levels, variations): (Vec<f64>, Vec<f64>) = means.into_iter().map(moments).unzip();
+    let [typical_level, variation] = [&levels, &variations].map(|all| median(all).unwrap_or(0.0));
+    let equal = informed.iter().filter(|site| !fused.terms(**site).has_own_objective()).count();
+    let bounds = if 2 * equal > informed.len() { AMONG_EQUALS } else { AMONG_DIFFERING };
+    for (site, level) in informed.into_iter().zip(levels) {
+        let terms = fused.terms(site);
+        let kind = if terms.scale().ln().abs() > bounds.scale.ln()
+            || terms.correlation() < bounds.correlation
+        {
+            Some(Disagreement::Shape)
+        } else if (level - typical_level).abs() > bounds.level * variation.sqrt() {
+            Some(Disagreement::Offset)
+        } else {
+            let is_noisy =
+                terms.noisiness() >= SUSPICIOUS_NOISE && fused.noise(site) > variation / 2.0;
+            is_noisy.then_some(Disagreement::Noise)
+        };
+        kinds[site] = kind.filter(|_| results[site] >= LEAST_RESULTS);
+    }
+    kinds
 }

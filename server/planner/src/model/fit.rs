@@ -1,87 +1,84 @@
 //! Finding the most probable hyperparameters, given all sites' evidence together.
+//!
+//! Three accounts of the sites are fitted, and the evidence chooses one. All sites are equal; or each
+//! has terms of its own; or only a few have, and the rest are equal.
 
 use std::ops::{Range, RangeInclusive};
 
-use cokg_math::linalg::{Matrix, argmax};
+use cokg_math::linalg::argmax;
+use cokg_math::method::Objectives;
 use cokg_math::prior::{LOG_NOISE_RATIO, SharedPrior};
+use rayon::prelude::*;
 
-use super::hyperparameters::{Hyperparameters, Repeatability, SiteTerms};
-use super::hyperprior::{GREATEST_NUGGET, log_prior, logs, with_logs};
+use super::differences::{all_differing, log_odds, only_outliers_differing};
+use super::hyperparameters::{GREATEST_NUGGET, Hyperparameters, Repeatability};
+use super::hyperprior::EXPECTED_LIKENESS;
 use super::likelihood::Group;
-use super::log_posterior::Fit;
+use super::log_posterior::{Fit, NEGLIGIBLE, Scope};
 use super::pool::Pool;
-use super::pseudo_observations::PseudoObservations;
-use super::site_terms::{are_allowed, improve_site_terms, with_suspect_apart};
-use crate::round::Disagreement;
+use super::site_terms::SiteTerms;
 
 /// How many sites are weighed together. The prior is fitted to one such group, and each site is
 /// compared with the rest of its own group, so the cost is linear in the number of sites.
 const GROUP_SITES: RangeInclusive<usize> = 4..=16;
 /// A group with this many pseudo-observations takes no more sites than it must.
 const GROUP_OBSERVATIONS: usize = 384;
-/// Each round starts from the last one's fit, so few steps are needed.
-const NEWTON_STEPS: usize = 6;
-/// The furthest that a step moves any logarithm.
-const LONGEST_STEP: f64 = 2.0;
-/// A gain in log probability that is not worth a step.
-const NEGLIGIBLE: f64 = 0.1;
-/// How often the fit goes round: Newton's method, the sites' terms, the nugget's division, the warp.
+/// How often the fit goes round: Newton's method, the nugget's division, the warp.
 const SWEEPS: usize = 3;
+/// Differences between sites are first fitted under the last round's kernel, which is cheap. They are
+/// given up if that leaves them this many nats less probable than equal sites.
+const HOPELESS: f64 = 4.0;
 
 impl Pool {
-    /// Where a fit starts: the requested `prior`, at the sites' own scale.
+    /// Where a fit starts: the requested `prior` with equal sites, at the sites' own scale.
     pub fn unfitted(&self, prior: &SharedPrior, repeatability: Repeatability) -> Hyperparameters {
         let nugget = prior.pooling.as_ref().map(|pooling| pooling.detail + pooling.noise);
-        let terms = |site: &PseudoObservations| match site.disagreement {
-            Some(Disagreement::Suspected | Disagreement::Shape) => SiteTerms::APART,
-            _ => SiteTerms::TYPICAL,
-        };
         Hyperparameters {
             warp: 0,
             kernel: self.requested.clone(),
             variance: self.typical_variance,
             nugget: nugget.unwrap_or(LOG_NOISE_RATIO.exp()).min(GREATEST_NUGGET),
             repeatability,
-            sites: self.sites.iter().map(terms).collect(),
+            likeness: EXPECTED_LIKENESS,
+            sites: vec![SiteTerms::COMMON; self.sites.len()],
         }
     }
 
     /// The most probable hyperparameters near `start`, or `start` itself if nothing can be fitted. A
     /// `Noisy` start lets the division of the nugget be fitted too. `turn` picks the group that the
     /// prior is fitted to.
-    pub fn fit(&self, start: Hyperparameters, turn: usize) -> Hyperparameters {
+    pub fn fit(
+        &self,
+        start: Hyperparameters,
+        objectives: Option<Objectives>,
+        turn: usize,
+    ) -> Hyperparameters {
         let groups = self.groups(turn);
         let Some((first, others)) = groups.split_first() else { return start };
-        let group_of = |members: &[usize]| {
-            Group::new(self, members.iter().map(|member| &self.sites[*member]).collect())
+        let group_of = |members: &[usize], sets_the_prior: bool| {
+            let sites = members.iter().map(|member| &self.sites[*member]).collect();
+            Group::new(self, sites, sets_the_prior)
         };
-        let terms_of =
-            |members: &[usize]| members.iter().map(|member| start.sites[*member]).collect();
-        let group = group_of(first);
-        // Warped and unwarped results favour very different length scales, so each is fitted apart.
-        let [unwarped, warped] = [0..1, 1..1 + self.warps.len()];
-        let fit = |warps| Some(Fit::start(&group, &start, terms_of(first))?.optimise(warps));
-        let fits = [&unwarped, &warped].into_iter().filter(|all| !all.is_empty()).filter_map(fit);
-        let Some(mut best) = fits.reduce(|best, other| best.or(Some(other))) else { return start };
-        // A site that disagrees can pass for noise or detail, until the prior is fitted afresh.
-        if let Some(sites) = with_suspect_apart(&best) {
-            let warps = if best.model.warp == 0 { &unwarped } else { &warped };
-            let kernel = SharedPrior::initial(self.inducing.ncols()).kernel(self.requested.family);
-            let afresh =
-                Hyperparameters { kernel, nugget: LOG_NOISE_RATIO.exp(), ..best.model.clone() };
-            best = best.or(Fit::start(&group, &afresh, sites).map(|other| other.optimise(warps)));
-        }
-        let mut sites = start.sites.clone();
-        let mut adopt = |members: &[usize], model: &Hyperparameters| {
-            members.iter().zip(&model.sites).for_each(|(member, terms)| sites[*member] = *terms);
+        let group = group_of(first, true);
+        let Some(mut best) = Fit::equal(&group, &start).and_then(|fit| fit.with_prior(objectives))
+        else {
+            return start;
         };
-        adopt(first, &best.model);
-        for members in others {
-            if let Some(fit) = Fit::start(&group_of(members), &best.model, terms_of(members)) {
-                adopt(members, &improve_site_terms(fit).model);
-            }
+        // Every group has its chance of showing a difference that is not there.
+        let against = (groups.len() as f64).ln();
+        let all_differ = best.sites.iter().all(|terms| terms.likeness.is_some());
+        let objectives = if all_differ { Some(Objectives::Related) } else { objectives };
+        let terms_of = |members: &Vec<usize>| {
+            let group = group_of(members, false);
+            Fit::equal(&group, &best).map(|fit| fit.with_site_terms(objectives, against).sites)
+        };
+        let terms: Vec<_> = others.par_iter().map(terms_of).collect();
+        let first_terms = Some(std::mem::replace(&mut best.sites, start.sites));
+        for (members, terms) in groups.iter().zip([first_terms].into_iter().chain(terms)) {
+            let each = members.iter().zip(terms.into_iter().flatten());
+            each.for_each(|(member, terms)| best.sites[*member] = terms);
         }
-        Hyperparameters { sites, ..best.model }
+        best
     }
 
     /// The positions of the sites in each group.
@@ -106,40 +103,75 @@ impl Pool {
     }
 }
 
+/// The hyperparameters of the fit with the best odds. `against` adds to the log odds against any
+/// difference between sites.
+fn likeliest(
+    fits: Vec<Fit<'_>>,
+    objectives: Option<Objectives>,
+    against: f64,
+) -> Option<Hyperparameters> {
+    let odds = |fit: &Fit| fit.log_evidence() + log_odds(fit, objectives, against);
+    fits.get(argmax(fits.iter().map(odds))).map(|fit| fit.model.clone())
+}
+
 impl<'a> Fit<'a> {
-    fn start(
-        group: &'a Group<'a>,
-        model: &Hyperparameters,
-        mut sites: Vec<SiteTerms>,
-    ) -> Option<Self> {
-        // The majority that overruled a site may have withdrawn since.
-        if !are_allowed(group, &sites) {
-            sites.fill(SiteTerms::TYPICAL);
-        }
+    fn equal(group: &'a Group<'a>, model: &Hyperparameters) -> Option<Self> {
+        let sites = vec![SiteTerms::COMMON; group.sites.len()];
         Self::new(group, Hyperparameters { sites, ..model.clone() })
+    }
+
+    /// All hyperparameters, from this start with equal sites.
+    fn with_prior(&self, objectives: Option<Objectives>) -> Option<Hyperparameters> {
+        // Warped and unwarped results favour very different length scales, so each is fitted apart.
+        let kinds = [0..1, 1..1 + self.group.pool.warps.len()];
+        let kinds = Vec::from_iter(kinds.into_iter().filter(|warps| !warps.is_empty()));
+        let starts = kinds.iter().filter_map(|warps| Some((self.with_best_of(warps)?, warps)));
+        let (starts, mut fits): (Vec<_>, Vec<_>) = (starts.collect(), Vec::new());
+        for (start, warps) in &starts {
+            fits.extend(start.under(start.model.clone()).map(|fit| fit.optimise(warps)));
+        }
+        let bar = fits.iter().map(|fit| fit.log_posterior).fold(f64::MIN, f64::max) - HOPELESS;
+        for (start, warps) in &starts {
+            let Some(rough) = all_differing(start).map(|fit| fit.climb(Scope::AllButTheKernel))
+            else {
+                continue;
+            };
+            if rough.log_posterior > bar || objectives == Some(Objectives::Related) {
+                let all = rough.optimise(warps);
+                fits.extend(
+                    only_outliers_differing(&all, objectives)
+                        .into_iter()
+                        .map(|fit| fit.optimise(warps)),
+                );
+                fits.push(all);
+            }
+        }
+        likeliest(fits, objectives, 0.0)
+    }
+
+    /// The sites' terms under this start's prior, which another group has set.
+    fn with_site_terms(self, objectives: Option<Objectives>, against: f64) -> Hyperparameters {
+        let all = all_differing(&self).map(|fit| fit.climb(Scope::Sites));
+        let few = all.iter().flat_map(|all| only_outliers_differing(all, objectives));
+        let (few, equal) =
+            (Vec::from_iter(few.map(|fit| fit.climb(Scope::Sites))), self.model.clone());
+        let fits = [self].into_iter().chain(few).chain(all);
+        likeliest(fits.collect(), objectives, against).unwrap_or(equal)
     }
 
     /// Improves each kind of hyperparameter in turn, with a warp from among `warps`.
     fn optimise(mut self, warps: &Range<usize>) -> Self {
         let divides = matches!(self.model.repeatability, Repeatability::Noisy(_));
-        self = self.with_best_of(warps).unwrap_or(self);
         for _ in 0..SWEEPS {
-            self = self.climb();
-            let before = self.log_posterior();
-            let sites = self.model.sites.clone();
-            self = improve_site_terms(self);
-            // The nugget had grown to cover the sites' differences. Fit it again before it is
-            // divided, or the excess would pass for detail.
-            if self.model.sites != sites {
-                self = self.climb();
-            }
+            self = self.climb(Scope::All);
+            let before = self.log_posterior;
             for repeatability in Repeatability::DIVISIONS.into_iter().filter(|_| divides) {
                 let other = self.under(Hyperparameters { repeatability, ..self.model.clone() });
                 self = self.or(other);
             }
             let other = self.with_best_of(warps);
             self = self.or(other);
-            if self.log_posterior() < before + NEGLIGIBLE {
+            if self.log_posterior < before + NEGLIGIBLE {
                 break;
             }
         }
@@ -152,37 +184,5 @@ impl<'a> Fit<'a> {
         let warp = warps.start + argmax(warps.clone().map(score));
         let variance = self.likelihood.best_variance(warp);
         self.under(Hyperparameters { warp, variance, ..self.model.clone() })
-    }
-
-    /// Damped Newton steps on the continuous hyperparameters.
-    fn climb(mut self) -> Self {
-        for _ in 0..NEWTON_STEPS {
-            let Some(better) = self.step() else { break };
-            let gain = better.log_posterior() - self.log_posterior();
-            self = better;
-            if gain < NEGLIGIBLE {
-                break;
-            }
-        }
-        self
-    }
-
-    /// One step, shortened until it gains. It is `None` at the top.
-    fn step(&self) -> Option<Self> {
-        let (mut gradient, mut information) =
-            self.group.derivatives(&self.model, &self.smooth, &self.likelihood);
-        let (_, prior) = log_prior(&self.model);
-        gradient += prior.gradient;
-        information += prior.information + Matrix::identity(gradient.len(), gradient.len()) * 1e-3;
-        let mut step = information.cholesky()?.solve(&gradient);
-        if step.dot(&gradient) / 2.0 < NEGLIGIBLE {
-            return None;
-        }
-        step *= f64::min(1.0, LONGEST_STEP / step.amax());
-        [1.0, 0.3, 0.1].into_iter().find_map(|share| {
-            let model = with_logs(&self.model, &(logs(&self.model) + &step * share));
-            let fit = Self::new(self.group, model)?;
-            (fit.log_posterior() > self.log_posterior()).then_some(fit)
-        })
     }
 }

@@ -1,8 +1,11 @@
-//! The fused surrogate: one Gaussian process, conditioned on the pseudo-observations of every site
-//! that agrees with the rest.
+//! The fused surrogate: one multi-task Gaussian process, conditioned on all sites' pseudo-observations.
 //!
 //! That equals pooling the records, if they lie on inducing points, as assigned points do. Of a private
 //! record, what the inducing points cannot explain is taken as independent between sites.
+//!
+//! Given the common part `f` at the inducing points, the sites are independent. So `f` is conditioned on
+//! all observations first, and a site's [`OwnPart`] is then what its own observations leave over. The
+//! cost is linear in the number of sites.
 
 use cokg_math::kernel::Kernel;
 use cokg_math::linalg::Factor::{Plain, Transposed};
@@ -10,56 +13,70 @@ use cokg_math::linalg::{Cholesky, Matrix, add_gram, mirror, product};
 use cokg_math::warp::Warp;
 use rayon::prelude::*;
 
-use super::hyperparameters::{Hyperparameters, SiteTerms};
+use super::hyperparameters::Hyperparameters;
+use super::hyperprior::typical_terms;
 use super::likelihood::among;
+use super::main_effects::MainEffects;
+use super::own_part::{OwnPart, Projection};
 use super::pool::Pool;
 use super::pseudo_observations::PseudoObservations;
+use super::site_terms::SiteTerms;
 use super::surrogate::{Belief, Marginal, Relation, Surrogate};
-
-/// The most sites that get a belief of their own. Any others that deviate get the common one.
-const MAX_OWN_BELIEFS: usize = 8;
 
 /// A posterior that can be asked about any point.
 #[derive(Debug)]
 pub(super) struct Fused {
     model: Hyperparameters,
     warp: Option<Warp>,
-    /// The detail's kernel. Its variance is 0 if the nugget is all noise.
-    detail: Kernel,
+    prior: Prior,
     /// The features of the inducing points.
     inducing: Matrix,
-    common: Target,
-    /// The objective of each site that deviates, with the site's position.
-    own: Vec<(usize, Target)>,
+    /// Turns a point's correlation with the inducing points into the covariance of `f` there with the
+    /// whitened observations.
+    weights: Matrix,
     /// The estimate of the constant mean, and the whitened observations' loadings on it.
     constant_mean: f64,
     mean_loadings: Matrix,
-    /// The variance of the sites' average offset, if the model describes the average site. That
-    /// site's constant mean is less in doubt than the common one, by this much.
-    averaging: f64,
     /// The whitened observations, less the constant mean's part.
     residuals: Matrix,
-    /// For each site that has results: its position, its terms and its noise variance.
-    sites: Vec<(usize, SiteTerms, f64)>,
+    /// One for each of the round's sites.
+    sites: Vec<Member>,
+    /// The study's objective, as sites and their weights. Sites with the common objective count as one,
+    /// which is `None`.
+    mixture: Vec<(Option<usize>, f64)>,
 }
 
-/// A function that the observations tell about: the common objective, or one site's.
+/// One site's place in the model.
 #[derive(Debug)]
-struct Target {
-    /// Its prior variance, as a share of the common objective's.
-    variance: f64,
-    /// Turns a point's correlation with the inducing points into its covariance with the whitened
-    /// observations.
-    weights: Matrix,
+struct Member {
+    terms: SiteTerms,
+    noise: f64,
+    /// It is `None` if the site has the common objective.
+    own: Option<OwnPart>,
 }
 
-/// Some covariances under the smooth signal's kernel and the detail's, added up.
-fn both(smooth: &Kernel, detail: &Kernel, covariances: impl Fn(&Kernel) -> Matrix) -> Matrix {
-    let sum = covariances(smooth);
-    if detail.variance > 0.0 { sum + covariances(detail) } else { sum }
+/// The covariance of `f`, as a share of the signal's variance: that of the smooth signal plus the detail's.
+#[derive(Debug)]
+struct Prior {
+    smooth: Kernel,
+    main_effects: MainEffects,
+    /// Its variance is 0 if the nugget is all noise.
+    detail: Kernel,
 }
 
-/// A column for each of a site's observations, whitened so that all but the common objective is
+impl Prior {
+    fn among(&self, features: &Matrix) -> Matrix {
+        let smooth = self.main_effects.among(&self.smooth, features);
+        if self.detail.variance > 0.0 { smooth + self.detail.among(features) } else { smooth }
+    }
+
+    fn between(&self, left: &Matrix, right: &Matrix) -> Matrix {
+        let smooth = self.main_effects.between(&self.smooth, left, right);
+        if self.detail.variance > 0.0 { smooth + self.detail.between(left, right) } else { smooth }
+    }
+}
+
+/// A column for each of a site's observations, whitened so that all but `f` and the constant mean is
 /// standard normal noise. The rows are its loadings on the inducing points, its loading on the
 /// constant mean, and its value.
 fn whitened(
@@ -69,85 +86,57 @@ fn whitened(
     correlation: &Matrix,
 ) -> Option<Matrix> {
     let (size, count) = site.loadings.shape();
-    let signal = match terms.deviation > 0.0 {
+    let signal = match terms.own_variance() > 0.0 {
         true => among(&site.loadings, correlation),
         false => Matrix::zeros(count, count),
     };
-    let factor = Cholesky::with_growing_jitter(&site.own_covariance(model, terms, signal), 1e-12)?;
+    let jitter = 1e-12 * terms.scale().powi(2);
+    let factor = Cholesky::with_growing_jitter(&site.own_covariance(model, terms, signal), jitter)?;
     let mut stacked = site.loadings.clone().resize_vertically(size + 2, 0.0);
     stacked.row_mut(size).tr_copy_from(&site.mean_loadings);
     stacked.row_mut(size + 1).tr_copy_from(&site.warped[model.warp].values);
     Some(factor.whiten_rows(stacked))
 }
 
-fn side_by_side<'a>(rows: usize, parts: impl Iterator<Item = &'a Matrix>) -> Matrix {
-    let entries: Vec<f64> = parts.flat_map(|part| part.as_slice()).copied().collect();
-    Matrix::from_vec(rows, entries.len() / rows, entries)
-}
-
-/// Replaces more observations (columns) than rows by as many as there are rows. The Gram matrix stays
-/// the same, and so does the posterior.
-fn compressed(observations: Matrix) -> Option<Matrix> {
-    let rows = observations.nrows();
-    if observations.ncols() <= rows {
-        return Some(observations);
+/// All sites' `whitened` observations side by side, each with the site's loading on `f`.
+///
+/// More observations than rows are replaced by as many as there are rows. The Gram matrix stays the
+/// same, and so does the posterior.
+fn stacked(size: usize, whitened: &[Option<Matrix>], model: &Hyperparameters) -> Option<Matrix> {
+    let (rows, scale, mut entries) = (size + 2, model.variance.sqrt(), Vec::new());
+    for (part, terms) in whitened.iter().zip(&model.sites) {
+        let loading = terms.loading();
+        for column in part.iter().flat_map(|part| part.as_slice().chunks(rows)) {
+            entries.extend(column[..size].iter().map(|entry| loading * entry));
+            // In units of the signal, so that compressing loses no digits of the values.
+            entries.extend([column[size], column[size + 1] / scale]);
+        }
     }
-    let mut gram = Matrix::zeros(rows, rows);
-    add_gram(&mut gram, 1.0, Plain(&observations));
-    (0..rows).for_each(|index| gram[(index, index)] *= 1.0 + 1e-13);
-    Some(Cholesky::with_growing_jitter(&gram, 1e-10)?.lower().clone())
-}
-
-/// Where half the sites or more have offsets, none stands for the rest. So all offsets get the
-/// same prior, and the model describes the average site. This gives the variance of that average.
-fn share_offsets(sites: &mut [SiteTerms]) -> f64 {
-    let agreeing: Vec<&mut SiteTerms> =
-        sites.iter_mut().filter(|terms| !terms.disagrees()).collect();
-    let count = agreeing.len();
-    if 2 * agreeing.iter().filter(|terms| terms.offset > 0.0).count() < count || count == 0 {
-        return 0.0;
+    let mut all = Matrix::from_vec(rows, entries.len() / rows, entries);
+    if all.ncols() > rows {
+        let mut gram = Matrix::zeros(rows, rows);
+        add_gram(&mut gram, 1.0, Plain(&all));
+        (0..rows).for_each(|index| gram[(index, index)] *= 1.0 + 1e-13);
+        all = Cholesky::with_growing_jitter(&gram, 1e-10)?.lower().clone();
     }
-    let widest = agreeing.iter().map(|terms| terms.offset).fold(0.0, f64::max);
-    agreeing.into_iter().for_each(|terms| terms.offset = widest);
-    widest / count as f64
+    all.row_mut(size + 1).scale_mut(scale);
+    Some(all)
 }
 
 impl Fused {
-    /// Conditions on the pool in `O(D² · records)`. It is `None` if rounding defeats that.
-    pub fn new(pool: &Pool, mut model: Hyperparameters) -> Option<Self> {
-        let (averaging, mut detail) = (share_offsets(&mut model.sites), pool.detail_kernel());
+    /// Conditions on the pool in `O(D² · records)`, for a round of `site_count` sites. It is `None` if
+    /// rounding defeats that. The study's objective is `f` until [`Self::average`] is called.
+    pub fn new(pool: &Pool, model: Hyperparameters, site_count: usize) -> Option<Self> {
+        let (size, mut detail) = (pool.inducing.nrows(), pool.detail_kernel());
         detail.variance *= model.detail();
-        let size = pool.inducing.nrows();
-        let correlation = both(&model.kernel, &detail, |kernel| kernel.among(&pool.inducing));
-        let agreeing =
-            pool.sites.par_iter().zip(&model.sites).filter(|(_, terms)| !terms.disagrees());
-        let mut parts: Vec<(usize, f64, Matrix)> = agreeing
-            .filter_map(|(site, terms)| {
-                Some((site.site, terms.deviation, whitened(site, terms, &model, &correlation)?))
-            })
-            .collect();
-        // The sites that deviate most keep their observations apart, for beliefs of their own.
-        parts.sort_by(|a, b| b.1.total_cmp(&a.1));
-        let deviating = parts.iter().take(MAX_OWN_BELIEFS).filter(|part| part.1 > 0.0).count();
-        let (apart, together) = parts.split_at(deviating);
-        let mut together = side_by_side(size + 2, together.iter().map(|part| &part.2));
-        // In units of the signal, so that compressing loses no digits of the values.
-        let scale = model.variance.sqrt();
-        together.row_mut(size + 1).unscale_mut(scale);
-        let mut together = compressed(together)?;
-        together.row_mut(size + 1).scale_mut(scale);
-        let stacked = side_by_side(size + 2, apart.iter().map(|part| &part.2).chain([&together]));
-
+        let prior =
+            Prior { smooth: model.kernel.clone(), main_effects: pool.main_effects.clone(), detail };
+        let correlation = prior.among(&pool.inducing);
+        let each = pool.sites.par_iter().zip(&model.sites);
+        let whitened: Vec<Option<Matrix>> =
+            each.map(|(site, terms)| whitened(site, terms, &model, &correlation)).collect();
+        let stacked = stacked(size, &whitened, &model)?;
         let factor = Cholesky::new(among(&stacked.rows(0, size).into(), &correlation), 1.0)?;
-        let (mut own, mut first) = (Vec::new(), 0);
-        for (site, deviation, part) in apart {
-            // The site's own observations see its deviation too.
-            let mut loadings: Matrix = stacked.rows(0, size).into();
-            loadings.columns_mut(first, part.ncols()).scale_mut(1.0 + deviation);
-            let weights = factor.whiten_rows(loadings);
-            own.push((*site, Target { variance: 1.0 + deviation, weights }));
-            first += part.ncols();
-        }
         let stacked = factor.whiten_rows(stacked);
         let mean_loadings = stacked.rows(size, 1).transpose();
         let values = stacked.rows(size + 1, 1).transpose();
@@ -156,68 +145,146 @@ impl Fused {
         if !residuals.iter().all(|entry| entry.abs() < 1e100) {
             return None;
         }
-        let warp = model.warp.checked_sub(1).map(|index| pool.warps[index]);
-        let describe = |(site, terms): (&PseudoObservations, &SiteTerms)| {
-            let noise = model.variance * site.noise_variance(&model, terms)
-                + site.warped[model.warp].expected_error;
-            (site.site, *terms, site.stated_noise.unwrap_or(noise))
+        let weights: Matrix = stacked.rows(0, size).into();
+        let pull = &weights * &residuals;
+
+        // A site with no result yet is expected to be like those that have some. Nothing is known of a stuck one.
+        let newcomer = match model.sites.iter().all(|terms| terms.likeness.is_some()) {
+            true if !model.sites.is_empty() => typical_terms(&model),
+            _ => SiteTerms::COMMON,
         };
+        let member = |site: usize| {
+            let at = pool.sites.binary_search_by_key(&site, |own| own.site).ok();
+            let unknown = if pool.stuck.contains(&site) { typical_terms(&model) } else { newcomer };
+            let terms = at.map_or(unknown, |at| model.sites[at]);
+            let noise = at.map(|at| pool.sites[at].next_noise(&model, &terms));
+            let own = || {
+                let observations = at.and_then(|at| whitened[at].clone());
+                let observations = observations.unwrap_or_else(|| Matrix::zeros(size + 2, 0));
+                OwnPart::new(terms, &observations, &correlation, constant_mean, &pull)
+            };
+            let noise = noise.unwrap_or(model.variance * model.noise(&terms));
+            Member { terms, noise, own: terms.has_own_objective().then(own) }
+        };
+        let warp = model.warp.checked_sub(1).map(|index| pool.warps[index]);
         Some(Self {
-            sites: pool.sites.iter().zip(&model.sites).map(describe).collect(),
+            sites: (0..site_count).into_par_iter().map(member).collect(),
             constant_mean: constant_mean + if warp.is_none() { pool.origin } else { 0.0 },
-            common: Target { variance: 1.0, weights: stacked.rows(0, size).into() },
             inducing: pool.inducing.clone(),
+            mixture: vec![(None, 1.0)],
+            weights,
             model,
             warp,
-            detail,
-            own,
+            prior,
             mean_loadings,
-            averaging,
             residuals,
         })
+    }
+
+    /// Makes the study's objective the mean of these sites' objectives, with these weights.
+    pub fn average(&mut self, weights: &[(usize, f64)]) {
+        let total: f64 = weights.iter().map(|(_, weight)| weight).sum();
+        let (own, common): (Vec<_>, Vec<_>) =
+            weights.iter().partition(|(site, _)| self.sites[*site].own.is_some());
+        if !own.is_empty() {
+            let common: f64 = common.iter().map(|(_, weight)| weight / total).sum();
+            let own = own.into_iter().map(|(site, weight)| (Some(site), weight / total));
+            self.mixture = own.chain((common > 0.0).then_some((None, common))).collect();
+        }
     }
 
     pub fn hyperparameters(&self) -> &Hyperparameters {
         &self.model
     }
 
-    /// Half the variance of the white detail. Only an exact result at a point itself can bring the
-    /// point's variance below that.
-    pub fn settled_variance(&self) -> f64 {
-        self.model.variance * self.detail.variance * self.detail.detail / 2.0
-    }
-
-    fn site(&self, site: usize) -> Option<&(usize, SiteTerms, f64)> {
-        self.sites.get(self.sites.binary_search_by_key(&site, |entry| entry.0).ok()?)
+    /// Half the variance of the white detail that only a site's own result can show. Only an exact
+    /// result at a point itself can bring the point's variance below that.
+    pub fn settled_variance(&self, site: Option<usize>) -> f64 {
+        /// Any less would be lost in the least noise.
+        const LEAST_OWN_SHARE: f64 = 0.1;
+        let terms = site.map_or(SiteTerms::COMMON, |site| self.terms(site));
+        let least = LEAST_OWN_SHARE * terms.scale().powi(2);
+        let share = terms.likeness.map_or(1.0, |_| terms.own_variance().max(least));
+        share * self.model.variance * self.prior.detail.variance * self.prior.detail.detail / 2.0
     }
 
     /// How a site differs from the rest.
     pub fn terms(&self, site: usize) -> SiteTerms {
-        self.site(site).map_or(SiteTerms::TYPICAL, |entry| entry.1)
+        self.sites[site].terms
     }
 
-    /// The variance of a site's offset, or 0 if so many sites have offsets that none stands out.
-    pub fn lone_offset(&self, site: usize) -> f64 {
-        if self.averaging > 0.0 { 0.0 } else { self.terms(site).offset * self.model.variance }
+    /// Each point's correlation with the inducing points, as a column.
+    fn correlations(&self, features: &Matrix) -> Matrix {
+        self.prior.between(&self.inducing, features)
     }
 
-    fn own(&self, site: Option<usize>) -> Option<&Target> {
-        self.own.iter().find(|(own, _)| Some(*own) == site).map(|(_, target)| target)
+    /// For each of these sites, the mean of its objective at each point. That costs far less than its variance.
+    pub fn means(&self, sites: &[Option<usize>], features: &Matrix) -> Vec<Vec<f64>> {
+        self.means_from(sites.iter().copied(), &self.correlations(features))
     }
 
-    /// For the points at the rows of `features`: their means; a column each of their covariances with
-    /// the whitened observations; and the standard deviation that the constant mean's error gives each.
-    fn project(&self, target: &Target, features: &Matrix) -> (Vec<f64>, Matrix, Matrix) {
-        let between = |kernel: &Kernel| kernel.between(&self.inducing, features);
-        let correlations = both(&self.model.kernel, &self.detail, between);
-        let explained = product(Transposed(&target.weights), Plain(&correlations));
-        let means = explained.tr_mul(&self.residuals).add_scalar(self.constant_mean);
-        let precision = self.mean_loadings.norm();
-        let mean_errors = explained.tr_mul(&self.mean_loadings).map(|part| match precision {
-            0.0 => 0.0,
-            _ => (1.0 - part) / precision,
-        });
-        (means.as_slice().to_vec(), explained, mean_errors)
+    fn means_from(
+        &self,
+        sites: impl Iterator<Item = Option<usize>>,
+        correlations: &Matrix,
+    ) -> Vec<Vec<f64>> {
+        let means = |site: Option<usize>| {
+            let shifts = match site.and_then(|site| self.sites[site].own.as_ref()) {
+                Some(own) => own.mean_shifts(correlations),
+                None => correlations.tr_mul(&(&self.weights * &self.residuals)),
+            };
+            shifts.iter().map(|shift| self.constant_mean + shift).collect()
+        };
+        sites.map(means).collect()
+    }
+
+    /// A mixture's mean at each point, and for each of its members the derivative of that mean by the
+    /// member's. Sites are averaged in the outcome's units, and not on the scale of the warp.
+    fn mixed(
+        &self,
+        mixture: &[(Option<usize>, f64)],
+        correlations: &Matrix,
+    ) -> (Vec<f64>, Vec<Vec<f64>>) {
+        let mut each = self.means_from(mixture.iter().map(|(site, _)| *site), correlations);
+        let warp = self.warp.filter(|_| mixture.len() > 1);
+        let mut means = vec![0.0; correlations.ncols()];
+        for (own, (_, weight)) in each.iter_mut().zip(mixture) {
+            for (value, mean) in own.iter_mut().zip(&mut means) {
+                *value = warp.map_or(*value, |warp| warp.invert(*value));
+                *mean += weight * *value;
+            }
+        }
+        let log_slope = |value: f64| warp.map_or(0.0, |warp| warp.log_slope(value));
+        for (own, (_, weight)) in each.iter_mut().zip(mixture) {
+            for (value, mean) in own.iter_mut().zip(&means) {
+                *value = weight * (log_slope(*mean) - log_slope(*value)).exp();
+            }
+        }
+        (means.into_iter().map(|mean| warp.map_or(mean, |warp| warp.apply(mean))).collect(), each)
+    }
+
+    /// What the observations tell of one site's objective, or the study's, at the rows of `features`.
+    fn project(&self, site: Option<usize>, features: &Matrix) -> Projected {
+        let (correlations, lone) = (self.correlations(features), [(site, 1.0)]);
+        let mixture = if site.is_some() { &lone } else { &self.mixture[..] };
+        let own = |site: &Option<usize>| self.sites[(*site)?].own.as_ref();
+        let (mut means, mut projection) = (None, None);
+        if mixture.iter().any(|(site, _)| own(site).is_some()) {
+            let (mixed, shares) = self.mixed(mixture, &correlations);
+            let members = mixture.iter().map(|(site, _)| own(site)).zip(shares);
+            (means, projection) = (Some(mixed), Some(Projection::new(members, &correlations)));
+        }
+        let through_f = projection.as_ref().map_or(&correlations, |own| &own.correlations);
+        let explained = product(Transposed(&self.weights), Plain(through_f));
+        let common = || explained.tr_mul(&self.residuals).add_scalar(self.constant_mean);
+        let (precision, mut mean_errors) =
+            (self.mean_loadings.norm(), explained.tr_mul(&self.mean_loadings));
+        for (at, error) in mean_errors.iter_mut().enumerate() {
+            let loading = projection.as_ref().map_or(1.0, |own| own.mean_loadings[at]);
+            *error = if precision == 0.0 { 0.0 } else { (loading - *error) / precision };
+        }
+        let means = means.unwrap_or_else(|| common().as_slice().to_vec());
+        Projected { means, explained, mean_errors, own: projection.map(|own| (own, correlations)) }
     }
 
     /// The mean square of the leave-one-out errors at those rows of `features` that are inducing
@@ -226,44 +293,76 @@ impl Fused {
         let is_listed = |row: &usize| features.row_iter().any(|at| at == self.inducing.row(*row));
         let rows: Vec<usize> = (0..self.inducing.nrows()).filter(is_listed).collect();
         let square = |row: &usize| {
-            let weights = self.common.weights.row(*row);
+            let weights = self.weights.row(*row);
             weights.tr_dot(&self.residuals).powi(2)
                 / (weights.norm_squared() * self.model.variance + 1e-300)
         };
         rows.iter().map(square).sum::<f64>() / rows.len().max(1) as f64
     }
+
+    /// At each point, the variance that is left, and how much of that is independent of every other
+    /// site's objective. Both are shares of the signal's variance.
+    fn variances(&self, projected: &Projected) -> Vec<[f64; 2]> {
+        let prior = 1.0 + self.prior.detail.total_variance();
+        let left = |at: usize| {
+            let [common, own] = match &projected.own {
+                Some((own, correlations)) => own.variances(at, prior, correlations),
+                None => [prior, 0.0],
+            };
+            let told = projected.explained.column(at).norm_squared();
+            [(common + own - told + projected.mean_errors[at].powi(2)).max(0.0), own.max(0.0)]
+        };
+        (0..projected.means.len()).map(left).collect()
+    }
+}
+
+/// An objective at some points, each of which has a column or an entry.
+struct Projected {
+    means: Vec<f64>,
+    /// The covariances with the whitened observations.
+    explained: Matrix,
+    /// The standard deviation that the constant mean's error gives.
+    mean_errors: Matrix,
+    /// Unless the objective is `f` itself: the sites' own parts in it, and the points' correlations with
+    /// the inducing points.
+    own: Option<(Projection, Matrix)>,
 }
 
 impl Surrogate for Fused {
     fn marginals(&self, site: Option<usize>, features: &Matrix) -> Vec<Marginal> {
-        let target = self.own(site).unwrap_or(&self.common);
-        let (means, explained, mean_errors) = self.project(target, features);
-        let prior = target.variance * (1.0 + self.detail.total_variance()) - self.averaging;
-        let marginal = |(at, mean): (usize, f64)| {
-            let left = prior - explained.column(at).norm_squared() + mean_errors[at].powi(2);
-            Marginal { mean, variance: self.model.variance * left.max(0.0) }
-        };
-        means.into_iter().enumerate().map(marginal).collect()
+        let projected = self.project(site, features);
+        let each = projected.means.iter().zip(self.variances(&projected));
+        each.map(|(&mean, [left, _])| Marginal { mean, variance: self.model.variance * left })
+            .collect()
     }
 
     fn belief(&self, site: Option<usize>, features: &Matrix) -> Belief {
-        let target = self.own(site).unwrap_or(&self.common);
-        let (means, explained, mean_errors) = self.project(target, features);
-        let prior = both(&self.model.kernel, &self.detail, |kernel| kernel.among(features));
-        let mut covariance = (prior * target.variance).add_scalar(-self.averaging);
+        let Projected { means, explained, mean_errors, own } = self.project(site, features);
+        let mut covariance = self.prior.among(features);
+        if let Some((own, correlations)) = own {
+            covariance = own.covariance(&covariance, correlations);
+        }
         add_gram(&mut covariance, -1.0, Transposed(&explained));
         add_gram(&mut covariance, 1.0, Plain(&mean_errors));
         mirror(&mut covariance);
         Belief { mean: means, covariance: covariance * self.model.variance }
     }
 
+    fn common_shares(&self, site: usize, features: &Matrix) -> Vec<f64> {
+        let share = |[left, own]: [f64; 2]| (1.0 - own / (left + 1e-300)).max(0.0);
+        self.variances(&self.project(Some(site), features)).into_iter().map(share).collect()
+    }
+
     fn relation(&self, site: usize) -> Relation {
-        self.own(Some(site)).map_or(Relation::Equal, |_| Relation::Related)
+        self.sites[site].own.as_ref().map_or(Relation::Equal, |_| Relation::Related)
+    }
+
+    fn scale(&self, site: usize) -> f64 {
+        self.terms(site).scale()
     }
 
     fn noise(&self, site: usize) -> f64 {
-        let typical = self.model.variance * self.model.noise(&SiteTerms::TYPICAL);
-        self.site(site).map_or(typical, |entry| entry.2)
+        self.sites[site].noise
     }
 
     fn interpolates(&self) -> bool {

@@ -4,12 +4,19 @@
 //! is detail: structure that is too fine for the smooth signal, but the same at every evaluation.
 
 use cokg_math::kernel::Kernel;
+use cokg_math::linalg::Vector;
+
+use super::site_terms::SiteTerms;
 
 /// The least noise, which keeps repeated and crowded points from making a covariance singular.
 const LEAST_NOISE: f64 = 1e-10;
 /// The least detail where there is no noise. Its white part is well above the least noise, so a new
 /// point always has something left to teach, however close it lies to an evaluated one.
 const LEAST_DETAIL: f64 = 1e-7;
+/// Private records tell of the detail only through the signal, so the nugget must not dwarf the signal.
+pub(super) const GREATEST_NUGGET: f64 = 2.0;
+/// No term of a site goes further from zero than this, which keeps its variances finite.
+const FURTHEST_TERM: f64 = 60.0;
 
 /// Whether evaluating a point again gives the same result.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,30 +44,6 @@ impl Repeatability {
     }
 }
 
-/// How one site differs from the common objective.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct SiteTerms {
-    /// The variance of its constant offset.
-    pub offset: f64,
-    /// The variance of its own smooth deviation.
-    pub deviation: f64,
-    /// Its noise variance, as a multiple of the typical site's.
-    pub noisiness: f64,
-}
-
-impl SiteTerms {
-    /// Those of a site like the rest.
-    pub const TYPICAL: Self = Self { offset: 0.0, deviation: 0.0, noisiness: 1.0 };
-    /// Those of a site that measures something else, of about the same size.
-    pub const APART: Self = Self { deviation: 1.0, ..Self::TYPICAL };
-
-    /// Whether its deviation is about as large as the objective's own variation, so that it is
-    /// not measuring the same thing.
-    pub fn disagrees(&self) -> bool {
-        self.deviation >= 0.3
-    }
-}
-
 /// All that the fused model assumes.
 #[derive(Clone, Debug)]
 pub(crate) struct Hyperparameters {
@@ -74,6 +57,8 @@ pub(crate) struct Hyperparameters {
     pub nugget: f64,
     /// How the nugget divides.
     pub repeatability: Repeatability,
+    /// What the likeness of each site that has one is shrunk towards.
+    pub likeness: f64,
     /// One for each site that has results.
     pub sites: Vec<SiteTerms>,
 }
@@ -87,15 +72,45 @@ impl Hyperparameters {
         }
     }
 
-    /// The noise variance of a site with these terms. It grows with the deviation, since a site that
-    /// reports in larger units has its noise in those units too.
+    /// The noise variance of a site with these terms. A site that reports in larger units has its noise
+    /// in those units too.
     pub fn noise(&self, terms: &SiteTerms) -> f64 {
-        terms.noisiness * (1.0 + terms.deviation) * self.noise_share() * self.nugget + LEAST_NOISE
+        terms.noisiness() * terms.scale().powi(2) * (self.noise_share() * self.nugget + LEAST_NOISE)
     }
 
     /// The variance of the detail.
     pub fn detail(&self) -> f64 {
         let least = if self.repeatability == Repeatability::Exact { LEAST_DETAIL } else { 0.0 };
         (1.0 - self.noise_share()) * self.nugget + least
+    }
+
+    /// The numbers that Newton's method moves: the kernel's parameters, the logarithms of the signal
+    /// variance and the nugget, the typical likeness, and each term that a site has.
+    pub(super) fn coordinates(&self) -> Vector {
+        let mut all = self.kernel.parameters();
+        all.extend([self.variance.ln(), self.nugget.ln(), self.likeness]);
+        all.extend(self.sites.iter().flat_map(SiteTerms::listed).flatten());
+        Vector::from_vec(all)
+    }
+
+    /// Where the typical likeness is among the coordinates.
+    pub(super) fn likeness_position(&self) -> usize {
+        self.kernel.parameters().len() + 2
+    }
+
+    /// The same model at other coordinates, within bounds.
+    pub(super) fn at(&self, coordinates: &Vector) -> Self {
+        let (kernel, others) = coordinates.as_slice().split_at(self.likeness_position() - 2);
+        let mut terms = others[3..].iter().map(|term| term.clamp(-FURTHEST_TERM, FURTHEST_TERM));
+        let moved =
+            |old: &SiteTerms| SiteTerms::of(old.listed().map(|at| at.and_then(|_| terms.next())));
+        Self {
+            kernel: self.kernel.with_parameters(kernel),
+            variance: others[0].exp().clamp(1e-130, 1e130),
+            nugget: others[1].exp().min(GREATEST_NUGGET),
+            likeness: others[2],
+            sites: self.sites.iter().map(moved).collect(),
+            ..*self
+        }
     }
 }

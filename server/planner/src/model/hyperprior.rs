@@ -1,76 +1,97 @@
 //! What is assumed of the hyperparameters before any evidence: the hyperprior.
 
-use cokg_math::linalg::Vector;
+use cokg_math::linalg::{Matrix, Vector};
 use cokg_math::prior::{Evidence, Hyperprior};
 
-use super::hyperparameters::{Hyperparameters, SiteTerms};
+use super::hyperparameters::Hyperparameters;
 use super::likelihood::Group;
-use crate::round::Disagreement;
+use super::site_terms::SiteTerms;
 
 /// The coordinator's hyperprior. Its length scales are shorter and surer than those of a site's own fit.
 /// Too long a length scale confirms itself, because nobody then looks between the points, whereas
 /// evidence soon overrules one that is too short.
 const POOLED: Hyperprior = Hyperprior { median: 0.83, common_variance: 0.4, own_variance: 0.35 };
-/// Private records tell of the detail only through the signal, so the nugget must not dwarf the signal.
-pub(super) const GREATEST_NUGGET: f64 = 2.0;
-/// The log odds against each kind of difference. One site's lucky find looks like an offset or a
-/// deviation, while real ones show plainly once sites evaluate near each other. The odds against
-/// noise also grow in proportion to its size, or enough of it would explain anything.
-const AGAINST_NOISE: f64 = 4.0;
-const AGAINST_OFFSET: f64 = 7.0;
-const AGAINST_DEVIATION: f64 = 12.0;
-/// A site is left out only if that gains this much for each of its observations too. Real disagreement
-/// shows in all of them, and one wild result among many should not cost the rest.
-const AGAINST_LEAVING_OUT_AN_OBSERVATION: f64 = 0.5;
-/// The log odds against a site that was found to disagree coming to agree.
-const AGAINST_RECOVERY: f64 = 5.0;
 
-/// The logarithms that Newton's method moves, in the order of `Group::derivatives`: the kernel's
-/// parameters, the signal variance and the nugget.
-pub(super) fn logs(model: &Hyperparameters) -> Vector {
-    let others = [model.variance, model.nugget].map(f64::ln);
-    Vector::from_vec([&model.kernel.parameters()[..], &others].concat())
+/// The likeness to expect of sites that differ: half of a site's variation is common to all.
+pub(super) const EXPECTED_LIKENESS: f64 = 0.88;
+/// How far the sites' typical likeness may be from that.
+const LIKENESS_WIDTH: f64 = 0.8;
+/// The width of the shrinkage prior on each of a site's terms, in the order of [`SiteTerms::listed`].
+/// Its likeness is shrunk hardest, because a few results say little about a correlation.
+const WIDTHS: [f64; 4] = [0.5, 0.25, 1.0, 0.5];
+/// The logarithm of the variance to expect of a site's level: half of the signal's.
+const EXPECTED_LOG_LEVEL: f64 = -0.7;
+/// The shrinkage priors are Student's t with these degrees of freedom. Their tails leave room for a
+/// site in other units or with the wrong sign, once it has more than a few results.
+const FREEDOM: f64 = 7.0;
+
+/// Where the shrinkage prior of each of a site's terms is centred.
+fn centres(model: &Hyperparameters) -> [f64; 4] {
+    [0.0, model.likeness, EXPECTED_LOG_LEVEL, 0.0]
 }
 
-/// `model` at these logarithms, within bounds.
-pub(super) fn with_logs(model: &Hyperparameters, logs: &Vector) -> Hyperparameters {
-    let (kernel, others) = logs.as_slice().split_at(logs.len() - 2);
-    Hyperparameters {
-        kernel: model.kernel.with_parameters(kernel),
-        variance: others[0].exp().clamp(1e-130, 1e130),
-        nugget: others[1].exp().min(GREATEST_NUGGET),
-        ..model.clone()
-    }
+/// The terms of a typical site, among sites that differ.
+pub(super) fn typical_terms(model: &Hyperparameters) -> SiteTerms {
+    SiteTerms::of(centres(model).map(Some))
 }
 
-/// The log density of those logarithms, with its gradient and its curvature.
-pub(super) fn log_prior(model: &Hyperparameters) -> (f64, Evidence) {
+/// How many widths each of a site's terms lies from the centre of its prior.
+pub(super) fn deviations(model: &Hyperparameters, terms: &SiteTerms) -> [Option<f64>; 4] {
+    std::array::from_fn(|at| Some((terms.listed()[at]? - centres(model)[at]) / WIDTHS[at]))
+}
+
+/// The log density of the hyperparameters, with its gradient and its curvature by
+/// [`Hyperparameters::coordinates`].
+pub(super) fn log_prior(group: &Group<'_>, model: &Hyperparameters) -> (f64, Evidence) {
+    let (at, likeness) = (model.coordinates(), model.likeness_position());
     // The nugget is a share of the variance, so the variance itself plays no part.
-    let mut shares = logs(model);
-    let variance = shares.len() - 2;
+    let (mut shares, variance) = (at.rows(0, likeness).into_owned(), likeness - 2);
     shares[variance] = 0.0;
-    let (density, mut expansion) = POOLED.at(&shares);
-    expansion.gradient[variance] = 0.0;
-    expansion.information.fill_row(variance, 0.0);
-    expansion.information.fill_column(variance, 0.0);
-    (density, expansion)
+    let (mut density, pooled) = POOLED.at(&shares);
+    let mut gradient: Vector = pooled.gradient.resize_vertically(at.len(), 0.0);
+    let mut information: Matrix = pooled.information.resize(at.len(), at.len(), 0.0);
+    gradient[variance] = 0.0;
+    information.fill_row(variance, 0.0);
+    information.fill_column(variance, 0.0);
+
+    // Each prior is on a coordinate, less the typical likeness if the coordinate is a site's likeness.
+    let mut shrink = |coordinates: &[(usize, f64)], deviation: f64, width: f64, has_tail: bool| {
+        let (log_density, weight) = match has_tail {
+            true => student(deviation),
+            false => (-deviation * deviation / 2.0, 1.0),
+        };
+        density += log_density;
+        for (row, sign) in coordinates {
+            gradient[*row] -= sign * weight * deviation / width;
+            for (column, other) in coordinates {
+                information[(*row, *column)] += sign * other * weight / (width * width);
+            }
+        }
+    };
+    let typical = (model.likeness - EXPECTED_LIKENESS) / LIKENESS_WIDTH;
+    shrink(&[(likeness, 1.0)], typical, LIKENESS_WIDTH, true);
+    let mut position = likeness;
+    for (terms, is_flat) in model.sites.iter().zip(&group.are_flat) {
+        for (term, deviation) in deviations(model, terms).into_iter().enumerate() {
+            let Some(deviation) = deviation else { continue };
+            position += 1;
+            let (own, width) = ((position, 1.0), WIDTHS[term]);
+            match term {
+                // The scale. Results that are all the same grow ever likelier as that shrinks.
+                0 => shrink(&[own], deviation, width, !is_flat),
+                // The likeness.
+                1 => shrink(&[own, (likeness, -1.0)], deviation, width, true),
+                // The level and the noise. Either may be far above the rest, but a few results that happen
+                // to agree must not let a site overrule the others.
+                _ => shrink(&[own], deviation, width, deviation > 0.0),
+            }
+        }
+    }
+    (density, Evidence { at, gradient, information })
 }
 
-/// The log prior probability of all sites' terms, up to a constant.
-pub(super) fn log_prior_of_terms(group: &Group<'_>, sites: &[SiteTerms]) -> f64 {
-    let count =
-        |has: fn(&SiteTerms) -> bool| sites.iter().filter(|terms| has(terms)).count() as f64;
-    // Once one instrument is known to be off, it is no surprise that others are.
-    let offsets = count(|terms| terms.offset > 0.0).min(1.0);
-    let left_out = group.sites.iter().zip(sites).filter(|(_, terms)| terms.disagrees());
-    let odds_of_leaving_out = left_out.map(|(site, _)| {
-        let disagreed = site.disagreement == Some(Disagreement::Shape);
-        let habit = if disagreed { AGAINST_DEVIATION + AGAINST_RECOVERY } else { 0.0 };
-        habit - AGAINST_LEAVING_OUT_AN_OBSERVATION * site.count() as f64
-    });
-    odds_of_leaving_out.sum::<f64>()
-        - AGAINST_OFFSET * offsets
-        - AGAINST_NOISE * count(|terms| terms.noisiness > 1.0)
-        - sites.iter().map(|terms| terms.noisiness.ln()).sum::<f64>()
-        - AGAINST_DEVIATION * count(|terms| terms.deviation > 0.0)
+/// The log density of Student's t, and the precision of the normal that has the same slope there.
+fn student(deviation: f64) -> (f64, f64) {
+    let square = deviation * deviation;
+    (-(FREEDOM + 1.0) / 2.0 * (square / FREEDOM).ln_1p(), (FREEDOM + 1.0) / (FREEDOM + square))
 }

@@ -1,8 +1,9 @@
-//! The joint marginal likelihood of several sites' pseudo-observations, and its derivatives.
+//! The joint marginal likelihood of several sites' pseudo-observations.
 //!
 //! The constant mean is integrated out (REML), and each warp brings its Jacobian. With `R`
 //! observations and `D` inducing points, an evaluation costs `O(D²R + R³)`.
 
+use std::iter::repeat_n;
 use std::ops::Range;
 
 use cokg_math::linalg::Factor::{Plain, Transposed};
@@ -11,6 +12,7 @@ use cokg_math::linalg::{Cholesky, Matrix, Vector, add_scaled, product};
 use super::hyperparameters::Hyperparameters;
 use super::pool::Pool;
 use super::pseudo_observations::PseudoObservations;
+use super::site_terms::SiteTerms;
 
 /// Sites whose observations are weighed together. [`Hyperparameters::sites`] lists them in this order.
 pub(super) struct Group<'a> {
@@ -18,9 +20,13 @@ pub(super) struct Group<'a> {
     pub sites: Vec<&'a PseudoObservations>,
     /// The rows of each site's observations among the group's.
     pub rows: Vec<Range<usize>>,
-    loadings: Matrix,
+    /// For each site, whether all its results are the same.
+    pub are_flat: Vec<bool>,
+    /// Whether what all sites share is fitted to this group. Otherwise only the sites' own terms are.
+    pub sets_the_prior: bool,
+    pub loadings: Matrix,
     /// The observations' covariance from detail of variance 1.
-    detail: Matrix,
+    pub detail: Matrix,
     /// The loadings on the constant mean, and then the values under each warp.
     columns: Matrix,
 }
@@ -52,6 +58,12 @@ impl Likelihood {
         (self.squares[warp] / self.freedom).clamp(1e-130, 1e130)
     }
 
+    /// Columns of the observations' kind, whitened and with the constant mean's part taken out.
+    pub fn whitened(&self, columns: Matrix) -> Matrix {
+        let whitened = self.factor.whiten(columns);
+        &whitened - &self.mean_direction * self.mean_direction.tr_mul(&whitened)
+    }
+
     /// The inverse of the covariance with the mean integrated out, and that times the values.
     pub fn precision(&self, warp: usize) -> (Matrix, Vector) {
         let count = self.mean_direction.nrows();
@@ -74,7 +86,7 @@ pub(super) fn block(matrix: &Matrix, rows: &Range<usize>) -> Matrix {
 }
 
 impl<'a> Group<'a> {
-    pub fn new(pool: &'a Pool, sites: Vec<&'a PseudoObservations>) -> Self {
+    pub fn new(pool: &'a Pool, sites: Vec<&'a PseudoObservations>, sets_the_prior: bool) -> Self {
         let count = sites.iter().map(|site| site.count()).sum();
         let mut loadings = Matrix::zeros(pool.inducing.nrows(), count);
         let mut columns = Matrix::zeros(count, 2 + pool.warps.len());
@@ -89,13 +101,14 @@ impl<'a> Group<'a> {
             rows.push(first..first + site.count());
         }
         let detail = among(&loadings, &pool.detail_kernel().among(&pool.inducing));
-        Self { pool, sites, rows, loadings, detail, columns }
+        let are_flat = sites.iter().map(|site| pool.are_flat(&[site])).collect();
+        Self { pool, sites, rows, are_flat, sets_the_prior, loadings, detail, columns }
     }
 
     /// The observations' covariance from the smooth signal. It is the costly part, and depends on
     /// the kernel alone.
     pub fn smooth(&self, model: &Hyperparameters) -> Matrix {
-        among(&self.loadings, &model.kernel.among(&self.pool.inducing))
+        among(&self.loadings, &self.pool.main_effects.among(&model.kernel, &self.pool.inducing))
     }
 
     /// Their covariance from the smooth signal and the detail together.
@@ -105,15 +118,52 @@ impl<'a> Group<'a> {
         signal
     }
 
-    /// The observations' whole covariance, as a share of the signal's variance.
-    fn covariance(&self, model: &Hyperparameters, smooth: &Matrix) -> Matrix {
-        let mut total = self.signal(model, smooth);
-        for ((site, rows), terms) in self.sites.iter().zip(&self.rows).zip(&model.sites) {
-            let own = site.own_covariance(model, terms, block(&total, rows));
-            let mut part = total.view_mut((rows.start, rows.start), own.shape());
+    /// Something of each site's terms, once for each of the site's observations.
+    pub fn for_each_row(&self, model: &Hyperparameters, of: fn(&SiteTerms) -> f64) -> Vector {
+        let each = self.rows.iter().zip(&model.sites);
+        Vector::from_vec(each.flat_map(|(rows, terms)| repeat_n(of(terms), rows.len())).collect())
+    }
+
+    /// Multiplies the block of each two sites by their loadings on the common part.
+    fn load(&self, model: &Hyperparameters, matrix: &mut Matrix) {
+        if model.sites.iter().any(|terms| terms.loading() != 1.0) {
+            let loadings = self.for_each_row(model, SiteTerms::loading);
+            for (mut column, loading) in matrix.column_iter_mut().zip(&loadings) {
+                column.zip_apply(&loadings, |entry, other| *entry *= loading * other);
+            }
+        }
+    }
+
+    /// A matrix with the block of each two sites multiplied by the covariance of their objectives.
+    pub fn across_sites(&self, model: &Hyperparameters, matrix: &Matrix) -> Matrix {
+        self.with_own_blocks(model, matrix.clone(), |_, terms, block| block * terms.own_variance())
+    }
+
+    /// A matrix with each block loaded, and with what `own` makes of each site's block added to it.
+    fn with_own_blocks(
+        &self,
+        model: &Hyperparameters,
+        mut matrix: Matrix,
+        own: impl Fn(&PseudoObservations, &SiteTerms, Matrix) -> Matrix,
+    ) -> Matrix {
+        let each = self.sites.iter().zip(&self.rows).zip(&model.sites);
+        let blocks = Vec::from_iter(
+            each.map(|((site, rows), terms)| own(site, terms, block(&matrix, rows))),
+        );
+        self.load(model, &mut matrix);
+        for (rows, own) in self.rows.iter().zip(blocks) {
+            let mut part = matrix.view_mut((rows.start, rows.start), own.shape());
             part += own;
         }
-        total
+        matrix
+    }
+
+    /// The observations' whole covariance, as a share of the signal's variance.
+    pub fn covariance(&self, model: &Hyperparameters, smooth: &Matrix) -> Matrix {
+        let signal = self.signal(model, smooth);
+        self.with_own_blocks(model, signal, |site, terms, own| {
+            site.own_covariance(model, terms, own)
+        })
     }
 
     /// Each site that has repeats, with the variance of its noise.
@@ -155,68 +205,5 @@ impl<'a> Group<'a> {
             log_jacobians,
             freedom,
         })
-    }
-
-    /// The gradient and the average information (Gilmour, Thompson and Cullis 1995), by the
-    /// kernel's parameters and the logarithms of the signal variance and the nugget.
-    pub fn derivatives(
-        &self,
-        model: &Hyperparameters,
-        smooth: &Matrix,
-        likelihood: &Likelihood,
-    ) -> (Vector, Matrix) {
-        let (precision, weights) = likelihood.precision(model.warp);
-        let weights = weights / model.variance.sqrt();
-        // Twice the derivative of the log likelihood by the covariance.
-        let sensitivity = &weights * weights.transpose() - precision;
-        let (traces, moved) = self.by_kernel(model, &sensitivity, &weights);
-        let count = traces.len();
-        let mut gradient = Vector::from_vec(traces).resize_vertically(count + 2, 0.0) / 2.0;
-        let mut moved = moved.resize_horizontally(count + 2, 0.0);
-
-        // The covariance is linear in the other two, so doubling one gives its derivative.
-        let doubled = [
-            (Hyperparameters { variance: 2.0 * model.variance, ..model.clone() }, 2.0),
-            (Hyperparameters { nugget: 2.0 * model.nugget, ..model.clone() }, 1.0),
-        ];
-        let (covariance, repeaters) = (self.covariance(model, smooth), self.repeaters(model));
-        let mut noise_slopes = Matrix::zeros(count + 2, repeaters.len());
-        for (index, (other, unit)) in (count..).zip(doubled) {
-            let change = self.covariance(&other, smooth) * unit - &covariance;
-            gradient[index] = sensitivity.dot(&change) / 2.0;
-            moved.set_column(index, &(change * &weights));
-            for (at, (_, noise)) in self.repeaters(&other).into_iter().enumerate() {
-                noise_slopes[(index, at)] = unit * noise / repeaters[at].1 - 1.0;
-            }
-        }
-        let mut moved = likelihood.factor.whiten(moved);
-        moved -= &likelihood.mean_direction * likelihood.mean_direction.tr_mul(&moved);
-        let mut information = moved.tr_mul(&moved) / 2.0;
-        for ((site, noise), slopes) in repeaters.into_iter().zip(noise_slopes.column_iter()) {
-            let squares = site.warped[model.warp].scatter / (noise * model.variance);
-            gradient += slopes * ((squares - site.repeats as f64) / 2.0);
-            information.ger((squares + site.repeats as f64) / 4.0, &slopes, &slopes, 1.0);
-        }
-        (gradient, information)
-    }
-
-    /// For the derivative `D` of the covariance by each of the kernel's parameters: `Σ sensitivity ∘ D`,
-    /// and `D · weights`. The latter only shapes the step, so it leaves the sites' deviations out.
-    fn by_kernel(
-        &self,
-        model: &Hyperparameters,
-        sensitivity: &Matrix,
-        weights: &Vector,
-    ) -> (Vec<f64>, Matrix) {
-        let mut sensitivity = sensitivity.clone();
-        for (rows, terms) in self.rows.iter().zip(&model.sites) {
-            let mut own = sensitivity.view_mut((rows.start, rows.start), (rows.len(), rows.len()));
-            own *= 1.0 + terms.deviation;
-        }
-        let half = product(Plain(&self.loadings), Plain(&sensitivity));
-        let on_inducing = product(Plain(&half), Transposed(&self.loadings));
-        let (inducing, pulled) = (&self.pool.inducing, &self.loadings * weights);
-        let (traces, moved) = model.kernel.derivatives(inducing, &on_inducing, pulled.as_slice());
-        (traces, product(Transposed(&self.loadings), Plain(&moved)))
     }
 }

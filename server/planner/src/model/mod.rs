@@ -3,9 +3,11 @@
 //! `outcome` builds the model, and the rest of the planner sees it through the [`Surrogate`] trait.
 //! There are two surrogates.
 //!
-//! - `fused` is one Gaussian process on all sites' evidence. `pseudo_observations` recovers that
-//!   evidence from each posterior, and `pool` gathers it. `fit` and `site_terms` find the
-//!   `hyperparameters` with the greatest `log_posterior`, which is the `likelihood` plus the `hyperprior`.
+//! - `fused` is one multi-task Gaussian process on all sites' evidence, in which a site may have
+//!   `site_terms` and an `own_part`. `pseudo_observations` recovers that evidence from each posterior,
+//!   and `pool` gathers it. `fit` finds the `hyperparameters` with the greatest `log_posterior`, which is
+//!   the `likelihood` plus the `hyperprior`. It follows their `derivatives`, and weighs the accounts of
+//!   the sites' `differences`.
 //! - `reported` takes the posteriors as they came, as the paper does.
 //!
 //! `barycenter` averages beliefs that differ, with the help of `polar`. `carry` lets an old report
@@ -14,7 +16,9 @@
 
 mod barycenter;
 mod carry;
+mod derivatives;
 mod diagnostics;
+mod differences;
 mod fit;
 mod fused;
 mod hyperparameters;
@@ -22,7 +26,9 @@ mod hyperprior;
 mod inducing;
 mod likelihood;
 mod log_posterior;
+mod main_effects;
 mod outcome;
+mod own_part;
 mod polar;
 mod pool;
 mod pseudo_observations;
@@ -34,8 +40,8 @@ mod tests;
 mod warps;
 
 pub use barycenter::barycenter;
-pub(crate) use hyperparameters::SiteTerms;
 pub(crate) use outcome::{NoiseStatus, OutcomeModel, REPEATS_TO_RULE_OUT_NOISE};
 pub(crate) use reported::{most_optimistic, precision_weighted};
+pub(crate) use site_terms::SiteTerms;
 pub use surrogate::{Belief, Marginal, Relation, Surrogate};
 pub(crate) use warps::offer_warps;

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use cokg_math::linalg::median;
-use cokg_math::method::{AnswerRule, Method, NoiseRule};
+use cokg_math::method::{AnswerRule, Method, NoiseRule, Objectives};
 use cokg_math::prior::SharedPrior;
 use cokg_math::space::key;
 use rayon::prelude::*;
@@ -13,11 +13,11 @@ use tracing::debug_span;
 use super::carry::carry_to_candidates;
 use super::diagnostics::{disagreements, overconfidence};
 use super::fused::Fused;
-use super::hyperparameters::{Hyperparameters, Repeatability, SiteTerms};
+use super::hyperparameters::{Hyperparameters, Repeatability};
 use super::inducing::{inducing_points, thinned};
 use super::pool::Pool;
 use super::reported::Reported;
-use super::surrogate::{Marginal, Surrogate};
+use super::surrogate::{Marginal, Relation, Surrogate};
 use crate::round::{Disagreement, Report, Round};
 
 /// Rounded results often agree by chance, so it takes this many repeats to rule out noise.
@@ -29,15 +29,16 @@ const SQUARED_BIAS: f64 = 1.0;
 const RESOLUTION: f64 = 1e-6;
 
 /// Where one site stands in the model of an outcome.
+#[derive(Clone)]
 pub(crate) struct SiteFit {
     pub has_results: bool,
-    /// Whether the model leaves its results out.
+    /// Whether the study's objective leaves this site's out.
     pub is_left_out: bool,
     pub disagreement: Option<Disagreement>,
 }
 
 impl SiteFit {
-    /// Whether the model draws on this site.
+    /// Whether the study's answer draws on this site.
     pub fn counts(&self) -> bool {
         self.has_results && !self.is_left_out
     }
@@ -54,26 +55,35 @@ pub(crate) enum NoiseStatus {
     Shown,
 }
 
-/// The model of one outcome in one round. A candidate here is one of the round's request.
+/// The model of one outcome in one round, as the study or one site sees it. A candidate here is one of
+/// the round's request.
+#[derive(Clone)]
 pub(crate) struct OutcomeModel {
     /// The outcome's position in the study.
     pub outcome: usize,
+    /// The site whose objective the marginals and all that follows them are about. It is `None` for
+    /// the study's objective.
+    pub site: Option<usize>,
+    /// Whether that objective is a mean of objectives that differ.
+    pub is_mean: bool,
     /// Each site's report, on this round's candidates.
-    pub reports: Vec<Report>,
+    pub reports: Arc<[Report]>,
+    pub sites: Arc<[SiteFit]>,
     pub surrogate: Arc<dyn Surrogate>,
+    /// The same surrogate, if it is the fused one.
+    fused: Option<Arc<Fused>>,
     /// The surrogate's at each candidate.
     pub marginals: Vec<Marginal>,
-    pub sites: Vec<SiteFit>,
-    /// The candidates at which a site that counts has measured this outcome, in increasing order.
+    /// The candidates at which a site with this objective has measured this outcome, in increasing order.
     pub evaluated: Vec<usize>,
     /// How many results the reports rest on.
     pub results: u64,
     /// Whether those results are all the same, or there is none.
     pub is_flat: bool,
     /// The shared prior as fitted to the reports, for the next request.
-    pub fitted: Option<Hyperparameters>,
+    pub fitted: Option<Arc<Hyperparameters>>,
     pub noise: NoiseStatus,
-    /// The median noise variance over the sites that count, in the surrogate's units.
+    /// The median noise variance over the sites with this objective, in the surrogate's units.
     pub typical_noise: f64,
     /// Whether a second result at a point would tell nothing.
     pub is_deterministic: bool,
@@ -101,12 +111,12 @@ impl OutcomeModel {
         let inducing = inducing_points(round, &model.reports, &model.evaluated);
         let Some(pool) = Pool::new(round, outcome, &model.reports, &inducing) else { return model };
         let fitted = debug_span!("prior").in_scope(|| model.fit(round, prior, &pool, &inducing));
-        model.fitted = (!pool.is_flat()).then(|| fitted.clone());
+        model.fitted = (!pool.is_flat()).then(|| Arc::new(fitted.clone()));
         if model.reports.iter().all(|report| report.posterior.covariance.update().is_some()) {
             let _stage = debug_span!("fuse").entered();
             model.is_flat = pool.is_flat();
-            if let Some(fused) = Fused::new(&pool, fitted) {
-                model.adopt(round, fused);
+            if let Some(fused) = Fused::new(&pool, fitted, round.sites.len()) {
+                model.adopt(round, fused, &pool.stuck);
             }
         }
         model
@@ -124,15 +134,19 @@ impl OutcomeModel {
             disagreement: None,
         };
         let sites: Vec<SiteFit> = reports.iter().map(site).collect();
+        let counted = Vec::from_iter((0..sites.len()).filter(|site| sites[*site].counts()));
         let results = reports.iter().map(|report| u64::from(report.posterior.records)).sum();
         Self {
             outcome,
+            site: None,
+            is_mean: false,
+            fused: None,
             marginals: surrogate.marginals(None, candidates.features()),
-            typical_noise: typical_noise(&surrogate, &sites),
+            typical_noise: typical_noise(&surrogate, &counted),
             surrogate: Arc::new(surrogate),
-            evaluated: evaluated(round, outcome, &sites),
-            sites,
-            reports,
+            evaluated: evaluated(round, outcome, &counted),
+            sites: sites.into(),
+            reports: reports.into(),
             results,
             is_flat: results == 0,
             fitted: None,
@@ -149,39 +163,92 @@ impl OutcomeModel {
     }
 
     /// Replaces the paper's surrogate by the fused one.
-    fn adopt(&mut self, round: &Round, fused: Fused) {
-        let (features, fitted) =
-            (round.request.candidates.features(), fused.hyperparameters().clone());
-        self.marginals = fused.marginals(None, features);
-        let kinds = disagreements(&fused, &self.reports, &self.marginals, round.slots.is_empty());
-        for (position, (site, kind)) in self.sites.iter_mut().zip(kinds).enumerate() {
-            (site.is_left_out, site.disagreement) = (fused.terms(position).disagrees(), kind);
+    fn adopt(&mut self, round: &Round, mut fused: Fused, stuck: &[usize]) {
+        let mut results =
+            Vec::from_iter(self.reports.iter().map(|report| report.posterior.records));
+        stuck.iter().for_each(|site| results[*site] = 0);
+        let mut kinds = disagreements(&fused, &results, round.request.candidates.features());
+        stuck.iter().for_each(|site| kinds[*site] = Some(Disagreement::Stuck));
+        let site_fit = |(old, disagreement): (&SiteFit, Option<Disagreement>)| {
+            let is_left_out = match disagreement {
+                Some(Disagreement::Shape | Disagreement::Offset) => {
+                    round.method.objectives != Some(Objectives::Related)
+                }
+                kind => kind == Some(Disagreement::Stuck),
+            };
+            SiteFit { is_left_out, disagreement, ..*old }
+        };
+        let mut sites: Vec<SiteFit> = self.sites.iter().zip(kinds).map(site_fit).collect();
+        // It takes some site to hold the others against.
+        if !sites.iter().any(SiteFit::counts) {
+            sites.iter_mut().for_each(|site| site.is_left_out = false);
         }
-        self.evaluated = evaluated(round, self.outcome, &self.sites);
-        let overconfidence = overconfidence(&fused, features, &self.marginals, &self.evaluated);
-        self.settled_variance = fused.settled_variance();
-        self.typical_noise = typical_noise(&fused, &self.sites);
-        self.surrogate = Arc::new(fused);
-
-        let is_exact = fitted.repeatability == Repeatability::Exact;
-        // Privacy adds noise to a site's results, however exact its instrument is.
-        let exact_noise = fitted.variance * fitted.noise(&SiteTerms::TYPICAL);
-        self.is_deterministic |= is_exact && self.typical_noise <= exact_noise;
+        self.sites = sites.into();
+        fused.average(&Vec::from_iter(self.counted().map(|at| (at, self.reports[at].weight))));
         let refits = || self.reports.iter().filter_map(Report::refit);
-        self.noise = match fitted.repeatability {
+        self.noise = match fused.hyperparameters().repeatability {
             _ if refits().next().is_none() => NoiseStatus::LeftToSites,
             Repeatability::Noisy(_) => NoiseStatus::Shown,
             _ => NoiseStatus::InDoubt,
         };
-        if round.method.answers_from_surrogate() {
-            self.overconfidence = Some(overconfidence);
-            self.answerable_variance = match self.noise {
-                NoiseStatus::InDoubt => self.settled_variance,
-                _ => self.typical_noise / overconfidence,
+        let fused = Arc::new(fused);
+        (self.surrogate, self.fused) = (fused.clone(), Some(fused));
+        *self = self.seen_by(round, None);
+    }
+
+    /// The sites that the study's objective is the mean of.
+    pub fn counted(&self) -> impl Iterator<Item = usize> + Clone {
+        (0..self.sites.len()).filter(|site| self.sites[*site].counts())
+    }
+
+    /// Whether a site has an objective of its own.
+    pub fn differs_at(&self, site: usize) -> bool {
+        self.surrogate.relation(site) == Relation::Related
+    }
+
+    /// For a mean of objectives, the share of a counted site's variation that is common to all, on average.
+    pub fn common_share(&self) -> Option<f64> {
+        let fused = self.fused.as_ref().filter(|_| self.is_mean)?;
+        let shares = self.counted().map(|site| fused.terms(site).correlation().powi(2));
+        Some(shares.sum::<f64>() / self.counted().count() as f64)
+    }
+
+    /// The same model, about one site's objective or else the study's.
+    pub fn seen_by(&self, round: &Round, site: Option<usize>) -> Self {
+        let mut seen = Self { site, ..self.clone() };
+        let Some(fused) = &self.fused else { return Self { site: None, ..seen } };
+        let (features, fitted) = (round.request.candidates.features(), fused.hyperparameters());
+        let sites: Vec<usize> = match site {
+            Some(site) if self.differs_at(site) => vec![site],
+            Some(_) => self.counted().filter(|other| !self.differs_at(*other)).collect(),
+            None => self.counted().collect(),
+        };
+        seen.is_mean = sites.len() > 1 && sites.iter().any(|site| self.differs_at(*site));
+        seen.marginals = fused.marginals(site, features);
+        seen.evaluated = evaluated(round, self.outcome, &sites);
+        seen.settled_variance = fused.settled_variance(site);
+        seen.typical_noise = typical_noise(&**fused, &sites);
+        // Privacy adds noise to a site's results, however exact its instrument is.
+        let is_exact = |site: &&usize| {
+            fused.noise(**site) <= fitted.variance * fitted.noise(&fused.terms(**site))
+        };
+        seen.is_deterministic = round.method.noise == NoiseRule::None
+            || fitted.repeatability == Repeatability::Exact
+                && 2 * sites.iter().filter(is_exact).count() > sites.len();
+        if round.method.answers_from_surrogate() || site.is_some() {
+            let overconfidence = overconfidence(fused, features, &seen.marginals, &seen.evaluated);
+            seen.overconfidence = Some(overconfidence);
+            seen.answerable_variance = match self.noise {
+                // No result shows a mean of objectives that differ, so there the model has to be trusted.
+                _ if seen.is_mean => f64::INFINITY,
+                NoiseStatus::InDoubt => seen.settled_variance,
+                _ => seen.typical_noise / overconfidence,
             };
             // A mean can overshoot, except where an exact result pins it down.
-            self.caution = f64::from(!self.is_deterministic || self.evaluated.is_empty());
+            seen.caution =
+                f64::from(seen.is_mean || !seen.is_deterministic || seen.evaluated.is_empty());
         }
+        seen
     }
 
     fn fit(
@@ -209,7 +276,7 @@ impl OutcomeModel {
         }
         let fewer = thinned(round.request.candidates.features(), inducing, &self.evaluated);
         let sample = Pool::new(round, self.outcome, &self.reports, &fewer).map(Pool::sampled);
-        sample.as_ref().unwrap_or(pool).fit(start, round.number as usize)
+        sample.as_ref().unwrap_or(pool).fit(start, round.method.objectives, round.number as usize)
     }
 
     /// Whether the acquisition must choose new points. In a continuous space a neighbour tells as much
@@ -241,8 +308,10 @@ impl OutcomeModel {
     /// are judged against the model's variance and the noise together. Repeats pin the noise down, so all
     /// of that excess is laid on the model.
     pub fn widened(&self, Marginal { mean, variance }: Marginal) -> Marginal {
+        // Where sites differ, their peaks lie apart and their mean has no sharp one to flatten.
+        let squared_bias = if self.is_mean { 0.0 } else { SQUARED_BIAS };
         let added = |overconfidence: f64| {
-            SQUARED_BIAS * variance + (overconfidence - 1.0) * (variance + self.typical_noise)
+            squared_bias * variance + (overconfidence - 1.0) * (variance + self.typical_noise)
         };
         Marginal { mean, variance: variance + self.overconfidence.map_or(0.0, added) }
     }
@@ -255,15 +324,13 @@ impl OutcomeModel {
     }
 }
 
-fn typical_noise(surrogate: &dyn Surrogate, sites: &[SiteFit]) -> f64 {
-    let counted = (0..sites.len()).filter(|site| sites[*site].counts());
-    median(&Vec::from_iter(counted.map(|site| surrogate.noise(site)))).unwrap_or(0.0)
+fn typical_noise(surrogate: &dyn Surrogate, sites: &[usize]) -> f64 {
+    median(&Vec::from_iter(sites.iter().map(|site| surrogate.noise(*site)))).unwrap_or(0.0)
 }
 
-/// The request's candidates at which one of the `sites` that count has measured an outcome.
-fn evaluated(round: &Round, outcome: usize, sites: &[SiteFit]) -> Vec<usize> {
-    let counted = round.sites.iter().zip(sites).filter(|(_, fit)| fit.counts());
-    let names: HashSet<&String> = counted.map(|(site, _)| &site.name).collect();
+/// The request's candidates at which one of these `sites` has measured an outcome.
+fn evaluated(round: &Round, outcome: usize, sites: &[usize]) -> Vec<usize> {
+    let names: HashSet<&String> = sites.iter().map(|site| &round.sites[*site].name).collect();
     let evaluations = round.history.succeeded().filter(|evaluation| {
         evaluation.measured(outcome) && evaluation.site.iter().all(|name| names.contains(name))
     });

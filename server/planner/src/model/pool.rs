@@ -9,6 +9,7 @@ use rayon::prelude::*;
 use tracing::debug_span;
 
 use super::carry::carry_to_warps;
+use super::main_effects::MainEffects;
 use super::pseudo_observations::PseudoObservations;
 use crate::round::{Report, Round};
 
@@ -19,15 +20,23 @@ const WHITE_DETAIL: f64 = 0.1;
 /// A fit costs the cube of the number of its observations. It takes this many from each of four or
 /// more sites, and correspondingly more from each of fewer.
 const OBSERVATIONS_FOR_A_FIT: usize = 128;
+/// A site is stuck once it has the same result at this many points, while most other sites' results vary.
+const POINTS_TO_BE_STUCK: usize = 8;
 
 /// The evidence of every site that has any, on one outcome.
 #[derive(Debug)]
 pub(super) struct Pool {
     /// The kernel that this round's request asked the sites to use.
     pub requested: Kernel,
+    pub main_effects: MainEffects,
     /// The features of the inducing points.
     pub inducing: Matrix,
     pub sites: Vec<PseudoObservations>,
+    /// The positions of the sites that are stuck, and so not among `sites`. Results that never vary grow
+    /// ever likelier as their scale shrinks, and would draw the whole fit after them.
+    pub stuck: Vec<usize>,
+    /// Whether the points that can be assigned lie well apart, with no close neighbours.
+    pub is_discrete: bool,
     /// What unwarped values are measured from, so that a large constant costs no digits.
     pub origin: f64,
     /// The request's warps, or none if some site's agent is too old to apply them.
@@ -69,14 +78,28 @@ impl Pool {
             own.warped.truncate(1 + warps.len());
             Some(own)
         };
-        Some(Self {
+        let pool = Self {
+            stuck: Vec::new(),
+            is_discrete: round.method.space.size().is_some(),
             requested: prior.kernel(first.kernel.family),
+            main_effects: MainEffects::of(&round.method.space),
             inducing: first.candidates.features().select_rows(inducing),
             sites: updates.par_iter().filter_map(observe).collect(),
             origin,
             warps: warps.to_vec(),
             typical_variance: typical(|update| update.kernel.variance),
-        })
+        };
+        Some(pool.with_stuck_sites_apart())
+    }
+
+    fn with_stuck_sites_apart(mut self) -> Self {
+        let flat = Vec::from_iter(self.sites.iter().filter(|site| self.are_flat(&[site])));
+        if 2 * flat.len() <= self.sites.len() {
+            let stuck = flat.into_iter().filter(|site| site.count() >= POINTS_TO_BE_STUCK);
+            self.stuck = stuck.map(|site| site.site).collect();
+            self.sites.retain(|site| !self.stuck.contains(&site.site));
+        }
+        self
     }
 
     /// With no more observations than a fit needs.

@@ -7,14 +7,26 @@ use cokg_math::linalg::Factor::{Plain, Transposed};
 use cokg_math::linalg::{Matrix, add_scaled, column, product};
 use cokg_math::posterior::OwnErrors;
 
-use super::hyperparameters::{Hyperparameters, SiteTerms};
-use crate::round::{Disagreement, Report};
+use super::hyperparameters::Hyperparameters;
+use super::site_terms::SiteTerms;
+use crate::round::Report;
 
 /// Covers the rounding in an observation's variance, which is 1 under the site's own prior.
 const JITTER: f64 = 1e-10;
-/// A site that deviates may have another constant mean too, with this many times the deviation's
-/// variance.
-const MEAN_OF_DEVIATION: f64 = 10.0;
+/// Covers the rounding in a level's variance, which can dwarf all else.
+const LEVEL_JITTER: f64 = 1e-14;
+
+/// The variance of each thing that a site's observations hold beside the common part, as a share of
+/// the signal's.
+#[derive(Clone, Copy, Default)]
+pub(super) struct OwnVariances {
+    /// The site's own function, at the inducing points.
+    pub signal: f64,
+    /// Its whole objective, away from the inducing points.
+    pub residual: f64,
+    pub noise: f64,
+    pub level: f64,
+}
 
 /// The part of a site's pseudo-observations that depends on the warp.
 #[derive(Clone, Debug)]
@@ -51,8 +63,6 @@ impl Warped {
 pub(super) struct PseudoObservations {
     /// The site's position in the round.
     pub site: usize,
-    /// How the last round found the site to be at odds with the rest.
-    pub disagreement: Option<Disagreement>,
     pub loadings: Matrix,
     pub mean_loadings: Matrix,
     /// First under no warp, and then under each that the site applied.
@@ -88,7 +98,6 @@ impl PseudoObservations {
             Warped { values, scatter: 0.0, log_slope: 0.0, errors: None, expected_error: 0.0 };
         let mut observations = Self {
             site,
-            disagreement: report.disagreement,
             loadings: prior.factor()?.back_substitute(whitened),
             mean_loadings,
             warped: vec![plain],
@@ -162,25 +171,49 @@ impl PseudoObservations {
         known / model.variance + if self.stated_noise.is_none() { model.noise(terms) } else { 0.0 }
     }
 
-    /// The covariance of all that the observations hold beside the common objective at the inducing
-    /// points. `signal` is the covariance that the common objective gives them. Both are shares of the
-    /// signal's variance.
+    /// The variance of the noise on the site's next result, in warped units.
+    pub fn next_noise(&self, model: &Hyperparameters, terms: &SiteTerms) -> f64 {
+        let fitted = model.variance * self.noise_variance(model, terms);
+        self.stated_noise.unwrap_or(fitted + self.warped[model.warp].expected_error)
+    }
+
+    pub fn own_variances(&self, model: &Hyperparameters, terms: &SiteTerms) -> OwnVariances {
+        OwnVariances {
+            signal: terms.own_variance(),
+            residual: terms.scale().powi(2),
+            noise: self.noise_variance(model, terms),
+            level: terms.level_variance(),
+        }
+    }
+
+    /// The covariance that these variances give the observations. `signal` is the covariance that a
+    /// function of variance 1 gives them through the inducing points.
+    pub fn covariance_from(&self, variances: &OwnVariances, signal: Matrix) -> Matrix {
+        let mut total = signal * variances.signal;
+        add_scaled(total.as_mut_slice(), variances.residual, self.residual.as_slice());
+        add_scaled(total.as_mut_slice(), variances.noise, self.noise.as_slice());
+        let ones = self.mean_loadings.column(0);
+        total.ger(variances.level, &ones, &ones, 1.0);
+        total
+    }
+
+    /// The covariance of all that the observations hold beside the common part at the inducing points,
+    /// as a share of the signal's variance. `signal` is as for [`Self::covariance_from`].
     pub fn own_covariance(
         &self,
         model: &Hyperparameters,
         terms: &SiteTerms,
         signal: Matrix,
     ) -> Matrix {
-        let mut total = signal * terms.deviation;
-        add_scaled(total.as_mut_slice(), 1.0 + terms.deviation, self.residual.as_slice());
-        add_scaled(total.as_mut_slice(), self.noise_variance(model, terms), self.noise.as_slice());
+        let variances = self.own_variances(model, terms);
+        let mut total = self.covariance_from(&variances, signal);
         if let Some(errors) = &self.warped[model.warp].errors {
             add_scaled(total.as_mut_slice(), model.variance.recip(), errors.as_slice());
         }
-        let ones = self.mean_loadings.column(0);
-        total.ger(terms.offset + MEAN_OF_DEVIATION * terms.deviation, &ones, &ones, 1.0);
+        let jitter = JITTER * variances.residual
+            + LEVEL_JITTER * variances.level * self.mean_loadings.norm_squared();
         for index in 0..self.count() {
-            total[(index, index)] += JITTER;
+            total[(index, index)] += jitter;
         }
         total
     }

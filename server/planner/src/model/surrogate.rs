@@ -27,21 +27,21 @@ impl Belief {
     }
 }
 
-/// How one site's belief stands to the common belief.
+/// How one site's belief stands to the other sites'.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Relation {
-    /// The two are the same.
+    /// The site has the common objective, and the same belief as every other site that has.
     Equal,
-    /// The site's belief differs, but other sites' results inform it too.
+    /// The site has an objective of its own, which other sites' results inform too.
     Related,
-    /// The site's belief rests on its own results alone.
+    /// The site has the common objective, but its belief rests on its own results alone.
     Separate,
 }
 
 /// A model that gives a Gaussian belief about an outcome.
 ///
 /// A point is a row of `features`. A `site` is a position among the round's, and `None` asks about
-/// the objective that all sites have in common. Values are in the units of [`Self::warp`].
+/// the study's objective, which is the weighted mean of the sites'. Values are in the units of [`Self::warp`].
 pub trait Surrogate: std::fmt::Debug + Send + Sync {
     /// The mean and the variance at each point.
     fn marginals(&self, site: Option<usize>, features: &Matrix) -> Vec<Marginal>;
@@ -49,7 +49,17 @@ pub trait Surrogate: std::fmt::Debug + Send + Sync {
     /// The joint posterior at the points.
     fn belief(&self, site: Option<usize>, features: &Matrix) -> Belief;
 
-    /// How a site's belief stands to the common one.
+    /// At each point, the share of a site's variance that results at other sites could remove.
+    fn common_shares(&self, _site: usize, features: &Matrix) -> Vec<f64> {
+        vec![1.0; features.nrows()]
+    }
+
+    /// How much a site's objective varies, as a multiple of a typical site's.
+    fn scale(&self, _site: usize) -> f64 {
+        1.0
+    }
+
+    /// How a site's belief stands to the other sites'.
     fn relation(&self, site: usize) -> Relation;
 
     /// The variance of the noise on a site's next result.

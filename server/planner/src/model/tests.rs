@@ -15,13 +15,16 @@ use rand::RngExt;
 use serde::Deserialize;
 
 use super::carry::carry_to_candidates;
+use super::derivatives::derivatives;
+use super::diagnostics::disagreements;
 use super::fused::Fused;
-use super::hyperparameters::{Hyperparameters, Repeatability, SiteTerms};
-use super::hyperprior::{logs, with_logs};
+use super::hyperparameters::{Hyperparameters, Repeatability};
+use super::hyperprior::log_prior;
 use super::likelihood::Group;
 use super::pool::Pool;
+use super::site_terms::SiteTerms;
 use super::surrogate::{Marginal, Surrogate};
-use crate::{History, Report, Request, Round, Site, Tolerances};
+use crate::{Disagreement, History, Report, Request, Round, Site, Tolerances};
 
 const WARP: Warp = Warp { centre: 1.5, width: 0.4, power: -0.5 };
 const SURVEYED_NOISE: f64 = 0.01;
@@ -92,6 +95,15 @@ fn report(
     }
 }
 
+/// The covariance of two sites' objectives at two points, where that of the common part is `signal`.
+fn coupled(model: &Hyperparameters, [first, second]: [usize; 2], signal: f64) -> f64 {
+    let [own, other] = [first, second].map(|site| model.sites[site]);
+    match first == second {
+        true => own.scale().powi(2) * signal + model.variance * own.level_variance(),
+        false => own.scale() * own.correlation() * other.scale() * other.correlation() * signal,
+    }
+}
+
 /// The records of three sites, one after another, on or between the points of a grid.
 struct Records {
     points: Vec<Point>,
@@ -139,7 +151,7 @@ impl Records {
         later.candidates = Arc::new(Candidates::new(&square(), later_candidates));
         later.priors[0].pooling.as_mut().unwrap().warps = warps;
         let site = |posterior: Posterior| {
-            let report = Report { posterior: Arc::new(posterior), weight: 1.0, disagreement: None };
+            let report = Report { posterior: Arc::new(posterior), weight: 1.0 };
             Site {
                 name: String::new(),
                 by_hand: false,
@@ -183,11 +195,10 @@ impl Records {
         let features = square().features(&self.points);
         let (signal, each) = (self.prior(model, &features, &features), self.points.len() / 3);
         let covariance = signal.map_with_location(|a, b, signal| {
-            let terms = &model.sites[a / each];
-            let level = model.variance * (terms.offset + 10.0 * terms.deviation);
-            let own = f64::from(a / each == b / each) * (terms.deviation * signal + level);
+            let (terms, shared) =
+                (&model.sites[a / each], coupled(model, [a / each, b / each], signal));
             let error = self.errors[a] * if model.warp > 0 { WARPED_ERRORS } else { 1.0 };
-            signal + own + f64::from(a == b) * (model.variance * model.noise(terms) + error)
+            shared + f64::from(a == b) * (model.variance * model.noise(terms) + error)
         });
         let warped = self
             .values
@@ -196,23 +207,22 @@ impl Records {
         (covariance, Vector::from_iterator(self.values.len(), warped))
     }
 
-    /// Ordinary kriging of the objective at a site, or for `None` of the common one.
-    fn kriging(
-        &self,
-        model: &Hyperparameters,
-        site: Option<usize>,
-        at: &Matrix,
-    ) -> (Vector, Matrix) {
+    /// Ordinary kriging of the mean of the sites' objectives, with these weights.
+    fn kriging(&self, model: &Hyperparameters, weights: [f64; 3], at: &Matrix) -> (Vector, Matrix) {
         let (covariance, values) = self.plain(model);
         let (precision, each) = (covariance.try_inverse().unwrap(), self.points.len() / 3);
-        let deviation = site.map_or(0.0, |site| model.sites[site].deviation);
-        let between = self.prior(model, at, &square().features(&self.points)).map_with_location(
-            |_, row, entry| entry * (1.0 + deviation * f64::from(Some(row / each) == site)),
-        );
+        let with_site = |other: usize, signal: f64| -> f64 {
+            (0..3).map(|site| weights[site] * coupled(model, [site, other], signal)).sum()
+        };
+        let between = self
+            .prior(model, at, &square().features(&self.points))
+            .map_with_location(|_, row, entry| with_site(row / each, entry));
         let (gain, total) = (&between * &precision, precision.sum());
         let level = precision.column_sum().dot(&values) / total;
         let left = gain.column_sum().map(|sum| 1.0 - sum);
-        let covariance = self.prior(model, at, at) * (1.0 + deviation)
+        let covariance = self
+            .prior(model, at, at)
+            .map(|entry| (0..3).map(|site| weights[site] * with_site(site, entry)).sum::<f64>())
             - &gain * between.transpose()
             + &left * left.transpose() / total;
         ((gain * values.add_scalar(-level)).add_scalar(level), covariance)
@@ -237,19 +247,20 @@ fn kernel(family: Family, length_scales: [f64; 2]) -> Kernel {
 }
 
 /// Hyperparameters that share nothing with the survey's.
-fn models() -> [Hyperparameters; 2] {
+fn models() -> [Hyperparameters; 3] {
     let plain = Hyperparameters {
         warp: 0,
         kernel: kernel(Family::Matern52, [0.3, 0.7]),
         variance: 1.5,
         nugget: 0.003,
         repeatability: Repeatability::Noisy(0.7),
-        sites: vec![SiteTerms::TYPICAL; 3],
+        likeness: 1.0,
+        sites: vec![SiteTerms::COMMON; 3],
     };
     let sites = vec![
-        SiteTerms { noisiness: 20.0, ..SiteTerms::TYPICAL },
-        SiteTerms { deviation: 0.03, ..SiteTerms::TYPICAL },
-        SiteTerms { offset: 0.1, ..SiteTerms::TYPICAL },
+        SiteTerms { log_noisiness: Some(3.0), ..SiteTerms::COMMON },
+        SiteTerms::of([0.4, -0.8, -1.0, 0.3].map(Some)),
+        SiteTerms { log_level: Some(-2.0), ..SiteTerms::COMMON },
     ];
     let rich = Hyperparameters {
         warp: 1,
@@ -259,12 +270,14 @@ fn models() -> [Hyperparameters; 2] {
         sites,
         ..plain.clone()
     };
-    [plain, rich]
+    let terms = [[-0.5, 2.5, 0.5, -0.2], [0.1, 0.7, -1.0, 0.3], [0.7, 0.0, -3.0, 1.0]];
+    let sites = terms.map(|terms| SiteTerms::of(terms.map(Some))).into();
+    [plain.clone(), rich, Hyperparameters { sites, ..plain }]
 }
 
 fn fitted(records: &Records) -> Hyperparameters {
     let pool = records.pool();
-    pool.fit(pool.unfitted(&surveyed(), Repeatability::Untested), 0)
+    pool.fit(pool.unfitted(&surveyed(), Repeatability::Untested), None, 0)
 }
 
 #[test]
@@ -277,24 +290,40 @@ fn it_equals_pooling_the_records_to_1e_6_when_they_lie_on_candidates() {
         let elsewhere = [vec![0.31, 0.77], vec![0.9, 0.04]];
         let at = square().features(&[&records.candidates[..], &elsewhere].concat());
         for model in models() {
-            let fused = Fused::new(&records.pool(), model.clone()).unwrap();
-            for site in [None, Some(1)] {
+            let mut fused = Fused::new(&records.pool(), model.clone(), 3).unwrap();
+            fused.average(&[(0, 2.0), (1, 5.0), (2, 3.0)]);
+            let targets = [
+                (Some(0), [1.0, 0.0, 0.0]),
+                (Some(1), [0.0, 1.0, 0.0]),
+                (Some(2), [0.0, 0.0, 1.0]),
+            ];
+            // Under a warp the sites' mean is not linear in their objectives.
+            let mean = (model.warp == 0).then_some((None, [0.2, 0.5, 0.3]));
+            for (site, weights) in targets.into_iter().chain(mean) {
                 let (belief, (mean, covariance)) =
-                    (fused.belief(site, &at), records.kriging(&model, site, &at));
-                assert!((Vector::from_vec(belief.mean) - mean).amax() < 1e-6);
-                assert!((belief.covariance - covariance).amax() < 1e-6);
-            }
-            let (mean, covariance) = records.kriging(&model, None, &at);
-            for (index, Marginal { mean: found, variance }) in
-                fused.marginals(None, &at).into_iter().enumerate()
-            {
-                assert!(
-                    (found - mean[index]).abs().max((variance - covariance[(index, index)]).abs())
-                        < 1e-6
-                );
+                    (fused.belief(site, &at), records.kriging(&model, weights, &at));
+                assert!((Vector::from_vec(belief.mean) - &mean).amax() < 1e-6);
+                assert!((belief.covariance - &covariance).amax() < 1e-6);
+                for (index, Marginal { mean: found, variance }) in
+                    fused.marginals(site, &at).into_iter().enumerate()
+                {
+                    assert!((found - mean[index]).abs() < 1e-6);
+                    assert!((variance - covariance[(index, index)]).abs() < 1e-6);
+                }
             }
         }
     }
+}
+
+#[test]
+fn under_a_warp_the_sites_are_averaged_in_the_outcomes_units() {
+    let records = Records::new(12, true, |site, value| value - site as f64);
+    let mut fused = Fused::new(&records.pool(), models()[1].clone(), 3).unwrap();
+    fused.average(&[(0, 1.0), (1, 1.0), (2, 2.0)]);
+    let at = square().features(&records.points[..1]);
+    let [mean, first, second, third] = [None, Some(0), Some(1), Some(2)]
+        .map(|site| fused.in_units(fused.marginals(site, &at)[0]).0);
+    assert!((mean - (first + second + 2.0 * third) / 4.0).abs() < 1e-9);
 }
 
 #[test]
@@ -307,8 +336,8 @@ fn it_is_close_to_pooling_when_they_do_not() {
         ..models()[0].clone()
     };
     let at = square().features(&records.candidates);
-    let (mean, covariance) = records.kriging(&model, None, &at);
-    let belief = Fused::new(&records.pool(), model).unwrap().belief(None, &at);
+    let (mean, covariance) = records.kriging(&model, [1.0, 0.0, 0.0], &at);
+    let belief = Fused::new(&records.pool(), model, 3).unwrap().belief(None, &at);
     assert!((Vector::from_vec(belief.mean) - mean).amax() < 0.02);
     assert!((belief.covariance - &covariance).norm() < 0.01 * covariance.norm());
 }
@@ -317,12 +346,12 @@ fn it_is_close_to_pooling_when_they_do_not() {
 fn the_likelihood_ratio_of_two_models_is_that_of_the_pooled_records() {
     let records = Records::new(12, true, |_, value| value);
     let pool = records.pool();
-    let group = Group::new(&pool, pool.sites.iter().collect());
-    let [first, second] = models().map(|model| {
+    let group = Group::new(&pool, pool.sites.iter().collect(), true);
+    let [first, second, third] = models().map(|model| {
         let likelihood = group.likelihood(&model, &group.smooth(&model)).unwrap();
         likelihood.at(model.warp, model.variance) - records.restricted_likelihood(&model)
     });
-    assert!((first - second).abs() < 1e-4, "{first} {second}");
+    assert!((first - second).abs().max((first - third).abs()) < 1e-4, "{first} {second} {third}");
 }
 
 #[test]
@@ -331,16 +360,18 @@ fn the_gradient_matches_finite_differences() {
     pool.sites[0].repeats = 3;
     (pool.sites[0].warped[0].scatter, pool.sites[0].warped[1].scatter) = (0.02, 0.05);
     pool.sites[2].known_noise = 0.01;
-    let group = Group::new(&pool, pool.sites.iter().collect());
+    let group = Group::new(&pool, pool.sites.iter().collect(), true);
     for model in models() {
         let smooth = group.smooth(&model);
-        let (gradient, _) =
-            group.derivatives(&model, &smooth, &group.likelihood(&model, &smooth).unwrap());
+        let likelihood = group.likelihood(&model, &smooth).unwrap();
+        let gradient = derivatives(&group, &model, &smooth, &likelihood, true).0
+            + log_prior(&group, &model).1.gradient;
         let height = |index: usize, step: f64| {
-            let mut moved = logs(&model);
+            let mut moved = model.coordinates();
             moved[index] += step;
-            let model = with_logs(&model, &moved);
+            let model = model.at(&moved);
             group.likelihood(&model, &group.smooth(&model)).unwrap().at(model.warp, model.variance)
+                + log_prior(&group, &model).0
         };
         for (index, slope) in gradient.iter().enumerate() {
             let numeric = (height(index, 1e-5) - height(index, -1e-5)) / 2e-5;
@@ -367,14 +398,14 @@ fn the_gradient_matches_scikit_learns_on_the_pooled_records() {
         let family = Family::from_name(&case.family).unwrap();
         let errors = vec![0.0; values.len()];
         let pool = Records { candidates: points.clone(), points, values, errors, family }.pool();
-        let group = Group::new(&pool, pool.sites.iter().collect());
+        let group = Group::new(&pool, pool.sites.iter().collect(), true);
         let (kernel, nugget, repeatability) =
             (kernel(family, [x, y]), noise / variance, Repeatability::Untested);
         let model =
             Hyperparameters { kernel, variance, nugget, repeatability, ..models()[0].clone() };
         let smooth = group.smooth(&model);
         let (found, _) =
-            group.derivatives(&model, &smooth, &group.likelihood(&model, &smooth).unwrap());
+            derivatives(&group, &model, &smooth, &group.likelihood(&model, &smooth).unwrap(), true);
         // Here the noise is a share of the variance, and so moves with it.
         let expected = [gradient[0], gradient[1], gradient[2] + gradient[3], gradient[3]];
         assert!(
@@ -392,13 +423,16 @@ fn the_fit_warps_only_results_that_call_for_it() {
 
 #[test]
 fn the_fit_sets_apart_the_site_that_differs_and_no_other() {
-    assert_eq!(fitted(&Records::new(20, true, |_, value| value)).sites, [SiteTerms::TYPICAL; 3]);
+    assert_eq!(fitted(&Records::new(20, true, |_, value| value)).sites, [SiteTerms::COMMON; 3]);
     for factor in [1000.0, 0.001, -1.0] {
         let records =
             Records::new(20, true, |site, value| if site == 1 { factor * value } else { value });
         let model = fitted(&records);
-        let disagrees: Vec<bool> = model.sites.iter().map(SiteTerms::disagrees).collect();
-        assert_eq!(disagrees, [false, true, false], "× {factor}: {model:?}");
+        assert!((model.sites[1].loading() / factor - 1.0).abs() < 0.1, "× {factor}: {model:?}");
+        assert_eq!([model.sites[0], model.sites[2]], [SiteTerms::COMMON; 2]);
+        let fused = Fused::new(&records.pool(), model, 3).unwrap();
+        let kinds = disagreements(&fused, &[20; 3], &square().features(&records.candidates));
+        assert_eq!(kinds, [None, Some(Disagreement::Shape), None], "× {factor}");
     }
 }
 
@@ -406,7 +440,8 @@ fn the_fit_sets_apart_the_site_that_differs_and_no_other() {
 fn offsets_between_sites_leave_the_average_site() {
     let [plain, offset] = [[0.0; 3], [3.0, -1.0, 1.0]].map(|offsets| {
         let records = Records::new(20, false, |site, value| value + offsets[site]);
-        let fused = Fused::new(&records.pool(), fitted(&records)).unwrap();
+        let mut fused = Fused::new(&records.pool(), fitted(&records), 3).unwrap();
+        fused.average(&[(0, 1.0), (1, 1.0), (2, 1.0)]);
         Vector::from_vec(fused.belief(None, &square().features(&records.points)).mean)
     });
     assert!((offset - plain).add_scalar(-1.0).amax() < 0.08);
@@ -425,7 +460,7 @@ fn an_old_report_is_carried_to_other_candidates_exactly_and_to_other_warps_close
     let (carried, at) =
         (records.pool_for(later, warps.into()), square().features(&records.candidates));
     let means = |pool: &Pool, warp: usize| {
-        let fused = Fused::new(pool, Hyperparameters { warp, ..models()[0].clone() }).unwrap();
+        let fused = Fused::new(pool, Hyperparameters { warp, ..models()[0].clone() }, 3).unwrap();
         Vector::from_vec(fused.belief(None, &at).mean)
     };
     for warp in [0, 1] {

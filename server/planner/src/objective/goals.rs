@@ -3,12 +3,14 @@
 use std::collections::BTreeSet;
 
 use cokg_math::linalg::Matrix;
-use cokg_math::outcome::SURE;
+use cokg_math::outcome::{NamedOutcome, SURE};
 use cokg_math::pareto::{extent, front, proper_front};
 
+use super::cohort::Cohort;
 use super::failures::Failures;
 use super::scale::Scale;
 use super::undominated::Undominated;
+use crate::history::History;
 use crate::model::{Marginal, OutcomeModel};
 use crate::round::Round;
 
@@ -24,13 +26,21 @@ const LEAST_RATE: f64 = 0.01;
 /// Counts often do, as with "at most 0 defects".
 const ON_THE_LIMIT: f64 = 0.01;
 
-/// What a study wants, as far as this round's models can judge it.
+/// What a study or one of its cohorts wants, as far as this round's models can judge it.
 ///
 /// A point is described by a slice of marginals, one for each of `models`. Its scores are one number
 /// for each goal or target, with greater as better.
 pub(crate) struct Objective<'a> {
     pub round: &'a Round,
+    /// Whether it is a cohort's, and not the whole study's.
+    pub is_cohort: bool,
+    /// The sites that it is for, in increasing order.
+    pub sites: Vec<usize>,
+    /// The evaluations that make a point known or taken for those sites.
+    pub history: &'a History,
     /// The models of the outcomes that some site has measured; until then, that of the first outcome.
+    /// Where sites differ, the study's limits must hold at each of them, and so the cohorts' models of
+    /// the outcomes with limits follow.
     pub models: Vec<&'a OutcomeModel>,
     /// One for each model.
     pub scales: Vec<Scale>,
@@ -52,18 +62,48 @@ pub(crate) fn by_point(by_outcome: &[Vec<Marginal>]) -> Vec<Vec<Marginal>> {
     (0..by_outcome[0].len()).map(|at| by_outcome.iter().map(|all| all[at]).collect()).collect()
 }
 
+/// The models that an objective has of `all`, each with what is wanted of its outcome.
+fn wanted_of<'a>(round: &Round, all: &'a [OutcomeModel]) -> Vec<(&'a OutcomeModel, NamedOutcome)> {
+    let mut models: Vec<&OutcomeModel> = all.iter().filter(|model| model.results > 0).collect();
+    models.extend(all.first().filter(|_| models.is_empty()));
+    models.into_iter().map(|model| (model, round.method.outcomes[model.outcome].clone())).collect()
+}
+
 impl<'a> Objective<'a> {
-    pub fn new(round: &'a Round, all: &'a [OutcomeModel]) -> Self {
-        let mut models: Vec<&OutcomeModel> = all.iter().filter(|model| model.results > 0).collect();
-        models.extend(all.first().filter(|_| models.is_empty()));
-        let scale = |model: &&OutcomeModel| {
-            Scale::new(&round.method.outcomes[model.outcome], model.surrogate.warp())
-        };
+    /// The whole study's, from the model of each outcome.
+    pub fn of_study(round: &'a Round, all: &'a [OutcomeModel], cohorts: &'a [Cohort]) -> Self {
+        let (mut wanted, mut at_each_site) = (wanted_of(round, all), Vec::new());
+        for (model, outcome) in wanted.iter_mut().filter(|at| at.0.is_mean && at.1.has_limits()) {
+            let mut limits = outcome.clone();
+            (limits.aim, outcome.at_least, outcome.at_most) = (None, None, None);
+            let counted =
+                cohorts.iter().filter(|at| at.sites.iter().any(|site| model.sites[*site].counts()));
+            at_each_site.extend(counted.map(|at| (&at.models[model.outcome], limits.clone())));
+        }
+        wanted.extend(at_each_site);
+        Self::new(round, None, wanted)
+    }
+
+    pub fn of_cohort(round: &'a Round, cohort: &'a Cohort) -> Self {
+        Self::new(round, Some(cohort), wanted_of(round, &cohort.models))
+    }
+
+    fn new(
+        round: &'a Round,
+        cohort: Option<&'a Cohort>,
+        wanted: Vec<(&'a OutcomeModel, NamedOutcome)>,
+    ) -> Self {
+        let scale =
+            |(model, outcome): &(&OutcomeModel, _)| Scale::new(outcome, model.surrogate.warp());
+        let models: Vec<&OutcomeModel> = wanted.iter().map(|(model, _)| *model).collect();
         let evaluated: BTreeSet<usize> =
             models.iter().flat_map(|at| at.evaluated.clone()).collect();
         let mut objective = Self {
             round,
-            scales: models.iter().map(scale).collect(),
+            is_cohort: cohort.is_some(),
+            sites: cohort.map_or_else(|| (0..round.sites.len()).collect(), |at| at.sites.clone()),
+            history: cohort.map_or(&round.history, |cohort| &cohort.history),
+            scales: wanted.iter().map(scale).collect(),
             failures: Failures::new(round),
             requested: by_point(&Vec::from_iter(models.iter().map(|at| at.marginals.clone()))),
             evaluated: evaluated.into_iter().collect(),
@@ -76,10 +116,20 @@ impl<'a> Objective<'a> {
         objective
     }
 
+    /// Whether it is this site's objective.
+    pub fn serves(&self, site: usize) -> bool {
+        self.sites.binary_search(&site).is_ok()
+    }
+
+    /// Whether the study's answer leaves these sites out, in some outcome.
+    pub fn is_left_out(&self) -> bool {
+        self.models.iter().any(|model| self.sites.iter().all(|site| model.sites[*site].is_left_out))
+    }
+
     /// The marginals of the point at each row of `features`.
     pub fn predict(&self, features: &Matrix) -> Vec<Vec<Marginal>> {
         by_point(&Vec::from_iter(
-            self.models.iter().map(|at| at.surrogate.marginals(None, features)),
+            self.models.iter().map(|at| at.surrogate.marginals(at.site, features)),
         ))
     }
 

@@ -4,11 +4,13 @@
 //! together as the `Objective`. `undominated` is the set of scores that would improve on the best so
 //! far, and `failures` is where results are not to be had.
 
+mod cohort;
 mod failures;
 mod goals;
 mod scale;
 mod undominated;
 
+pub(crate) use cohort::Cohort;
 pub(crate) use goals::{Objective, by_point};
 pub use scale::Scale;
 pub use undominated::Undominated;

@@ -16,7 +16,7 @@ const APART: f64 = 0.05;
 
 /// The candidates of the round's request, in their order, and then those that a search has found.
 pub(crate) struct Candidates<'a> {
-    objective: &'a Objective<'a>,
+    pub objective: &'a Objective<'a>,
     undominated: Undominated<'a>,
     keys: HashSet<Vec<u64>>,
     pub points: Vec<Point>,
@@ -98,10 +98,10 @@ impl<'a> Candidates<'a> {
     /// For each of the objective's models, whether each candidate may be assigned for its sake. A
     /// candidate must keep away from failures, and be new to the model if the model needs new points.
     pub fn open(&self) -> Vec<Vec<bool>> {
-        let (round, was_assigned) =
-            (self.objective.round, self.objective.round.history.was_assigned());
+        let Objective { round, history, .. } = self.objective;
+        let was_assigned = history.was_assigned();
         let unsuccessful =
-            round.history.evaluations.iter().filter(|at| !matches!(at.state, State::Succeeded(_)));
+            history.evaluations.iter().filter(|at| !matches!(at.state, State::Succeeded(_)));
         let unsuccessful: HashSet<_> = unsuccessful.map(|at| key(&at.point)).collect();
         let is_taken = |point: &Point| match round.method.noise {
             NoiseRule::None => was_assigned(point),

@@ -2,19 +2,16 @@
 //!
 //! A check is a slot and the position of a candidate.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 
 use cokg_math::linalg::{argmax, top};
 use cokg_math::method::NoiseRule;
 use cokg_math::space::{Point, key};
-use rand::Rng;
-use rand::seq::IteratorRandom;
 
 use super::candidates::Candidates;
 use crate::history::State;
 use crate::model::{NoiseStatus, OutcomeModel, REPEATS_TO_RULE_OUT_NOISE};
-use crate::objective::Objective;
-use crate::round::{Disagreement, Round};
+use crate::round::Round;
 
 /// Repeats are this many rounds apart, so that each is at a better point than the last. A study with
 /// batches has few rounds, so there they may follow each other.
@@ -24,32 +21,28 @@ const EVALUATIONS_PER_REPEAT: usize = 12;
 /// Likewise for exploitation steps.
 const EVALUATIONS_PER_EXPLOITATION: usize = 4;
 
-/// How many rounds like this one it takes to make so many evaluations.
-fn rounds_for(evaluations: usize, round: &Round) -> usize {
-    evaluations.div_ceil(round.slots.len().max(1))
+/// How many rounds with so many `slots` it takes to make so many `evaluations`.
+fn rounds_for(evaluations: usize, slots: usize) -> usize {
+    evaluations.div_ceil(slots.max(1))
 }
 
-/// This round's checks, among `slots`. `open` is as [`Candidates::open`] gives it.
-pub(super) fn model_checks(
-    objective: &Objective,
+/// This round's check for one cohort, among its `slots`. `open` is as [`Candidates::open`] gives it.
+/// Sites are taken to have noise of one kind, so only one cohort in a round `may_repeat`.
+pub(super) fn model_check(
     candidates: &Candidates,
     open: &[Vec<bool>],
     answer: &Point,
     slots: &[usize],
-) -> Vec<(usize, usize)> {
-    let (round, mut check) = (objective.round, None);
-    for (model, open) in objective.models.iter().zip(open) {
+    may_repeat: bool,
+) -> Option<(usize, usize)> {
+    let (objective, round) = (candidates.objective, candidates.objective.round);
+    let repeat = |(model, open): (&&OutcomeModel, &Vec<bool>)| {
         let mut slots = slots.to_vec();
-        slots.retain(|slot| model.sites[round.slots[*slot]].counts());
-        let cross_checks = cross_checks(round, model, open, &slots);
-        if !cross_checks.is_empty() {
-            return cross_checks;
-        }
-        check = check.or_else(|| repeat(round, model, open, answer, &slots));
-    }
-    let exploitation =
-        || Some((*slots.first()?, exploitation_step(objective, candidates, &open[0])?));
-    Vec::from_iter(check.or_else(exploitation))
+        slots.retain(|slot| model.sites[round.slots[*slot]].has_results);
+        repeat(round, model, open, answer, &slots)
+    };
+    let exploitation = || Some((*slots.first()?, exploitation_step(candidates, &open[0])?));
+    objective.models.iter().zip(open).filter(|_| may_repeat).find_map(repeat).or_else(exploitation)
 }
 
 /// Only a repeat can tell noise from detail, or expose a lucky result. So unless noise is ruled out, a
@@ -79,7 +72,8 @@ fn repeat(
         .collect();
     let counted = model.reports.iter().filter_map(|report| Some(report.refit()?.repeats as usize));
     let made = counted.sum::<usize>().max(ended.count() - distinct.len());
-    let (number, affordable) = (round.number as usize, rounds_for(EVALUATIONS_PER_REPEAT, round));
+    let (number, affordable) =
+        (round.number as usize, rounds_for(EVALUATIONS_PER_REPEAT, round.slots.len()));
     let apart =
         if round.has_batches() { affordable.min(ROUNDS_PER_REPEAT) } else { ROUNDS_PER_REPEAT };
     let is_about_to_stop = !open.contains(&true);
@@ -114,12 +108,10 @@ fn repeat(
 /// The peak of the predictions, if it is open and due. The acquisition trusts the mean between evaluated
 /// points, and so has no reason to evaluate there. Yet only that shows how sharp the peak is, or lets the
 /// peak be the answer while noise is in doubt. With several goals, the peaks are the ends of the front.
-fn exploitation_step(
-    objective: &Objective,
-    candidates: &Candidates,
-    open: &[bool],
-) -> Option<usize> {
-    let affordable = rounds_for(EVALUATIONS_PER_EXPLOITATION, objective.round);
+fn exploitation_step(candidates: &Candidates, open: &[bool]) -> Option<usize> {
+    let objective = candidates.objective;
+    let slots = objective.round.slots.iter().filter(|site| objective.serves(**site)).count();
+    let affordable = rounds_for(EVALUATIONS_PER_EXPLOITATION, slots);
     let rounds_apart = match objective.models[0].noise {
         // Beside a dense report only an evaluated point can be the answer, so it rests on these steps.
         NoiseStatus::LeftToSites if objective.models[0].answerable_variance == 0.0 => affordable,
@@ -138,40 +130,4 @@ fn exploitation_step(
     let peak = argmax(heights.iter().copied());
     let is_new = open[peak] && !objective.evaluated.contains(&peak);
     (is_new && heights[peak].is_finite()).then_some(peak)
-}
-
-/// A site that alone has found something much better looks like one that disagrees. So another site
-/// tries the best point of each new suspect.
-fn cross_checks(
-    round: &Round,
-    model: &OutcomeModel,
-    open: &[bool],
-    slots: &[usize],
-) -> Vec<(usize, usize)> {
-    let claim = |site: usize| {
-        let best_so_far = model.predictions().into_iter().map(|at| at.0).fold(f64::MIN, f64::max);
-        let means = &model.reports[site].posterior.mean;
-        let may_try = |at: &usize| open[*at] || round.method.noise != NoiseRule::None;
-        let best =
-            (0..means.len()).filter(may_try).max_by(|a, b| means[*a].total_cmp(&means[*b]))?;
-        (means[best] > best_so_far && !model.evaluated.contains(&best)).then_some(best)
-    };
-    let is_suspect =
-        |site: &usize| model.sites[*site].disagreement == Some(Disagreement::Suspected);
-    let claims = BTreeSet::from_iter((0..round.sites.len()).filter(is_suspect).filter_map(claim));
-    slots.iter().copied().zip(claims).collect()
-}
-
-/// A site that is left out evaluates a point that another site has evaluated, which shows plainly whether
-/// it still disagrees. Anywhere else, its results could pass for a rough objective.
-pub(super) fn comparison(
-    objective: &Objective,
-    slot: usize,
-    chosen: &[Option<usize>],
-    rng: &mut impl Rng,
-) -> Option<usize> {
-    let round = objective.round;
-    let model = objective.models.iter().find(|model| model.sites[round.slots[slot]].is_left_out)?;
-    let left = model.evaluated.iter().copied().filter(|at| !chosen.contains(&Some(*at)));
-    left.choose(rng).filter(|_| round.method.noise != NoiseRule::None)
 }

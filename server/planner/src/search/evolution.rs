@@ -27,7 +27,8 @@ pub(crate) fn search<'a>(objective: &'a Objective, rng: &mut impl Rng) -> Candid
     if !interpolates || !matches!(round.method.candidates, CandidateRule::Adaptive(_)) {
         return candidates;
     }
-    let (size, neighbours) = (GENERATION_SIZE.max(2 * round.slots.len()), Neighbours(space));
+    let slots = round.slots.iter().filter(|site| objective.serves(**site)).count();
+    let (size, neighbours) = (GENERATION_SIZE.max(2 * slots), Neighbours(space));
 
     // The first generation: the peak of the predictions, its surroundings and the incumbents', and a
     // spread over the whole space. Pending points are there so that the batch can allow for them.
@@ -40,7 +41,7 @@ pub(crate) fn search<'a>(objective: &'a Objective, rng: &mut impl Rng) -> Candid
         centres.insert(0, neighbours.climb(heights, start.clone(), rng));
         candidates.add([&centres[..1], &neighbours.around(&centres, size, rng)].concat());
     }
-    let pending = round.history.pending().map(|evaluation| evaluation.point.clone());
+    let pending = objective.history.pending().map(|evaluation| evaluation.point.clone());
     candidates.add(pending.chain(spread(space, size / 2, rng.random())).collect());
 
     // The length of the step that led to each candidate.
@@ -48,7 +49,7 @@ pub(crate) fn search<'a>(objective: &'a Objective, rng: &mut impl Rng) -> Candid
     let generations =
         if round.method.has_one_plain_goal() { GENERATIONS_FOR_ONE_GOAL } else { CHILDREN.len() };
     for children in CHILDREN.into_iter().take(generations) {
-        let parents = candidates.promising((size / children).max(round.slots.len() / 2));
+        let parents = candidates.promising((size / children).max(slots / 2));
         let child = |at: &usize| neighbours.step_from(&candidates.points[*at], steps[*at], rng);
         let (points, lengths): (Vec<Point>, Vec<f64>) =
             parents.iter().cycle().take(size).filter_map(child).unzip();
@@ -59,7 +60,7 @@ pub(crate) fn search<'a>(objective: &'a Objective, rng: &mut impl Rng) -> Candid
     }
 
     // The last untried points of a small space are too few for a search to be sure to meet.
-    let is_short = |open: &Vec<bool>| open.iter().filter(|open| **open).count() < round.slots.len();
+    let is_short = |open: &Vec<bool>| open.iter().filter(|open| **open).count() < slots;
     let is_small = space.size().is_some_and(|size| size <= MAX_CANDIDATES as f64);
     if is_small && candidates.open().iter().any(is_short) {
         candidates.add(grid(space, MAX_CANDIDATES));

@@ -18,6 +18,8 @@ const TIE_BREAK: f64 = 1e-9;
 pub struct Slot {
     /// The site that will make it.
     pub site: usize,
+    /// Slots have the same number here if their sites have the same objective.
+    pub cohort: usize,
     /// How the acquisition sees that site's results.
     pub instrument: Instrument,
     /// The value of each candidate to this site, whatever the rest of the batch is. It is minus
@@ -28,14 +30,14 @@ pub struct Slot {
 impl Slot {
     /// A slot that may have any of `count` candidates, and favours none.
     pub fn new(site: usize, instrument: Instrument, count: usize) -> Self {
-        Self { site, instrument, fixed_values: vec![0.0; count] }
+        Self { site, cohort: 0, instrument, fixed_values: vec![0.0; count] }
     }
 }
 
 /// How often one candidate may stand in a batch.
 #[derive(Clone, Copy, Debug)]
 pub enum Repeats {
-    /// Only once.
+    /// Only once for each cohort.
     Never,
     /// This often among one site's slots, or more often if the site has too few candidates for that.
     AtOneSite(usize),
@@ -91,7 +93,7 @@ impl Search<'_> {
         for (position, &(other, held)) in self.placed.iter().enumerate() {
             let other = &self.slots[other];
             let handover = slot.fixed_values[held] - other.fixed_values[held];
-            let is_alike = other.instrument == slot.instrument;
+            let is_alike = other.instrument == slot.instrument && other.cohort == slot.cohort;
             for (at, value) in other.fixed_values.iter().enumerate().filter(|_| is_alike) {
                 if value + handover > values[at] * (1.0 + 1e-12) {
                     (values[at], takers[at]) = (value + handover, Some(position));
@@ -102,13 +104,14 @@ impl Search<'_> {
     }
 
     /// The candidates that an empty slot with these fixed `values` may have, given those placed.
-    fn open(&self, site: usize, values: &[f64]) -> Vec<usize> {
+    fn open(&self, empty: &Slot, values: &[f64]) -> Vec<usize> {
         let open: Vec<usize> = (0..values.len()).filter(|at| values[*at].is_finite()).collect();
         let mut uses = vec![0; values.len()];
         for (slot, held) in &self.placed {
-            uses[*held] += usize::from(
-                matches!(self.repeats, Repeats::Never) || self.slots[*slot].site == site,
-            );
+            uses[*held] += usize::from(match self.repeats {
+                Repeats::Never => self.slots[*slot].cohort == empty.cohort,
+                Repeats::AtOneSite(_) => self.slots[*slot].site == empty.site,
+            });
         }
         let most = match self.repeats {
             Repeats::Never => 1,
@@ -122,9 +125,9 @@ impl Search<'_> {
     /// Adds the best candidate for an empty slot, and gives that candidate with the slot that takes it.
     /// `previous` is the candidate that the slot had, which is always a finalist.
     fn place(&mut self, slot: usize, previous: Option<usize>) -> Option<(usize, usize)> {
-        let Slot { site, instrument, .. } = &self.slots[slot];
+        let instrument = &self.slots[slot].instrument;
         let (values, takers) = self.best_takers(&self.slots[slot]);
-        let open = self.open(*site, &values);
+        let open = self.open(&self.slots[slot], &values);
         let empty_slots = self.slots.len() - self.placed.len();
         let repeated = instrument.averaged(empty_slots.min(IMAGINED_REPEATS) as f64);
         let mut totals = |candidates: &[usize], rough: bool| -> Vec<f64> {

@@ -1,22 +1,24 @@
 //! Finding the points to evaluate.
 //!
 //! `evolution` searches the space for `candidates`, by moves to `neighbours`. `assign` gives each slot
-//! of the round one of them. A few slots go to `checks` of the model. For the rest, `screening` keeps
-//! the candidates that are worth a joint belief, `regions` divides a large batch, and `greedy` maximises
-//! the acquisition. Last, `rounding` makes points easy for a person to set.
+//! of the round one of them. A few slots go to `checks` of the model. The rest are chosen in `joint`:
+//! `screening` keeps the candidates that are worth a joint belief, `regions` divides a large batch, and
+//! `greedy` maximises the acquisition. Last, `rounding` makes points easy for a person to set.
 
 mod assign;
 mod candidates;
 mod checks;
 mod evolution;
 mod greedy;
+mod joint;
 mod neighbours;
 mod regions;
 mod rounding;
 mod screening;
 
-pub(crate) use assign::{assign, batch_values};
+pub(crate) use assign::assign;
 pub(crate) use candidates::Candidates;
 pub(crate) use evolution::search;
 pub use greedy::{Repeats, Slot, choose_batch};
+pub(crate) use joint::batch_values;
 pub(crate) use neighbours::Neighbours;

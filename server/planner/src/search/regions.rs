@@ -8,14 +8,14 @@ use cokg_math::linalg::{Matrix, argmax};
 use crate::objective::Objective;
 
 /// The most points that are chosen jointly.
-const MOST_SLOTS: usize = 128;
+pub(super) const MOST_SLOTS: usize = 128;
 
 /// Some candidates, and how many points are chosen among them.
 pub(super) struct Region {
     /// The candidates that may be chosen, in increasing order.
     pub candidates: Vec<usize>,
-    /// Those that are being evaluated.
-    pub pending: Vec<usize>,
+    /// Those that are being evaluated, each with its site if that matters.
+    pub pending: Vec<(usize, Option<usize>)>,
     pub slots: usize,
 }
 
@@ -39,7 +39,7 @@ impl Region {
         self.candidates.sort_by(|a, b| along[*a].total_cmp(&along[*b]));
         let upper = self.candidates.split_off(self.candidates.len() / 2);
         let slots = self.slots * self.candidates.len() / own.nrows();
-        let (below, above) = self.pending.iter().partition(|at| along[**at] < along[upper[0]]);
+        let (below, above) = self.pending.iter().partition(|(at, _)| along[*at] < along[upper[0]]);
         let halves = [
             Self { candidates: self.candidates, pending: below, slots },
             Self { candidates: upper, pending: above, slots: self.slots - slots },

@@ -286,12 +286,16 @@ fn a_sites_own_model_draws_its_point_and_sees_the_rest_of_the_batch() {
         covariance: Matrix::from_diagonal(&Vector::from_row_slice(&variances)),
     };
     let (central, own) = (doubting([0.0, 0.0, 0.0, 1.0]), doubting([0.0, 1.0, 0.9, 0.0]));
-    let chosen = |beta: f64, pending: &[usize]| {
+    let chosen = |beta: f64, pending: &[usize], common_share: f64| {
+        let common_shares = [vec![common_share; 4]];
         let [central, own] = [&central, &own].map(|belief| knowledge_gradient(belief, TIGHT));
         let slot = Slot::new(0, Instrument { own_term: Some(0), ..NOISE.into() }, 4);
-        fill(&mut Collaborative { central, own: vec![own], beta }, &[slot], pending, TIGHT)[0]
+        let own = vec![OwnTerm { batch: own, weight: beta, common_shares: &common_shares }];
+        fill(&mut Collaborative { central: Some(central), own }, &[slot], pending, TIGHT)[0]
     };
-    assert_eq!([chosen(0.1, &[]), chosen(3.0, &[]), chosen(3.0, &[1])], [3, 1, 2]);
+    assert_eq!([chosen(0.1, &[], 1.0), chosen(3.0, &[], 1.0), chosen(3.0, &[1], 1.0)], [3, 1, 2]);
+    // Another site's evaluation leaves the point as tempting if the sites have nothing in common.
+    assert_eq!(chosen(3.0, &[1], 0.0), 1);
 }
 
 #[test]
@@ -301,7 +305,7 @@ fn a_reading_that_loses_a_share_of_its_surprise_is_worth_that_of_a_noisier_one()
         let mut batch = acquisition(&belief, TIGHT);
         for at in [0, 14, 35] {
             let noises = vec![Some(Noise { variance: NOISE, lost_share: 1.7 })];
-            let private = Instrument { noises, own_term: None };
+            let private = Instrument::new(noises);
             let noisier = NOISE + 1.7 * belief.covariance[(at, at)];
             let [private, noisier, open] = [private, noisier.into(), NOISE.into()]
                 .map(|noise| batch.gains(&[at], &noise, false)[0]);

@@ -128,7 +128,7 @@ fn the_lazy_batch_chooses_what_valuing_every_candidate_every_time_does() {
     ];
     let scales: Vec<Scale> = outcomes.iter().map(|outcome| Scale::new(outcome, None)).collect();
     let noises = vec![Some(Noise { variance: 1e-3, lost_share: 0.0 }); 3];
-    let (instrument, candidates, mut rises) = (Instrument { noises, own_term: None }, all(64), 0);
+    let (instrument, candidates, mut rises) = (Instrument::new(noises), all(64), 0);
     for seed in 0..12 {
         let mut rng = generator(seed, "test", 0);
         let mut belief =

@@ -17,7 +17,7 @@ fn round_under(priors: Vec<SharedPrior>, settings: &str, posteriors: Vec<Posteri
         name: number.to_string(),
         by_hand: false,
         request: request.clone(),
-        reports: vec![Report { posterior: Arc::new(posterior), weight: 1.0, disagreement: None }],
+        reports: vec![Report { posterior: Arc::new(posterior), weight: 1.0 }],
     };
     Round {
         method: Arc::new(study(&format!("candidates = {{ grid = 5 }}\n{settings}")).method()),

@@ -1,0 +1,48 @@
+//! Sites that have one objective between them, where not all sites do.
+
+use std::collections::HashSet;
+
+use rayon::prelude::*;
+
+use crate::history::{History, State};
+use crate::model::OutcomeModel;
+use crate::round::Round;
+
+/// A site whose objective is its own in some outcome, or else all sites that have the common one.
+pub(crate) struct Cohort {
+    /// In increasing order.
+    pub sites: Vec<usize>,
+    /// Each outcome's model, as these sites see it.
+    pub models: Vec<OutcomeModel>,
+    /// Their own evaluations, and every site's failures. Another site's result at a point does not
+    /// make that point known here.
+    pub history: History,
+}
+
+impl Cohort {
+    /// Every site is in one of these, unless all sites are equal. Then there is none.
+    pub fn all(round: &Round, models: &[OutcomeModel]) -> Vec<Self> {
+        let (differing, common): (Vec<usize>, Vec<usize>) =
+            (0..round.sites.len()).partition(|site| models.iter().any(|at| at.differs_at(*site)));
+        let mut members = Vec::from_iter(differing.into_iter().map(|site| vec![site]));
+        if !members.is_empty() && !common.is_empty() {
+            members.insert(0, common);
+        }
+        members.into_par_iter().map(|sites| Self::new(round, models, sites)).collect()
+    }
+
+    fn new(round: &Round, models: &[OutcomeModel], sites: Vec<usize>) -> Self {
+        let names: HashSet<&String> = sites.iter().map(|site| &round.sites[*site].name).collect();
+        let own = round.history.evaluations.iter().filter(|at| {
+            at.state == State::Failed || at.site.iter().all(|name| names.contains(name))
+        });
+        Self {
+            models: models.iter().map(|model| model.seen_by(round, Some(sites[0]))).collect(),
+            history: History {
+                evaluations: own.cloned().collect(),
+                dropped: round.history.dropped.clone(),
+            },
+            sites,
+        }
+    }
+}
