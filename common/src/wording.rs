@@ -85,6 +85,7 @@ phrases! {
     SEEDS = "--seeds", "`seeds`";
     SERVER = "--server", "`server`";
     SHEET = "--sheet", "`sheet`";
+    SITE_COLUMN = "--site-column", "`site_column`";
     SKIP_BAD_ROWS = "--skip-bad-rows", "`skip_bad_rows=True`";
     STATE = "--state", "`state`";
     STRATEGIES = "--strategies", "`strategies`";

@@ -30,6 +30,10 @@ class Arm:
     """The share of runs whose last 95% interval holds the true value."""
     feasible: float | None = None
     """The share of runs whose answer truly meets the limits, if there are any."""
+    own_regret: list[float] | None = None
+    """With a `site_column`: as `regret`, for each site's own answer."""
+    sites: dict[str, float] = field(default_factory=dict, repr=False)
+    """With a `site_column`: for each of its values, the last mean regret of a site that had it."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class Score:
     """The true value at the answer; None if evaluations fail there."""
     predicted: float
     predicted_sd: float
+    site: str | None = None
+    """For a site's own answer, its value in the `site_column`."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +86,7 @@ def simulate(
     privacy: Privacy | None = None,
     result_column: str | None = None,
     ignore: Iterable[str] = (),
+    site_column: str | None = None,
 ) -> Simulation:
     """Compare strategies over seeds, as `cokg simulate` does, to see what collaboration would buy.
 
@@ -101,6 +108,7 @@ def simulate(
         privacy: That of every site.
         result_column: A table's column of results, if that is not plain.
         ignore: Its columns that are neither a parameter nor the result.
+        site_column: Gives each site the rows that have another value in this column.
     """
     if goal is not None and study is not None:
         raise InputError("the study has its own goal; leave `goal` out")
@@ -119,6 +127,7 @@ def simulate(
         privacy=checked(privacy),
         result_column=result_column,
         ignore=names(ignore),
+        site_column=site_column,
     )
     json = Evaluations(problem, None).serve(job) if callable(problem) else finish(job)
     arms = {arm["label"]: _read_arm(arm) for arm in json["arms"]}
@@ -128,12 +137,13 @@ def simulate(
 
 def _read_arm(json: Mapping[str, Any]) -> Arm:
     means, margins = ([at[key] for at in json["regret"]] for key in ("mean", "margin"))
-    return build(Arm, json, regret=means, margin=margins)
+    own = [at["mean"] for at in json["own"]["regret"]] if "own" in json else None
+    sites = {name: at["mean"] for name, at in json.get("sites", {}).items()}
+    return build(Arm, json, regret=means, margin=margins, own_regret=own, sites=sites)
 
 
 def _read_score(row: Mapping[str, str]) -> Score:
     counts = {key: int(row[key]) for key in ("seed", "round")}
     figures = {key: float(row[key]) for key in ("regret", "predicted", "predicted_sd")}
-    return build(
-        Score, row, **counts, **figures, value=float(row["value"]) if row["value"] else None
-    )
+    value = float(row["value"]) if row["value"] else None
+    return build(Score, row, **counts, **figures, value=value, site=row.get("site") or None)

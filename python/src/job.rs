@@ -30,6 +30,9 @@ enum Results {
 #[pyclass(frozen, module = "cokg._native")]
 pub struct Evaluation {
     point: Value,
+    /// The position of the site that asks.
+    #[pyo3(get)]
+    site: usize,
     reply: Sender<Result<Results, EvaluationError>>,
 }
 
@@ -55,7 +58,17 @@ enum Event {
 
 /// The objective that Python has.
 #[derive(Clone)]
-pub struct PythonObjective(Sender<Event>);
+pub struct PythonObjective {
+    events: Sender<Event>,
+    site: usize,
+}
+
+impl PythonObjective {
+    /// The same, for the site at this position.
+    pub fn at_site(&self, site: usize) -> Self {
+        Self { site, ..self.clone() }
+    }
+}
 
 impl Objective for PythonObjective {
     fn evaluate(&mut self, at: &Values, stop: &CancellationToken) -> Result<f64, EvaluationError> {
@@ -69,7 +82,8 @@ impl Objective for PythonObjective {
         stop: &CancellationToken,
     ) -> Result<Outcome, EvaluationError> {
         let (reply, replies) = channel();
-        let _ = self.0.send(Event::Evaluate(Evaluation { point: point.clone().into(), reply }));
+        let evaluation = Evaluation { point: point.clone().into(), site: self.site, reply };
+        let _ = self.events.send(Event::Evaluate(evaluation));
         let results = loop {
             match replies.recv_timeout(GLANCE) {
                 Ok(reply) => break reply?,
@@ -134,7 +148,7 @@ impl Job {
             Self { events: events.into(), ending: Default::default(), stop: Default::default() };
         let (ending, stop) = (job.ending.clone(), job.stop.clone());
         let run = move || {
-            let objective = PythonObjective(sender.clone());
+            let objective = PythonObjective { events: sender.clone(), site: 0 };
             // The runtime ends first, and with it whatever holds a state folder.
             let run = AssertUnwindSafe(move || runtime.block_on(work(objective, stop)));
             let panicked =

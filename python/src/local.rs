@@ -2,11 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
-use cokg::Local;
 use cokg::problems::{FUNCTIONS, Function};
 use cokg::simulation::{
     DEFAULT_SEEDS, DEFAULT_STRATEGIES, Experiment, Problem, Setting, StudySource, Subject,
 };
+use cokg::{Local, SiteName};
+use cokg_common::study::MAX_SITES;
 use cokg_host::program::{Failure, raise_file_limit};
 use cokg_server::page::PageFlags;
 use pyo3::prelude::*;
@@ -26,9 +27,15 @@ pub fn optimize(
     is_concurrent: bool,
     keywords: Option<&Bound<'_, PyDict>>,
 ) -> PyResult<Job> {
-    let study = convert::study(study)?;
-    let space = study.brief.space.clone();
-    let settings = Keywords::new(keywords).lasting_privacy()?.settings().map_err(raise)?;
+    let (mut study, keywords) = (convert::study(study)?, Keywords::new(keywords));
+    study.agents = keywords.count("sites")?.map_or(study.agents, |count| count as usize);
+    if !(study.pace.quorum.unwrap_or(1)..=MAX_SITES).contains(&study.agents) {
+        return Err(raise(Failure::bad_input(format!(
+            "give from 1 to {MAX_SITES} objectives, and no fewer than the study's `quorum`"
+        ))));
+    }
+    let (space, sites) = (study.brief.space.clone(), study.agents);
+    let settings = keywords.lasting_privacy()?.settings().map_err(raise)?;
     let local = Local::new(study).sites(settings).concurrent(is_concurrent);
     let local = state.into_iter().fold(local, Local::state);
     raise_file_limit();
@@ -36,8 +43,10 @@ pub fn optimize(
         let folder = tempfile::tempdir()?;
         let page = folder.path().join("page.html");
         let local = local.page(PageFlags::saved_as(page.clone()));
-        let mut answer =
-            convert::answer(&local.run(|_| objective.clone(), stop, |_| ()).await?, &space);
+        let position =
+            |site: &SiteName| (0..sites).position(|at| SiteName::numbered(at + 1) == *site);
+        let objective = |site: &SiteName| objective.at_site(position(site).unwrap_or(sites));
+        let mut answer = convert::answer(&local.run(objective, stop, |_| ()).await?, &space);
         answer["page"] = std::fs::read_to_string(page)?.into();
         Ok(answer)
     })
@@ -92,6 +101,7 @@ pub fn simulate(
         noise: keywords.number("noise")?,
         offsets: keywords.number("offsets")?.unwrap_or(0.0),
         noisy_site: keywords.number("noisy_site")?.unwrap_or(1.0),
+        site_column: keywords.text("site_column")?,
         privacy: keywords.noise()?,
         reading: keywords.table()?,
     };

@@ -1,14 +1,15 @@
 //! From what a user wants compared to the arms, the problem and the runs.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use clap::builder::PossibleValuesParser;
 use cokg_agent::NoiseFlags;
-use cokg_common::study::{CandidateRule, Goal, Named, NamedOutcome, Strategy};
-use cokg_common::table::{self, Guess};
+use cokg_common::study::{CandidateRule, Goal, Named, NamedOutcome, Objectives, Strategy};
+use cokg_common::table::{self, Guess, Measured};
 use cokg_common::wording::{
-    FIRST_SEED, GOAL, NOISE, NOISY_SITE, OFFSETS, SEEDS, STRATEGIES, STUDY,
+    FIRST_SEED, GOAL, NOISE, NOISY_SITE, OFFSETS, SEEDS, SITE_COLUMN, STRATEGIES, STUDY,
 };
 use cokg_host::console::Progress;
 use cokg_host::input::{TableFile, TableFlags};
@@ -87,6 +88,9 @@ pub struct Experiment {
     /// Multiply the standard deviation of the first site's noise
     #[arg(long, default_value = "1", value_name = "FACTOR")]
     pub noisy_site: f64,
+    /// Give each site the rows of a table that have another value in this column, such as a substrate
+    #[arg(long, value_name = "NAME")]
+    pub site_column: Option<String>,
     /// That of every site.
     #[command(flatten)]
     pub privacy: NoiseFlags,
@@ -115,6 +119,9 @@ impl Experiment {
         }
         if !(1..=MAX_SEEDS).contains(&self.seeds) {
             return Some(format!("{SEEDS} must be from 1 to {MAX_SEEDS}"));
+        }
+        if self.site_column.is_some() && !matches!(subject, Subject::Table(_)) {
+            return Some(format!("{SITE_COLUMN} needs a table; leave it out"));
         }
         let noise = self.noise.unwrap_or(0.0);
         for (option, size) in
@@ -175,6 +182,13 @@ impl Experiment {
         Ok((arms, problem.expecting(self.privacy.ranges()?)))
     }
 
+    /// How the table is read. The column of sites is neither a parameter nor a result.
+    fn table_options(&self, outcomes: &[NamedOutcome]) -> table::Options {
+        let mut options = self.reading.options(outcomes);
+        options.ignore.extend(self.site_column.clone());
+        options
+    }
+
     /// The text of a subject's own study file, and any guess at a table's columns that it rests on.
     fn study_of(
         &self,
@@ -189,7 +203,7 @@ impl Experiment {
                 return Err(Failure::bad_input(format!("an objective needs {STUDY}")));
             }
         };
-        let guess = table::guess(bytes, &self.reading.options(outcomes));
+        let guess = table::guess(bytes, &self.table_options(outcomes));
         let guess = guess.map_err(|error| Failure::in_file(path, error))?;
         guess.notes.iter().for_each(|note| tracing::info!("{note}"));
         let goal = goal.or(outcomes.first().map(NamedOutcome::direction));
@@ -236,22 +250,39 @@ impl Experiment {
     ) -> Result<Problem, Box<dyn std::error::Error>> {
         let brief = &arms[0].study.brief;
         let (mut options, told) =
-            (self.reading.options(&brief.outcomes), guess.as_ref().map(|guess| &guess.notes));
+            (self.table_options(&brief.outcomes), guess.as_ref().map(|guess| &guess.notes));
         if let Some(guess) = guess.as_ref().filter(|_| brief.outcomes.is_empty()) {
             options.result_column = guess.results.first().cloned();
         }
-        let (rows, _) = table::measurements(table, &brief.space, &options)?;
+        let label = self.site_column.as_deref();
+        let rows = table::labelled_measurements(table, &brief.space, &options, label)?;
         for note in rows.notes.iter().filter(|note| told.is_none_or(|told| !told.contains(note))) {
             tracing::info!("{note}");
         }
         let rows = rows.all()?;
-        let problem = Problem::measured(&rows);
-        let space =
-            brief.space.clone().with_designs(rows.into_iter().map(|(point, _)| point).collect())?;
-        for arm in arms {
-            (arm.study.brief.space, arm.study.candidates) = (space.clone(), CandidateRule::Table);
+        let designs = rows.iter().map(|(_, (point, _))| point.clone()).collect();
+        let space = brief.space.clone().with_designs(designs)?;
+        let mut tasks: BTreeMap<String, Vec<Measured>> = BTreeMap::new();
+        rows.into_iter().for_each(|(task, row)| tasks.entry(task).or_default().push(row));
+        for Arm { study, .. } in arms {
+            (study.brief.space, study.candidates) = (space.clone(), CandidateRule::Table);
+            let Some(name) = label else { continue };
+            if tasks.len() < study.agents.max(2) {
+                let (values, sites) = (tasks.len(), study.agents);
+                return Err(format!(
+                    "the column `{name}` has {values} different value(s), and the study has {sites} \
+                     site(s). It needs two or more, and one for each site; set `agents` to fit"
+                )
+                .into());
+            }
+            // A site that works alone has no reason to keep away from the other sites' points.
+            if study.strategy == Strategy::Independent {
+                study.objectives = Some(Objectives::Related);
+            }
         }
-        Ok(problem)
+        Ok(Problem::with_tasks(
+            tasks.into_iter().map(|(task, rows)| (task, Problem::measured(&rows))),
+        ))
     }
 
     /// Runs every arm with every seed.

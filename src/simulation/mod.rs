@@ -5,6 +5,7 @@ mod experiment;
 mod plot;
 mod pooled;
 mod problem;
+mod scoring;
 mod summary;
 mod trial;
 mod yardstick;
@@ -15,7 +16,8 @@ pub use experiment::{
     DEFAULT_SEEDS, DEFAULT_STRATEGIES, Experiment, Setting, StudySource, Subject,
 };
 pub use problem::Problem;
-pub use summary::{Comparison, Score};
+pub use scoring::Score;
+pub use summary::Comparison;
 pub use trial::Trial;
 
 use crate::Error;
@@ -65,8 +67,7 @@ impl Arm {
         if let Some(last) = answers.last().cloned() {
             answers.resize(self.study.brief.rounds as usize + 1, last);
         }
-        let mut scores: Vec<Score> =
-            answers.iter().map(|answer| trial.score(answer)).collect::<Result<_, _>>()?;
+        let mut scores = trial.scores(&answers)?;
         let is_private = conditions.privacy != Privacy::Model && !self.shares_data;
         if let Some(last) = scores.last_mut().filter(|_| is_private) {
             last.readings = trial.disclosure()?;

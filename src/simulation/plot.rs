@@ -33,7 +33,7 @@ impl Comparison {
     /// Mean regret against rounds, on a log scale.
     pub fn svg(&self) -> String {
         let estimates: Vec<Vec<Estimate>> =
-            self.arms.iter().map(|(_, runs)| self.curve(runs)).collect();
+            self.arms.iter().map(|(_, runs)| self.curve(runs, self.plotted())).collect();
         let positive = estimates.iter().flatten().filter(|at| at.mean > 0.0);
         let y = Axis::covering(
             positive.flat_map(|at| [at.mean / 2.0, 1.05 * (at.mean + at.margin)]),

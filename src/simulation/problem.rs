@@ -5,8 +5,10 @@ use std::path::Path;
 
 use cokg_agent::{AgentError, EvaluationError, Objective, Outcome, Ranges, Values, Wanted};
 use cokg_common::candidates::key;
+use cokg_common::random::generator;
 use cokg_common::study::{Brief, MAX_OUTCOMES};
 use cokg_common::table::Measured;
+use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
 use rand_distr::StandardNormal;
 use tokio_util::sync::CancellationToken;
@@ -26,7 +28,8 @@ enum Source {
 
 /// An objective whose true value can be looked at, so that answers can be scored.
 pub struct Problem {
-    source: Source,
+    /// Each with its name. There is one, unless sites have different objectives.
+    tasks: Vec<(String, Source)>,
     noise_sd: f64,
     optimum: Option<f64>,
     /// What private sites expect of named outcomes.
@@ -69,7 +72,32 @@ pub(super) fn scores(outcome: Outcome, brief: &Brief) -> Option<Vec<f64>> {
 impl Problem {
     fn of(source: Source) -> Self {
         let (ranges, stop) = Default::default();
-        Self { source, noise_sd: 0.0, optimum: None, ranges, stop }
+        Self { tasks: vec![(String::new(), source)], noise_sd: 0.0, optimum: None, ranges, stop }
+    }
+
+    /// Different objectives, each with its name. Every site of a study gets another of them.
+    pub fn with_tasks(tasks: impl IntoIterator<Item = (String, Self)>) -> Self {
+        let sources =
+            |(name, own): (String, Self)| own.tasks.into_iter().map(move |at| (name.clone(), at.1));
+        Self { tasks: tasks.into_iter().flat_map(sources).collect(), ..Self::measured(&[]) }
+    }
+
+    /// Whether sites have different objectives.
+    pub(super) fn has_tasks(&self) -> bool {
+        self.tasks.len() > 1
+    }
+
+    pub(super) fn task_name(&self, task: usize) -> &str {
+        &self.tasks[task].0
+    }
+
+    /// The task of each of so many sites. If there are more tasks than sites, the seed draws some.
+    pub(super) fn deal(&self, sites: usize, seed: u64) -> Vec<usize> {
+        let mut tasks = Vec::from_iter(0..self.tasks.len());
+        if tasks.len() > sites {
+            tasks.shuffle(&mut generator(seed, "tasks", 0));
+        }
+        tasks.into_iter().cycle().take(sites).collect()
     }
 
     /// A function with a known best value. It fails where it is not finite.
@@ -128,7 +156,7 @@ impl Problem {
 
     /// True scores among which the best are; empty if those are not known.
     pub(super) fn ideal(&self, brief: &Brief) -> Vec<Vec<f64>> {
-        let truths: Vec<Outcome> = match &self.source {
+        let truths: Vec<Outcome> = match &self.tasks[0].1 {
             Source::Measured(readings) => readings.values().map(|rows| means(rows)).collect(),
             _ => self.optimum.into_iter().map(Outcome::value).collect(),
         };
@@ -140,8 +168,13 @@ impl Problem {
     }
 
     /// The true results.
-    pub(super) fn truth(&self, brief: &Brief, point: &[f64]) -> Result<Outcome, Error> {
-        match &self.source {
+    pub(super) fn truth(
+        &self,
+        task: usize,
+        brief: &Brief,
+        point: &[f64],
+    ) -> Result<Outcome, Error> {
+        match &self.tasks[task].1 {
             Source::Formula(values) => Ok(values(point)),
             Source::Measured(readings) => {
                 Ok(readings.get(&key(point)).map_or(Outcome::FAILED, |at| means(at)))
@@ -157,6 +190,7 @@ impl Problem {
     /// One reading, with its noise multiplied by `noisiness`.
     pub(super) fn read(
         &self,
+        task: usize,
         brief: &Brief,
         point: &[f64],
         noisiness: f64,
@@ -165,7 +199,7 @@ impl Problem {
         if self.stop.is_cancelled() {
             return Err(AgentError::Stopped.into());
         }
-        let reading = match &self.source {
+        let reading = match &self.tasks[task].1 {
             Source::Measured(readings) => {
                 readings.get(&key(point)).map_or(Outcome::FAILED, |rows| {
                     changed(rows[rng.random_range(0..rows.len())], |position, value| {
@@ -177,7 +211,7 @@ impl Problem {
             Source::Objective(evaluate, cache) if cache.file.is_none() => {
                 evaluate(&brief.space.json(point), &Wanted::at(brief, point), &self.stop)?
             }
-            _ => self.truth(brief, point)?,
+            _ => self.truth(task, brief, point)?,
         };
         let noise_sd = noisiness * self.noise_sd;
         Ok(changed(reading, |_, value| value + noise_sd * rng.sample::<f64, _>(StandardNormal)))
@@ -185,8 +219,8 @@ impl Problem {
 
     /// The standard deviation of each outcome's true value over the space.
     pub(super) fn spreads(&self, brief: &Brief) -> Result<Vec<f64>, Error> {
-        let mut rng = cokg_common::random::generator(0, "spread", 0);
-        let rows = (0..200).map(|_| self.truth(brief, &brief.space.random_point(&mut rng)));
+        let mut rng = generator(0, "spread", 0);
+        let rows = (0..200).map(|_| self.truth(0, brief, &brief.space.random_point(&mut rng)));
         let rows: Vec<Outcome> = rows.collect::<Result<_, _>>()?;
         let spread = |position: usize| {
             let values = column(&rows, position);

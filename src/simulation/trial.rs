@@ -8,14 +8,15 @@ use cokg_common::outcome::lead;
 use cokg_common::protocol::{Answer, SiteName};
 use cokg_common::random::{Generator, generator};
 use cokg_common::space::Point;
-use cokg_common::study::{Brief, Pace, Study};
+use cokg_common::study::{Brief, Pace, Study, Weights};
 use cokg_server::planner::{Plan, Round};
 use cokg_server::rounds::{Coordinator, Ledger};
 use prost::Message;
 use rand::RngExt;
 use tracing::debug_span;
 
-use super::problem::{changed, scores};
+use super::problem::changed;
+use super::scoring::Truth;
 use super::{Conditions, Problem, Score};
 use crate::Error;
 use crate::local::site_seed;
@@ -27,6 +28,8 @@ const MAX_WARMUP_FAILURES: usize = 100;
 pub(super) struct Lab {
     name: SiteName,
     site: Site,
+    /// Which of the problem's objectives it has.
+    task: usize,
     /// One for each outcome.
     offsets: Vec<f64>,
     noisiness: f64,
@@ -42,7 +45,7 @@ impl Lab {
         brief: &Brief,
         point: Point,
     ) -> Result<Outcome, Error> {
-        let reading = problem.read(brief, &point, self.noisiness, &mut self.rng)?;
+        let reading = problem.read(self.task, brief, &point, self.noisiness, &mut self.rng)?;
         let reading = changed(reading, |position, value| value + self.offsets[position]);
         self.results.extend((!reading.has_failed()).then_some((point, reading)));
         Ok(reading)
@@ -91,7 +94,7 @@ impl<'a> Trial<'a> {
             false => vec![0.0; study.brief.directions().len()],
         };
         let mut labs = Vec::new();
-        for number in 1..=study.agents {
+        for (number, task) in (1..).zip(problem.deal(study.agents, study.seed)) {
             let name = SiteName::numbered(number);
             let mut site = Site::open(
                 Store::in_memory()?,
@@ -107,7 +110,7 @@ impl<'a> Trial<'a> {
                 spreads.iter().map(|spread| conditions.offsets * spread * draw()).collect();
             let noisiness = if number == 1 { conditions.first_site_noise } else { 1.0 };
             let rng = generator(study.seed, "readings", number as u64);
-            labs.push(Lab { name, site, offsets, noisiness, rng, results: Vec::new() });
+            labs.push(Lab { name, site, task, offsets, noisiness, rng, results: Vec::new() });
         }
         Ok(Self { study, problem, labs, coordinator, largest_report: 0 })
     }
@@ -139,12 +142,12 @@ impl<'a> Trial<'a> {
         self.coordinator.planned(plan);
     }
 
-    /// The answer after each number of rounds from 0.
+    /// The answer after each number of rounds from 0, with each site's own.
     pub fn run(&mut self) -> Result<Vec<Answer>, Error> {
         let mut answers = Vec::new();
         while let Some(round) = self.gather()? {
             self.adopt(round.plan());
-            answers.extend(self.coordinator.status().answer);
+            answers.extend(self.coordinator.answer_with_sites());
         }
         Ok(answers)
     }
@@ -159,25 +162,30 @@ impl<'a> Trial<'a> {
         Ok(self.labs[0].site.disclosure()?)
     }
 
-    pub(super) fn score(&self, answer: &Answer) -> Result<Score, Error> {
-        let (brief, leading) = (&self.study.brief, lead(&self.study.brief.outcomes));
-        let truth = self.problem.truth(brief, &answer.point)?;
-        let mut front = Vec::from_iter(scores(truth, brief));
-        let is_feasible = !front.is_empty();
-        for member in answer.front.iter().flatten().filter(|member| member.point != answer.point) {
-            front.extend(scores(self.problem.truth(brief, &member.point)?, brief));
-        }
-        // The prediction is for the average instrument.
-        let offset =
-            self.labs.iter().map(|lab| lab.offsets[leading]).sum::<f64>() / self.labs.len() as f64;
-        let (predicted, predicted_sd) = (answer.predicted - offset, answer.predicted_sd);
-        Ok(Score {
-            value: truth.get(leading),
-            predicted,
-            predicted_sd,
-            is_feasible,
-            front,
-            readings: None,
-        })
+    /// The score of each answer. A site that has no answer of its own is scored by the study's.
+    pub(super) fn scores(&self, answers: &[Answer]) -> Result<Vec<Score>, Error> {
+        let brief = &self.study.brief;
+        let describe = |lab: &Lab| {
+            let weight = match &self.study.weights {
+                Weights::Set(listed) => listed.get(&lab.name).copied().unwrap_or(1.0),
+                _ => 1.0,
+            };
+            (lab.task, weight, lab.offsets[lead(&brief.outcomes)])
+        };
+        let truth = |labs: &[Lab]| {
+            Truth::new(self.problem, brief, &Vec::from_iter(labs.iter().map(describe)))
+        };
+        let (whole, each) =
+            (truth(&self.labs)?, self.labs.chunks(1).filter(|_| self.problem.has_tasks()));
+        let each: Vec<Truth> = each.map(truth).collect::<Result<_, _>>()?;
+        let score = |answer: &Answer| {
+            let mut score = whole.score(answer)?;
+            for (lab, truth) in self.labs.iter().zip(&each) {
+                let own = truth.score(answer.sites.get(lab.name.as_str()).unwrap_or(answer))?;
+                score.sites.push((self.problem.task_name(lab.task).into(), own));
+            }
+            Ok(score)
+        };
+        answers.iter().map(score).collect()
     }
 }

@@ -67,3 +67,13 @@ impl Yardstick {
         }
     }
 }
+
+/// The regret of an answer whose feasible points have these scores, on a scale that different tasks
+/// share. With one goal it is the shortfall from the best of all feasible `designs`, as a share of a
+/// random one's.
+pub(super) fn relative_regret(designs: &[Vec<f64>], points: &[Vec<f64>]) -> f64 {
+    let yardstick = Yardstick::new(&Vec::from_iter(designs), &[]);
+    let Yardstick::Goal { best, .. } = yardstick else { return yardstick.regret(points) };
+    let typical = designs.iter().map(|scores| best - scores[0]).sum::<f64>() / designs.len() as f64;
+    yardstick.regret(points) / typical.max(f64::MIN_POSITIVE)
+}

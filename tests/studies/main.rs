@@ -13,6 +13,7 @@ mod checks;
 mod client;
 mod crashes;
 mod deployment;
+mod differing_sites;
 mod faults;
 mod flags;
 mod fronts;

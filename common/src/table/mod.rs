@@ -25,7 +25,7 @@ pub use guess::{Guess, guess};
 pub use layout::{designs, setting};
 pub use number::{Decimal, Numbers};
 pub use plate::{Ending, PlateRow, id_column, plate};
-pub use results::{Measured, Reading, measurements};
+pub use results::{Measured, Reading, labelled_measurements, measurements};
 pub use sheet::Sheet;
 
 /// The most rows in a table.

@@ -132,8 +132,30 @@ pub fn measurements(
     space: &Space,
     options: &Options,
 ) -> Result<(Rows<Measured>, Vec<String>), TableError> {
+    read_measurements(bytes, space, options, None, |_, measured| measured)
+}
+
+/// Each row's text in the column `label`, with the row's point and results. Without such a column
+/// the text is empty.
+pub fn labelled_measurements(
+    bytes: &[u8],
+    space: &Space,
+    options: &Options,
+    label: Option<&str>,
+) -> Result<Rows<(String, Measured)>, TableError> {
+    Ok(read_measurements(bytes, space, options, label, |text, measured| (text, measured))?.0)
+}
+
+fn read_measurements<T>(
+    bytes: &[u8],
+    space: &Space,
+    options: &Options,
+    label: Option<&str>,
+    entry: fn(String, Measured) -> T,
+) -> Result<(Rows<T>, Vec<String>), TableError> {
     let names: Vec<&str> = space.parameters().iter().map(Parameter::name).collect();
     let sheet = Sheet::read(bytes, &names, options.sheet.as_deref())?;
+    let label = label.map(|name| sheet.column(name)).transpose()?;
     let layout = Layout::new(sheet, space, |added| added.previously().is_some())?;
     let mut results = ResultColumns::find(&layout, options)?;
     let (mut read, mut asides) = (Vec::new(), Vec::new());
@@ -155,8 +177,13 @@ pub fn measurements(
             false => Ok(None),
         };
         let readings = outcomes.map(reading).collect::<Result<_, _>>()?;
-        read.push(row.number);
-        Ok(Some((point, readings)))
+        let text = match label {
+            Some(at) if row.cell(at).is_blank() => return Err(layout.fault(row, at, "is empty")),
+            Some(at) => row.cell(at).text().trim().to_owned(),
+            None => String::new(),
+        };
+        read.push((row.number, point.clone()));
+        Ok(Some(entry(text, (point, readings))))
     })?;
     if !asides.is_empty() {
         rows.notes.push(format!("{}: no experiment, so left out.", listed(&asides)));
@@ -170,7 +197,7 @@ pub fn measurements(
         );
     }
     rows.notes.extend(results.notes(&layout, options));
-    let points = read.iter().copied().zip(rows.good.iter().map(|(point, _)| point));
+    let points = read.iter().map(|(number, point)| (*number, point));
     rows.notes.extend(layout.overshoot_notes(points));
     Ok((rows, results.columns.iter().map(|at| layout.sheet.columns[*at].name.clone()).collect()))
 }

@@ -1,0 +1,239 @@
+//! Sites whose objectives differ: each one's own answer, and the study's for all of them.
+
+use std::sync::{Arc, Mutex};
+
+use cokg::Answer;
+use cokg::problems::Function;
+use cokg::simulation::{Conditions, Problem, Trial};
+use rayon::prelude::*;
+use serde_json::Value;
+
+use crate::harness::*;
+
+const DIFFER: &str = "The sites differ";
+
+/// A study on the unit square, in which `objective` is also told the site's position.
+fn run(
+    settings: &str,
+    objective: impl Fn(usize, &[f64]) -> Vec<f64> + Send + Sync + Clone + 'static,
+) -> Answer {
+    let study: cokg::Study = format!("{settings}\n{SQUARE}").parse().unwrap();
+    let task = |site: usize| {
+        let objective = objective.clone();
+        (site.to_string(), Problem::formulas(move |point| objective(site, point)))
+    };
+    let problem = Problem::with_tasks((0..study.agents).map(task));
+    Trial::new(study, &problem, Conditions::default()).unwrap().run().unwrap().pop().unwrap()
+}
+
+fn own(answer: &Answer, site: usize) -> &Answer {
+    &answer.sites[&format!("site-{}", site + 1)]
+}
+
+fn holds(answer: &Answer, truth: f64) -> bool {
+    (answer.predicted - truth).abs() <= answer.margin()
+}
+
+/// Each lab has its own best yield, at its own place.
+const LABS: [(f64, [f64; 2]); 4] =
+    [(77.0, [0.3, 0.6]), (68.0, [0.45, 0.5]), (98.0, [0.6, 0.7]), (30.0, [0.25, 0.35])];
+
+fn yield_at(lab: usize, x: &[f64]) -> f64 {
+    let (best, place) = LABS[lab];
+    best * (-4.0 * ((x[0] - place[0]).powi(2) + (x[1] - place[1]).powi(2))).exp()
+}
+
+#[test]
+fn each_lab_gets_its_own_best_and_the_study_gets_that_of_their_mean() {
+    let cases = ["rounds = 10", "rounds = 10\nstrategy = 'fused'", "rounds = 3\nbatch = 12"];
+    cases.into_par_iter().for_each(|settings| {
+        let answer =
+            run(&format!("goal = 'maximize'\n{settings}"), |lab, x| vec![yield_at(lab, x)]);
+        let mean = |x: &[f64]| (0..4).map(|lab| yield_at(lab, x)).sum::<f64>() / 4.0;
+        assert!(mean(&answer.point) > 59.0 && holds(&answer, mean(&answer.point)), "{answer:?}");
+        assert_eq!(answer.warnings.len(), 1, "{answer:?}");
+        assert_contains(&answer.warnings[0], DIFFER);
+        for (lab, (best, _)) in LABS.into_iter().enumerate().filter(|_| !settings.contains("fused"))
+        {
+            let (own, truth) = (own(&answer, lab), yield_at(lab, &own(&answer, lab).point));
+            assert!(truth > 0.99 * best && holds(own, truth), "{settings}, {lab}: {own:?}");
+            assert_eq!(own.warnings, [""; 0]);
+        }
+    });
+}
+
+#[test]
+fn weights_move_the_studys_answer_towards_a_site() {
+    let answer = run("goal = 'maximize'\nrounds = 8\nweights = { site-4 = 100 }", |lab, x| {
+        vec![yield_at(lab, x)]
+    });
+    assert!(yield_at(3, &answer.point) > 29.0 && answer.predicted < 33.0, "{answer:?}");
+}
+
+#[test]
+fn the_studys_chance_is_that_of_meeting_the_limits_at_every_site() {
+    let latency = |site: usize, x: &[f64]| (40.0 + 20.0 * site as f64) * x[0] + 10.0 * x[1];
+    let outcomes =
+        "outcome = [{ name = 'score', goal = 'maximize' }, { name = 'latency', at_most = 40 }]";
+    let answer = run(&format!("agents = 3\nrounds = 12\n{outcomes}"), move |site, x| {
+        vec![x[0] - (x[1] - 0.2).powi(2), latency(site, x)]
+    });
+    let slowest = latency(2, &answer.point);
+    assert!(answer.is_feasible() && (36.0..=40.0).contains(&slowest), "{slowest}: {answer:?}");
+    assert_contains(&answer.warnings[0], "at all of them");
+    for site in 0..3 {
+        let (own, latency) = (own(&answer, site), latency(site, &own(&answer, site).point));
+        assert!(own.is_feasible() && (36.0..=40.0).contains(&latency), "{site}: {own:?}");
+    }
+}
+
+#[test]
+fn a_site_with_the_wrong_sign_has_its_own_answer_and_counts_only_if_objectives_are_related() {
+    let objective =
+        |site: usize, x: &[f64]| vec![if site == 1 { -1.0 } else { 1.0 } * yield_at(0, x)];
+    for (settings, expected) in
+        [("", 77.0), ("objectives = 'same'", 77.0), ("objectives = 'related'", 38.5)]
+    {
+        let answer = run(&format!("goal = 'maximize'\nrounds = 10\n{settings}"), objective);
+        assert!((answer.predicted - expected).abs() < 1.5, "{settings}: {answer:?}");
+        assert_contains(&answer.warnings[0], "`site-2` disagrees");
+        assert!(own(&answer, 1).predicted > -5.0 && own(&answer, 0).predicted > 76.0, "{answer:?}");
+        assert_eq!(own(&answer, 1).warnings, answer.warnings[..1]);
+    }
+}
+
+#[test]
+fn objectives_that_are_said_to_be_the_same_may_still_have_offsets() {
+    let answer = run("goal = 'maximize'\nrounds = 10\nobjectives = 'same'", |site, x| {
+        vec![yield_at(0, x) + 3.0 * site as f64]
+    });
+    assert!((answer.predicted - 81.5).abs() < 0.2, "{answer:?}");
+    assert!((own(&answer, 3).predicted - 86.0).abs() < 0.2, "{answer:?}");
+}
+
+#[test]
+fn no_site_is_given_a_point_twice_without_noise_nor_one_that_has_failed_anywhere() {
+    let evaluated = Arc::new(Mutex::new(Vec::new()));
+    let log = evaluated.clone();
+    let fails = |x: &[f64]| (x[0] - 0.6).abs() < 0.05 && x[1] > 0.55;
+    let settings =
+        "goal = 'maximize'\nrounds = 12\nwarmup = 0\nnoise = 'none'\ncandidates = { grid = 11 }";
+    run(settings, move |lab, x| {
+        log.lock().unwrap().push((lab, x.to_vec()));
+        vec![if fails(x) { f64::NAN } else { yield_at(lab, x) }]
+    });
+    let all = evaluated.lock().unwrap();
+    assert!(all.iter().any(|(_, x)| fails(x)));
+    let mut shared = 0;
+    for (at, (lab, x)) in all.iter().enumerate() {
+        assert!(!all[..at].contains(&(*lab, x.clone())), "{lab} {x:?}");
+        let is_repeat = all[..at / 4 * 4].iter().any(|(_, earlier)| earlier == x);
+        assert!(!(is_repeat && fails(x)), "{x:?}");
+        shared += usize::from(is_repeat);
+    }
+    assert!(shared > 0);
+}
+
+#[test]
+#[ignore = "slow: run with --ignored"]
+fn equal_sites_are_said_to_differ_in_at_most_one_run_of_fifty() {
+    let said_to_differ = |(name, seed): &(&str, u32)| {
+        let function = Function::named(name).unwrap();
+        let study = format!("rounds = 10\nseed = {seed}\n{}", function.study_file());
+        let problem = Problem::built_in(function);
+        let mut trial =
+            Trial::new(study.parse().unwrap(), &problem, Conditions::default()).unwrap();
+        !trial.run().unwrap().pop().unwrap().warnings.is_empty()
+    };
+    let names = ["f1", "branin", "hartmann6", "ackley10", "mixed"];
+    let runs =
+        Vec::from_iter(names.into_iter().flat_map(|name| (1..=20).map(move |seed| (name, seed))));
+    let false_alarms: Vec<_> = runs.into_par_iter().filter(said_to_differ).collect();
+    assert!(false_alarms.len() <= 2, "{false_alarms:?}");
+}
+
+#[test]
+fn a_sites_own_answer_reaches_that_site_alone_and_outlasts_the_coordinator() {
+    let (lab, sites) = (Lab::new("agents = 3\nrounds = 8"), ["a", "b", "c"]);
+    let (server, address) = lab.server("--insecure");
+    lab.draw_warmups(&sites);
+    let objectives = ["0.1", "0.5", "0.9"].map(|place| BOWL.replace("0.3", place));
+    let run = |address: &str| {
+        let each = sites.iter().zip(&objectives);
+        let agents =
+            Vec::from_iter(each.map(|(site, own)| lab.insecure_agent(site, address, "", own)));
+        Vec::from_iter(agents.into_iter().map(Process::json))
+    };
+    let answers = run(&address);
+    let status = lab.status_when(|status| status["done"] == true);
+    assert_contains(&status["warnings"].to_string(), DIFFER);
+    let page = http_get(&server.page_address(), "/", "localhost");
+    assert_contains(&page, "is common to all sites");
+
+    let on_disk =
+        lab.path("hub").read_dir().unwrap().flat_map(|file| std::fs::read(file.unwrap().path()));
+    let on_disk = String::from_utf8_lossy(&on_disk.flatten().collect::<Vec<u8>>()).into_owned();
+    assert!(on_disk.contains(&status["answer"]["predicted"].to_string()));
+    for ((site, answer), place) in sites.iter().zip(&answers).zip([0.1, 0.5, 0.9]) {
+        assert!((answer["own"]["best"]["x"].as_f64().unwrap() - place).abs() < 0.1, "{answer}");
+        assert_eq!(for_the_study(answer.clone()), status["answer"]);
+        assert_eq!(
+            lab.start(&format!("cokg-agent status --json --state {site}")).json()["own"],
+            answer["own"]
+        );
+        let prediction = answer["own"]["predicted"].to_string();
+        let others = answers.iter().filter(|other| *other != answer).map(Value::to_string);
+        for place in others.chain([on_disk.clone(), page.clone(), status.to_string(), server.log()])
+        {
+            assert!(prediction.len() > 6 && !place.contains(&prediction), "{prediction}");
+        }
+    }
+    lab.start("cokg-agent report --state a --out a.html").text();
+    let page = lab.read("a.html");
+    assert!(page.find(DIFFER) < page.find("This site's answer") && page.contains(DIFFER));
+    assert!(page.find("This site's answer") < page.find("The study's answer"));
+
+    drop(server);
+    let (_server, address) = lab.server("--insecure");
+    assert_eq!(run(&address), answers);
+}
+
+#[test]
+fn run_prints_each_sites_answer_also_when_the_study_had_ended_before() {
+    let lab = Lab::new("agents = 2\nrounds = 8");
+    let objective = lab.script(
+        "own.sh",
+        "[ $COKG_SITE = site-2 ] && exec awk \"BEGIN { print ($1 - 0.9)^2 + ($2 - 0.1)^2 }\"",
+    );
+    let first = lab.run("--state kept", &objective).json();
+    let x = |site: &str| first["sites"][site]["best"]["x"].as_f64().unwrap();
+    assert!((x("site-1") - 0.3).abs() < 0.1 && (x("site-2") - 0.9).abs() < 0.1, "{first}");
+    assert_eq!(lab.run("--state kept", &objective).json(), first);
+}
+
+#[test]
+fn a_simulation_gives_each_site_another_value_of_a_column() {
+    let lab = Lab::new("");
+    let row = |at: usize| {
+        let (site, x) = (at / 81, [(at % 9) as f64 / 8.0, (at / 9 % 9) as f64 / 8.0]);
+        format!("=lab {site},{},{},{}\n", x[0], x[1], yield_at(site, &x))
+    };
+    lab.write(
+        "labs.csv",
+        format!("substrate,x,y,yield\n{}", (0..4 * 81).map(row).collect::<String>()),
+    );
+    let simulate = |flags: &str| {
+        lab.start(&format!(
+            "cokg simulate --table labs.csv --goal maximize --strategies independent,co-kg --seeds 6 \
+             --set warmup=2 --set rounds=4 --set noise=none --json {flags}"
+        ))
+    };
+    let arms = simulate("--site-column substrate").json()["arms"].take();
+    let [alone, together] =
+        [0, 1].map(|arm| arms[arm]["own"]["regret"][4]["mean"].as_f64().unwrap());
+    assert!(together < 0.8 * alone, "{together} {alone}");
+    assert_eq!(arms[1]["sites"].as_object().unwrap().len(), 4);
+    assert_contains(&lab.read("simulation/runs.csv"), ",'=lab 3\n");
+    simulate("--site-column substrat").fails(2, "the nearest is `substrate`");
+    simulate("--site-column substrate --set agents=5").fails(2, "one for each site");
+}
