@@ -53,7 +53,10 @@ class FrontPoint:
 
 @dataclass(frozen=True)
 class Answer(Worded):
-    """The recommended point. A notebook shows it with its page, where it has one."""
+    """The recommended point. A notebook shows it with its page, where it has one.
+
+    Where sites differ it is for the weighted mean of their objectives.
+    """
 
     best: Point
     """With several goals, the balanced choice from the `front`."""
@@ -77,6 +80,10 @@ class Answer(Worded):
     """The evaluations that `optimize` or `Site.run` made in the call that gave this."""
     page: Page | None = field(default=None, repr=False, compare=False)
     """The coordinator's page, from `optimize` or a `Coordinator`."""
+    own: "Answer | None" = field(default=None, repr=False, compare=False)
+    """At a `Site`: the answer for that site's own objective, which no other site is sent."""
+    sites: "dict[str, Answer]" = field(default_factory=dict, repr=False, compare=False)
+    """From `optimize`: each site's own answer, under "site-1", "site-2" and so on."""
 
     def _repr_html_(self) -> str:
         return super()._repr_html_() if self.page is None else self.page._repr_html_()
@@ -90,7 +97,10 @@ def read_answer(json: Mapping[str, Any], **more: object) -> Answer:
     """Read what `--json` prints."""
     front = [build(FrontPoint, at, outcomes=_predictions(at)) for at in json.get("front", [])]
     page = Page(json["page"]) if json.get("page") else None
-    return build(Answer, json, outcomes=_predictions(json), front=front, page=page, **more)
+    own = read_answer(json["own"]) if json.get("own") else None
+    sites = {name: read_answer(at) for name, at in json.get("sites", {}).items()}
+    parts = {"outcomes": _predictions(json), "front": front, "own": own, "sites": sites}
+    return build(Answer, json, page=page, **parts, **more)
 
 
 def read_record(json: Mapping[str, Any]) -> Record:

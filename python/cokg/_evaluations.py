@@ -4,7 +4,7 @@ import logging
 import math
 import traceback
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -66,8 +66,11 @@ def _is_number(value: object) -> bool:
 class Evaluations:
     """Those of one job."""
 
-    def __init__(self, objective: Objective, executor: Executor | None) -> None:
-        if not callable(objective):
+    def __init__(
+        self, objective: Objective | Sequence[Objective], executor: Executor | None
+    ) -> None:
+        each = objective if isinstance(objective, list | tuple) else [objective]
+        if not all(map(callable, each)):
             raise TypeError(f"the objective must be a function of a point, not {objective!r}")
         if executor is not None and not isinstance(executor, Executor):
             raise TypeError(
@@ -98,12 +101,19 @@ class Evaluations:
                 future.cancel()
 
     def _begin(self, job: _native.Job, evaluation: _native.Evaluation) -> None:
+        if callable(self._objective):
+            objective = self._objective
+        elif evaluation.site < len(self._objective):
+            objective = self._objective[evaluation.site]
+        else:
+            self._break_down(job, ValueError("the state has more sites than there are objectives"))
+            return
         if self._executor is None:
-            self._end(evaluation, _call(self._objective, evaluation.point()))
+            self._end(evaluation, _call(objective, evaluation.point()))
             return
         try:
             ticket = uuid.uuid4().hex
-            future = self._executor.submit(_call, self._objective, evaluation.point(), ticket)
+            future = self._executor.submit(_call, objective, evaluation.point(), ticket)
         except BrokenExecutor as error:
             self._break_down(job, error)
             return

@@ -32,6 +32,8 @@ MAX_OUTCOMES: int
 
 @final
 class Evaluation:
+    @property
+    def site(self) -> int: ...
     def point(self) -> dict[str, Any]: ...
     def finish(self, results: float | list[tuple[str, float]]) -> None: ...
     def fail(self, cause: str) -> None: ...
@@ -101,7 +103,12 @@ class Solo:
     ) -> list[float] | None: ...
 
 def optimize(
-    study: _Study, state: _Path | None, is_concurrent: bool, *, privacy: Privacy | None = None
+    study: _Study,
+    state: _Path | None,
+    is_concurrent: bool,
+    *,
+    privacy: Privacy | None = None,
+    sites: int | None = None,
 ) -> Job: ...
 def simulate(
     problem: _Table | None,
@@ -116,6 +123,7 @@ def simulate(
     noise: float | None = None,
     offsets: float = ...,
     noisy_site: float = ...,
+    site_column: str | None = None,
     privacy: Privacy | None = None,
     result_column: str | None = None,
     ignore: list[str] = ...,

@@ -1,5 +1,6 @@
 """A whole study on this machine."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 
 from cokg import _native
@@ -10,7 +11,7 @@ from cokg._privacy import Privacy, checked
 
 
 def optimize(
-    objective: Objective,
+    objective: Objective | Sequence[Objective],
     study: Study,
     *,
     executor: Executor | None = None,
@@ -21,7 +22,8 @@ def optimize(
 
     Args:
         objective: Takes a dict of the active parameters, and returns a number, or a dict of them
-            by outcome. An exception or NaN is a failed evaluation, and the study goes on.
+            by outcome. An exception or NaN is a failed evaluation, and the study goes on. A list
+            gives each site an objective of its own, and its length replaces the study's `agents`.
         study: The path of a study file, or a dict of the same keys. It makes
             agents * (warmup + rounds * batch) evaluations, which is 140 by default.
         executor: Evaluates all of a round's points at once. Without one, the objective is called in
@@ -34,7 +36,8 @@ def optimize(
         CokgError: A site's evaluations keep failing, or the executor broke down.
     """
     evaluations = Evaluations(objective, executor)
+    sites = None if callable(objective) else len(objective)
     job = _native.optimize(
-        study_source(study), state, executor is not None, privacy=checked(privacy)
+        study_source(study), state, executor is not None, privacy=checked(privacy), sites=sites
     )
     return read_answer(evaluations.serve(job), records=evaluations.records)

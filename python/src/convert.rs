@@ -65,5 +65,12 @@ pub fn with_text((mut json, text): (Value, String)) -> Value {
 
 /// An answer in that form.
 pub fn answer(answer: &Answer, space: &Space) -> Value {
-    with_text((answer.json(space), answer.report(space, false)))
+    let mut json = with_text((answer.json(space), answer.report(space, false)));
+    if let Some(own) = &answer.own {
+        json["own"] = self::answer(own, space);
+    }
+    for (site, own) in &answer.sites {
+        json["sites"][site] = self::answer(own, space);
+    }
+    json
 }
