@@ -14,7 +14,7 @@ use cokg_host::console;
 use cokg_host::input::load_study;
 use cokg_host::program::{Failure, run_until_stopped};
 use cokg_server::page::PageFlags;
-use rand::RngExt;
+use rand::{Rng, RngExt};
 use serde_json::json;
 
 #[derive(Args)]
@@ -84,8 +84,18 @@ pub struct Demo {
     /// Make each evaluation take this long, such as 1s, to watch the live page
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = humantime::parse_duration)]
     delay: Duration,
+    /// Give each site an objective of its own: the function, moved and scaled a little
+    #[arg(long)]
+    sites_differ: bool,
     #[command(flatten)]
     common: Common,
+}
+
+/// A function on the unit square as one site has it, whose randomness is `rng`: moved by up to a tenth
+/// along each axis, and scaled by a half to two.
+fn altered(function: &Function, mut rng: impl Rng, point: &[f64]) -> f64 {
+    let moved = Vec::from_iter(point.iter().map(|at| at + rng.random_range(-0.1..0.1)));
+    rng.random_range(-1.0..1.0_f64).exp2() * (function.value)(&moved)
 }
 
 impl Demo {
@@ -96,16 +106,24 @@ impl Demo {
         tracing::info!(
             "four sites minimise x1² + x2² + sin 2πx1 + cos 2πx2 from noisy readings that they keep"
         );
+        let sites_differ = self.sites_differ;
+        let at_site = move |site: &str, point: &[f64]| match sites_differ {
+            true => altered(function, generator(seed, site, 1), point),
+            false => (function.value)(point),
+        };
         let objective = |site: &SiteName| {
-            let mut rng = generator(seed, site.as_str(), 0);
+            let (mut rng, site) = (generator(seed, site.as_str(), 0), site.clone());
             move |values: &Values| {
                 std::thread::sleep(delay);
                 let point: Vec<f64> = values.values().filter_map(|value| value.as_f64()).collect();
                 let noise: f64 = rng.sample(rand_distr::StandardNormal);
-                (function.value)(&point) + function.noise_variance.sqrt() * noise
+                at_site(site.as_str(), &point) + function.noise_variance.sqrt() * noise
             }
         };
         self.common.run(Local::new(study), objective, |answer| {
+            if sites_differ {
+                return answer.report(&space, self.common.json);
+            }
             let [found, best] = [&answer.point, function.optimum].map(function.value);
             if self.common.json {
                 let mut json = answer.json(&space);
