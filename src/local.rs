@@ -1,5 +1,6 @@
 //! A whole study in one process, over real gRPC with throwaway certificates.
 
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -111,9 +112,7 @@ impl Local {
             let settings = sites.clone().predictable_warmup(site_seed(&study, number));
             // The organiser's sites need not be asked whether they agree with the organiser.
             let site = Site::open(store, settings.accept_changes().carry_over())?;
-            stored.extend(
-                site.status().answer.and_then(|at| at.own).map(|own| (name.to_string(), *own)),
-            );
+            stored.extend(site.status().answer.map(|answer| (name.to_string(), answer)));
             let connection =
                 Connection::from_kit(authority.invite(&name, None, Duration::MAX, Ok)?, None)?;
             let workers = if is_concurrent { study.brief.batch as usize } else { 1 };
@@ -139,9 +138,12 @@ impl Local {
         };
         // The coordinator does not store the sites' own answers, so a study that had ended has them from the sites.
         let with_stored = |mut answer: Answer| {
-            for (site, own) in stored.iter().filter(|(_, own)| own.rounds == answer.rounds) {
-                answer.sites.entry(site.clone()).or_insert_with(|| own.clone());
-            }
+            let own = |(site, old): &(String, Answer)| {
+                Some((site.clone(), old.clone().own_beside(&answer)?))
+            };
+            let mut sites = BTreeMap::from_iter(stored.iter().filter_map(own));
+            sites.append(&mut answer.sites);
+            answer.sites = sites;
             answer
         };
         let on_done = |answer: &Answer| on_done(&with_stored(answer.clone()));

@@ -232,6 +232,13 @@ impl Answer {
         self.own.as_deref().filter(|own| own.differs_from(self))
     }
 
+    /// The site's own answer that this one holds, if the study's answer is still the same in `later`.
+    #[doc(hidden)]
+    pub fn own_beside(mut self, later: &Self) -> Option<Self> {
+        let own = self.own.take()?;
+        (self == Self { own: None, sites: BTreeMap::new(), ..later.clone() }).then_some(*own)
+    }
+
     fn differs_from(&self, other: &Self) -> bool {
         (&self.point, self.predictions()) != (&other.point, other.predictions())
     }

@@ -103,6 +103,56 @@ fn a_site_with_the_wrong_sign_has_its_own_answer_and_counts_only_if_objectives_a
 }
 
 #[test]
+fn a_site_whose_outcome_never_varies_is_told_that_value() {
+    let outcomes =
+        "outcome = [{ name = 'yield', goal = 'maximize' }, { name = 'defects', at_most = 3 }]";
+    for (constant, settings) in [(9.0, ""), (9.0, "objectives = 'related'"), (0.0, "")] {
+        let answer = run(&format!("rounds = 8\n{settings}\n{outcomes}"), move |site, x| {
+            vec![yield_at(0, x), if site == 3 { constant } else { 5.0 * x[0] }]
+        });
+        let defects = own(&answer, 3).outcome("defects").unwrap();
+        assert!((defects.predicted - constant).abs() < 0.01, "{answer:?}");
+        assert_eq!(own(&answer, 3).is_feasible(), constant == 0.0);
+        assert_contains(&answer.warnings[0], "its results are all the same");
+        assert_eq!(answer.is_feasible(), settings.is_empty(), "{answer:?}");
+    }
+}
+
+#[test]
+fn a_third_of_many_sites_may_differ_from_the_rest_and_none_is_blamed() {
+    let lab = |site: usize| if site % 3 == 0 { 2 } else { 0 };
+    for rounds in [3, 4] {
+        let settings = format!(
+            "goal = 'maximize'\nagents = 24\nrounds = {rounds}\ncandidates = {{ grid = 9 }}"
+        );
+        let answer = run(&settings, move |site, x| vec![yield_at(lab(site), x)]);
+        let mean = (0..24).map(|site| yield_at(lab(site), &answer.point)).sum::<f64>() / 24.0;
+        assert!((answer.predicted - mean).abs() < 1.0, "{mean}: {}", answer.predicted);
+        assert!(
+            answer.warnings.len() == 1 && answer.warnings[0].starts_with(DIFFER),
+            "{:?}",
+            answer.warnings
+        );
+    }
+}
+
+#[test]
+fn one_site_in_other_units_is_named_among_forty_whichever_group_it_is_in() {
+    for rounds in [2, 3, 4] {
+        let settings = format!(
+            "goal = 'maximize'\nagents = 40\nrounds = {rounds}\ncandidates = {{ grid = 9 }}"
+        );
+        let answer =
+            run(&settings, |site, x| vec![if site == 6 { 1000.0 } else { 1.0 } * yield_at(0, x)]);
+        assert!(holds(&answer, yield_at(0, &answer.point)), "{}", answer.predicted);
+        let blamed = Vec::from_iter(
+            answer.warnings.iter().filter(|at| at.contains("differ") || at.contains("disagrees")),
+        );
+        assert!(blamed.len() == 1 && blamed[0].contains("`site-7`"), "{blamed:?}");
+    }
+}
+
+#[test]
 fn objectives_that_are_said_to_be_the_same_may_still_have_offsets() {
     let answer = run("goal = 'maximize'\nrounds = 10\nobjectives = 'same'", |site, x| {
         vec![yield_at(0, x) + 3.0 * site as f64]

@@ -199,8 +199,8 @@ impl Site {
             Instruction::Wait { round, missing_sites } => Step::Wait { round, missing_sites },
             Instruction::Done(mut answer) => {
                 // The coordinator forgets a site's own answer when it restarts.
-                let stored = self.standing.answer.clone().filter(|old| old.rounds == answer.rounds);
-                answer.own = answer.own.or(stored.and_then(|old| old.own));
+                let stored = self.standing.answer.clone().and_then(|old| old.own_beside(&answer));
+                answer.own = answer.own.or(stored.map(Box::new));
                 self.amend(|standing| standing.answer = Some(answer.clone()))?;
                 Step::Done(answer)
             }

@@ -39,6 +39,8 @@ pub struct Plan {
 pub struct Finding {
     /// For each site, how it disagrees with the rest. It is empty if sites work alone.
     pub disagreements: Vec<Option<Disagreement>>,
+    /// Whether the study's answer leaves out some of those that do.
+    pub leaves_out_sites: bool,
     /// If the sites that the answer is for differ: the share of a typical one's variation that is
     /// common to all.
     pub common_share: Option<f64>,
@@ -145,6 +147,7 @@ impl Finding {
         let contributors = model.counted().count();
         Self {
             disagreements: model.sites.iter().map(|site| site.disagreement).collect(),
+            leaves_out_sites: model.sites.iter().any(|site| site.is_left_out),
             common_share: model.common_share(),
             is_flat: model.is_flat && model.results > 1,
             surrogate: (contributors > 1).then(|| model.surrogate.clone()),

@@ -46,7 +46,8 @@ pub(crate) fn next_request(
         // Adding zero turns a negative zero into a plain one.
         let pivot = pivot.map(|pivot| outcome.direction().sign() * pivot + 0.0);
         let range = outcome.aim.and_then(|_| ranges.next()).unwrap_or(0.0);
-        // All sites share the warps, which must be steepest beyond the best result of any.
+        // All sites share the warps, which must be steepest beyond the best result of any. A cohort
+        // lists its models in the same order as the study does.
         let counted = cohorts.iter().filter(|cohort| model.is_mean && !cohort.is_left_out());
         let at_sites = counted.flat_map(|cohort| cohort.models[position].predictions());
         let predictions = model.predictions().into_iter().chain(at_sites).collect();

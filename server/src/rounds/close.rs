@@ -167,7 +167,12 @@ impl Coordinator {
     /// how alike the sites are.
     fn adopt_own_answers(&mut self, plan: &Plan, sites: &[SiteName]) {
         let (brief, ledger) = (&self.study.brief, &mut self.ledger);
-        ledger.has_own_answers = !plan.own_answers.is_empty();
+        // The sites of this plan may be equal only because those that differ are lacking, as after a restart.
+        let is_lacking = |(site, seat): (&SiteName, &Seat)| {
+            seat.has_contributed && sites.binary_search(site).is_err()
+        };
+        ledger.has_own_answers &= ledger.seats.iter().any(is_lacking);
+        ledger.has_own_answers |= !plan.own_answers.is_empty();
         let percent = |(name, finding): (&str, &Finding)| {
             let steps = 100.0 * finding.common_share? / f64::from(PERCENT_STEP);
             Some((name.to_owned(), PERCENT_STEP * steps.round() as u32))
@@ -181,7 +186,8 @@ impl Coordinator {
             answer.warnings.extend(warnings::disagreement(site, disagreements, &self.study));
             (site.clone(), answer)
         };
-        self.own_answers = sites.iter().zip(&plan.own_answers).map(own_answer).collect();
+        let each = sites.iter().zip(plan.own_answers.iter().chain(std::iter::repeat(&plan.answer)));
+        self.own_answers = each.filter(|_| ledger.has_own_answers).map(own_answer).collect();
     }
 
     fn adopt_requests(&mut self, mut requests: Vec<Request>, sites: &[SiteName]) {

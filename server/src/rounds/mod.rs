@@ -191,6 +191,7 @@ impl Coordinator {
             // The answers so far rest on the results that are withdrawn. Only a final one stands.
             if std::mem::take(&mut seat.has_contributed) {
                 self.ledger.earlier_answer = None;
+                self.ledger.common_percent.clear();
                 self.ledger.answer.take_if(|_| !self.ledger.done);
             }
             (seat.has_withdrawn, self.unsaved) = (true, true);

@@ -116,9 +116,14 @@ pub(super) fn about_differences(answer: &Answer, findings: &[Finding]) -> Option
     let limits = answer
         .chance
         .map_or("", |_| ", and its chance is that of meeting the limits at all of them");
+    let sites = if findings.iter().any(|finding| finding.leaves_out_sites) {
+        "other sites"
+    } else {
+        "sites"
+    };
     findings.iter().any(|finding| finding.common_share.is_some()).then(|| {
         format!(
-            "The sites differ. This answer is for the mean of their objectives{limits}. Each site \
+            "The {sites} differ. This answer is for the mean of their objectives{limits}. Each site \
              has an answer of its own, which may suit it far better."
         )
     })
@@ -145,16 +150,18 @@ pub(super) fn disagreement(
                 "its results are off by a large constant, and {place} the common answer. Check \
                  its units and its calibration."
             ),
-            Disagreement::Stuck => {
-                "its results are all the same, and are left out of the common answer. Check that its \
+            Disagreement::Stuck => format!(
+                "its results are all the same, and {place} the common answer. Check that its \
                  instrument works and that its objective uses the parameters."
-                    .into()
-            }
+            ),
             Disagreement::Noise => {
                 "its results are mostly noise, and count for little. Check its instrument.".into()
             }
         };
         let about = study.brief.outcomes.get(outcome).map(|at| format!(" about `{}`", at.name));
-        Some(format!("Site `{site}` disagrees with the other sites{}: {words}", about.unwrap_or_default()))
+        Some(format!(
+            "Site `{site}` disagrees with the other sites{}: {words}",
+            about.unwrap_or_default()
+        ))
     })
 }

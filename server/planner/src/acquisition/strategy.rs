@@ -133,7 +133,7 @@ impl<'a> Valuation<'a> {
         let served = cohorts.iter().filter(|cohort| sites.iter().any(|site| cohort.serves(*site)));
         let served: Vec<&Objective> = served.collect();
         if served.iter().all(|cohort| has_central_term(cohort)) {
-            // The study's belief is the barycenter of beliefs that are equal, and also of separate ones.
+            // Unless sites differ, the surrogate's own belief about the study is already the barycenter.
             let is_studys = !study.models[0].is_mean || round.method.strategy == Strategy::Fused;
             valuation.central = Some(match is_studys {
                 true => Term::new(study, None, 1.0, features),

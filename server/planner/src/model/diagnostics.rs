@@ -3,6 +3,7 @@
 use cokg_math::linalg::{Matrix, median, top};
 
 use super::fused::Fused;
+use super::site_terms::are_mostly_equal;
 use super::surrogate::{Marginal, Surrogate};
 use crate::round::Disagreement;
 
@@ -23,7 +24,7 @@ struct Bounds {
     level: f64,
 }
 
-/// Where most sites have exactly the same objective, one that is far from theirs is suspect.
+/// Where nearly all sites have exactly the same objective, one that is far from theirs is suspect.
 const AMONG_EQUALS: Bounds = Bounds { scale: 2.5, correlation: 0.7, level: 1.0 };
 /// Real substrates, patients and data sets differ widely, so there it takes far more.
 const AMONG_DIFFERING: Bounds = Bounds { scale: 50.0, correlation: -0.7, level: 20.0 };
@@ -62,8 +63,8 @@ pub(super) fn disagreements(
     let means = fused.means(&Vec::from_iter(informed.iter().copied().map(Some)), features);
     let (levels, variations): (Vec<f64>, Vec<f64>) = means.into_iter().map(moments).unzip();
     let [typical_level, variation] = [&levels, &variations].map(|all| median(all).unwrap_or(0.0));
-    let equal = informed.iter().filter(|site| !fused.terms(**site).has_own_objective()).count();
-    let bounds = if 2 * equal > informed.len() { AMONG_EQUALS } else { AMONG_DIFFERING };
+    let is_strict = are_mostly_equal(informed.iter().map(|site| fused.terms(*site)));
+    let bounds = if is_strict { AMONG_EQUALS } else { AMONG_DIFFERING };
     for (site, level) in informed.into_iter().zip(levels) {
         let terms = fused.terms(site);
         let kind = if terms.scale().ln().abs() > bounds.scale.ln()

@@ -51,7 +51,7 @@ pub(super) fn log_odds(fit: &Fit<'_>, objectives: Option<Objectives>, against: f
 /// or in level starts where it stands alone.
 pub(super) fn all_differing<'a>(equal: &Fit<'a>) -> Option<Fit<'a>> {
     let (group, mut model) = (equal.group, equal.model.clone());
-    // A site whose results are the only ones that vary may just have found what varies.
+    // If only one site's results vary, that site may just be the first to find a peak on a plateau.
     let varying = group.are_flat.iter().filter(|is_flat| !**is_flat).count();
     if varying < 2 {
         return None;
@@ -59,13 +59,16 @@ pub(super) fn all_differing<'a>(equal: &Fit<'a>) -> Option<Fit<'a>> {
     let (levels, variances): (Vec<f64>, Vec<Option<f64>>) =
         (0..group.sites.len()).map(|site| on_its_own(equal, site)).collect::<Option<_>>()?;
     let typical_level = median(&levels)?;
-    if group.sets_the_prior {
+    if group.anchors == 0 {
         model.variance =
             median(&Vec::from_iter(variances.iter().flatten().copied())).unwrap_or(model.variance);
     }
     let with_likeness = |likeness: f64| {
-        let mut model = Hyperparameters { likeness, ..model.clone() };
-        let typical = typical_terms(&model);
+        let mut model = model.clone();
+        if group.anchors == 0 {
+            model.likeness = likeness;
+        }
+        let typical = SiteTerms { likeness: Some(likeness), ..typical_terms(&model) };
         let terms = |(level, variance): (&f64, &Option<f64>)| {
             let alone = SiteTerms {
                 log_scale: variance.map(|own| (own / model.variance).ln() / 2.0),
@@ -80,12 +83,13 @@ pub(super) fn all_differing<'a>(equal: &Fit<'a>) -> Option<Fit<'a>> {
             }
         };
         model.sites = levels.iter().zip(&variances).map(terms).collect();
+        model.sites[..group.anchors].copy_from_slice(&equal.model.sites[..group.anchors]);
         equal.under(model)
     };
     // While sites were taken to be equal, a slight difference between them passed for the nugget.
     let slight = model.nugget.sqrt().recip().acosh();
-    let slight = (group.sets_the_prior && slight > model.likeness).then(|| with_likeness(slight));
-    Some(with_likeness(model.likeness)?.or(slight.flatten()))
+    let slight = (group.anchors == 0 && slight > EXPECTED_LIKENESS).then(|| with_likeness(slight));
+    Some(with_likeness(EXPECTED_LIKENESS)?.or(slight.flatten()))
 }
 
 /// The constant mean that one site's results have alone, and their signal variance unless they are all
@@ -108,7 +112,7 @@ fn on_its_own(equal: &Fit<'_>, position: usize) -> Option<(f64, Option<f64>)> {
 fn centred(all: &Fit<'_>) -> Hyperparameters {
     let mut model = all.model.clone();
     let log_scales = Vec::from_iter(model.sites.iter().filter_map(|terms| terms.log_scale));
-    let typical = median(&log_scales).filter(|_| all.group.sets_the_prior).unwrap_or(0.0);
+    let typical = median(&log_scales).filter(|_| all.group.anchors == 0).unwrap_or(0.0);
     model.variance *= (2.0 * typical).exp();
     for terms in &mut model.sites {
         terms.log_scale = terms.log_scale.map(|own| own - typical);
@@ -140,7 +144,8 @@ pub(super) fn only_outliers_differing<'a>(
                 ..SiteTerms::COMMON
             }
         };
-        let sites: Vec<SiteTerms> = model.sites.iter().map(kept).collect();
+        let (anchors, others) = model.sites.split_at(all.group.anchors);
+        let sites = Vec::from_iter(anchors.iter().copied().chain(others.iter().map(kept)));
         let likeness = median(&Vec::from_iter(sites.iter().filter_map(|terms| terms.likeness)));
         let likeness = likeness.unwrap_or(EXPECTED_LIKENESS);
         let is_new = sites.iter().any(|terms| *terms != SiteTerms::COMMON)

@@ -5,7 +5,7 @@
 
 use std::ops::{Range, RangeInclusive};
 
-use cokg_math::linalg::argmax;
+use cokg_math::linalg::{argmax, top};
 use cokg_math::method::Objectives;
 use cokg_math::prior::{LOG_NOISE_RATIO, SharedPrior};
 use rayon::prelude::*;
@@ -16,13 +16,16 @@ use super::hyperprior::EXPECTED_LIKENESS;
 use super::likelihood::Group;
 use super::log_posterior::{Fit, NEGLIGIBLE, Scope};
 use super::pool::Pool;
-use super::site_terms::SiteTerms;
+use super::site_terms::{SiteTerms, are_mostly_equal};
 
 /// How many sites are weighed together. The prior is fitted to one such group, and each site is
 /// compared with the rest of its own group, so the cost is linear in the number of sites.
 const GROUP_SITES: RangeInclusive<usize> = 4..=16;
 /// A group with this many pseudo-observations takes no more sites than it must.
 const GROUP_OBSERVATIONS: usize = 384;
+/// Every further group also holds this many sites of the first, those most like the common part. On its
+/// own, a group might take something else to be common, and its terms would then not fit the others'.
+const ANCHORS: usize = 3;
 /// How often the fit goes round: Newton's method, the nugget's division, the warp.
 const SWEEPS: usize = 3;
 /// Differences between sites are first fitted under the last round's kernel, which is cheap. They are
@@ -55,28 +58,40 @@ impl Pool {
     ) -> Hyperparameters {
         let groups = self.groups(turn);
         let Some((first, others)) = groups.split_first() else { return start };
-        let group_of = |members: &[usize], sets_the_prior: bool| {
-            let sites = members.iter().map(|member| &self.sites[*member]).collect();
-            Group::new(self, sites, sets_the_prior)
+        let group_of = |members: &[usize], anchors: usize| {
+            Group::new(self, members.iter().map(|member| &self.sites[*member]).collect(), anchors)
         };
-        let group = group_of(first, true);
-        let Some(mut best) = Fit::equal(&group, &start).and_then(|fit| fit.with_prior(objectives))
-        else {
-            return start;
-        };
+        let (group, sites) = (group_of(first, 0), vec![SiteTerms::COMMON; first.len()]);
+        let equal = Fit::new(&group, Hyperparameters { sites, ..start.clone() });
+        let Some(mut best) = equal.and_then(|fit| fit.with_prior(objectives)) else { return start };
         // Every group has its chance of showing a difference that is not there.
         let against = (groups.len() as f64).ln();
         let all_differ = best.sites.iter().all(|terms| terms.likeness.is_some());
         let objectives = if all_differ { Some(Objectives::Related) } else { objectives };
+        let likeness = |terms: &SiteTerms| terms.likeness.unwrap_or(f64::INFINITY);
+        let anchors = top(&Vec::from_iter(best.sites.iter().map(likeness)), ANCHORS);
         let terms_of = |members: &Vec<usize>| {
-            let group = group_of(members, false);
-            Fit::equal(&group, &best).map(|fit| fit.with_site_terms(objectives, against).sites)
+            let (mut all, mut sites): (Vec<usize>, Vec<SiteTerms>) =
+                anchors.iter().map(|at| (first[*at], best.sites[*at])).unzip();
+            all.extend(members);
+            sites.resize(all.len(), SiteTerms::COMMON);
+            let group = group_of(&all, anchors.len());
+            let equal = Fit::new(&group, Hyperparameters { sites, ..best.clone() })?;
+            Some(equal.with_site_terms(objectives, against).sites.split_off(anchors.len()))
         };
         let terms: Vec<_> = others.par_iter().map(terms_of).collect();
-        let first_terms = Some(std::mem::replace(&mut best.sites, start.sites));
+        let first_terms = Some(std::mem::replace(&mut best.sites, start.sites.clone()));
         for (members, terms) in groups.iter().zip([first_terms].into_iter().chain(terms)) {
             let each = members.iter().zip(terms.into_iter().flatten());
             each.for_each(|(member, terms)| best.sites[*member] = terms);
+        }
+        // Groups change from round to round. Where many sites differ, which of them count as equal must
+        // not depend on whom they are grouped with.
+        if !others.is_empty()
+            && objectives.is_none()
+            && !are_mostly_equal(best.sites.iter().copied())
+        {
+            return self.fit(start, Some(Objectives::Related), turn);
         }
         best
     }
@@ -115,11 +130,6 @@ fn likeliest(
 }
 
 impl<'a> Fit<'a> {
-    fn equal(group: &'a Group<'a>, model: &Hyperparameters) -> Option<Self> {
-        let sites = vec![SiteTerms::COMMON; group.sites.len()];
-        Self::new(group, Hyperparameters { sites, ..model.clone() })
-    }
-
     /// All hyperparameters, from this start with equal sites.
     fn with_prior(&self, objectives: Option<Objectives>) -> Option<Hyperparameters> {
         // Warped and unwarped results favour very different length scales, so each is fitted apart.
@@ -151,7 +161,7 @@ impl<'a> Fit<'a> {
 
     /// The sites' terms under this start's prior, which another group has set.
     fn with_site_terms(self, objectives: Option<Objectives>, against: f64) -> Hyperparameters {
-        let all = all_differing(&self).map(|fit| fit.climb(Scope::Sites));
+        let all = all_differing(&self).map(|fit| fit.climb(Scope::Sites).climb(Scope::Sites));
         let few = all.iter().flat_map(|all| only_outliers_differing(all, objectives));
         let (few, equal) =
             (Vec::from_iter(few.map(|fit| fit.climb(Scope::Sites))), self.model.clone());

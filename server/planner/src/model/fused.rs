@@ -98,14 +98,25 @@ fn whitened(
     Some(factor.whiten_rows(stacked))
 }
 
-/// All sites' `whitened` observations side by side, each with the site's loading on `f`.
+/// The terms of a stuck site. Its objective is all but a constant, and tells nothing of `f`.
+fn stuck_terms(site: &PseudoObservations, pool: &Pool, model: &Hyperparameters) -> SiteTerms {
+    const STUCK_SCALE: f64 = 0.01;
+    let level = |site: &PseudoObservations| {
+        site.mean_loadings.dot(&site.warped[model.warp].values) / site.mean_loadings.norm_squared()
+    };
+    let gap = level(site) - pool.sites.first().map_or(0.0, level);
+    let log_level = (gap * gap / model.variance).ln_1p();
+    SiteTerms::of([Some(STUCK_SCALE.ln()), Some(0.0), Some(log_level), None])
+}
+
+/// All sites' `whitened` observations side by side, each multiplied by its site's loading on `f`.
+/// `scale` is the signal's standard deviation.
 ///
 /// More observations than rows are replaced by as many as there are rows. The Gram matrix stays the
 /// same, and so does the posterior.
-fn stacked(size: usize, whitened: &[Option<Matrix>], model: &Hyperparameters) -> Option<Matrix> {
-    let (rows, scale, mut entries) = (size + 2, model.variance.sqrt(), Vec::new());
-    for (part, terms) in whitened.iter().zip(&model.sites) {
-        let loading = terms.loading();
+fn stacked(size: usize, whitened: &[(Option<Matrix>, f64)], scale: f64) -> Option<Matrix> {
+    let (rows, mut entries) = (size + 2, Vec::new());
+    for (part, loading) in whitened {
         for column in part.iter().flat_map(|part| part.as_slice().chunks(rows)) {
             entries.extend(column[..size].iter().map(|entry| loading * entry));
             // In units of the signal, so that compressing loses no digits of the values.
@@ -132,10 +143,15 @@ impl Fused {
         let prior =
             Prior { smooth: model.kernel.clone(), main_effects: pool.main_effects.clone(), detail };
         let correlation = prior.among(&pool.inducing);
-        let each = pool.sites.par_iter().zip(&model.sites);
-        let whitened: Vec<Option<Matrix>> =
-            each.map(|(site, terms)| whitened(site, terms, &model, &correlation)).collect();
-        let stacked = stacked(size, &whitened, &model)?;
+        let fitted = pool.sites.iter().zip(model.sites.iter().copied());
+        let stuck = pool.stuck.iter().map(|site| (site, stuck_terms(site, pool, &model)));
+        let mut informed = Vec::from_iter(fitted.chain(stuck));
+        informed.sort_by_key(|(site, _)| site.site);
+        let whiten = |(site, terms): &(&PseudoObservations, SiteTerms)| {
+            (whitened(site, terms, &model, &correlation), terms.loading())
+        };
+        let whitened: Vec<(Option<Matrix>, f64)> = informed.par_iter().map(whiten).collect();
+        let stacked = stacked(size, &whitened, model.variance.sqrt())?;
         let factor = Cholesky::new(among(&stacked.rows(0, size).into(), &correlation), 1.0)?;
         let stacked = factor.whiten_rows(stacked);
         let mean_loadings = stacked.rows(size, 1).transpose();
@@ -148,18 +164,17 @@ impl Fused {
         let weights: Matrix = stacked.rows(0, size).into();
         let pull = &weights * &residuals;
 
-        // A site with no result yet is expected to be like those that have some. Nothing is known of a stuck one.
+        // A site with no result yet is expected to be like those that have some.
         let newcomer = match model.sites.iter().all(|terms| terms.likeness.is_some()) {
             true if !model.sites.is_empty() => typical_terms(&model),
             _ => SiteTerms::COMMON,
         };
         let member = |site: usize| {
-            let at = pool.sites.binary_search_by_key(&site, |own| own.site).ok();
-            let unknown = if pool.stuck.contains(&site) { typical_terms(&model) } else { newcomer };
-            let terms = at.map_or(unknown, |at| model.sites[at]);
-            let noise = at.map(|at| pool.sites[at].next_noise(&model, &terms));
+            let at = informed.binary_search_by_key(&site, |(own, _)| own.site).ok();
+            let terms = at.map_or(newcomer, |at| informed[at].1);
+            let noise = at.map(|at| informed[at].0.next_noise(&model, &terms));
             let own = || {
-                let observations = at.and_then(|at| whitened[at].clone());
+                let observations = at.and_then(|at| whitened[at].0.clone());
                 let observations = observations.unwrap_or_else(|| Matrix::zeros(size + 2, 0));
                 OwnPart::new(terms, &observations, &correlation, constant_mean, &pull)
             };

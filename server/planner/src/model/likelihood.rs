@@ -22,8 +22,9 @@ pub(super) struct Group<'a> {
     pub rows: Vec<Range<usize>>,
     /// For each site, whether all its results are the same.
     pub are_flat: Vec<bool>,
-    /// Whether what all sites share is fitted to this group. Otherwise only the sites' own terms are.
-    pub sets_the_prior: bool,
+    /// How many of the first sites are there only to show what the common part is. Their terms stay as
+    /// they are. It is 0 for the group that the prior is fitted to.
+    pub anchors: usize,
     pub loadings: Matrix,
     /// The observations' covariance from detail of variance 1.
     pub detail: Matrix,
@@ -86,7 +87,7 @@ pub(super) fn block(matrix: &Matrix, rows: &Range<usize>) -> Matrix {
 }
 
 impl<'a> Group<'a> {
-    pub fn new(pool: &'a Pool, sites: Vec<&'a PseudoObservations>, sets_the_prior: bool) -> Self {
+    pub fn new(pool: &'a Pool, sites: Vec<&'a PseudoObservations>, anchors: usize) -> Self {
         let count = sites.iter().map(|site| site.count()).sum();
         let mut loadings = Matrix::zeros(pool.inducing.nrows(), count);
         let mut columns = Matrix::zeros(count, 2 + pool.warps.len());
@@ -102,7 +103,7 @@ impl<'a> Group<'a> {
         }
         let detail = among(&loadings, &pool.detail_kernel().among(&pool.inducing));
         let are_flat = sites.iter().map(|site| pool.are_flat(&[site])).collect();
-        Self { pool, sites, rows, are_flat, sets_the_prior, loadings, detail, columns }
+        Self { pool, sites, rows, are_flat, anchors, loadings, detail, columns }
     }
 
     /// The observations' covariance from the smooth signal. It is the costly part, and depends on

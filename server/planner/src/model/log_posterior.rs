@@ -25,7 +25,7 @@ pub(super) enum Scope {
     All,
     /// That spares the costliest part of a step.
     AllButTheKernel,
-    /// The sites' own terms alone.
+    /// The terms of the sites that are not the group's anchors.
     Sites,
 }
 
@@ -53,7 +53,7 @@ impl<'a> Fit<'a> {
     ) -> Option<Self> {
         let likelihood = group.likelihood(&model, &smooth)?;
         // The closed form for the variance would scale known noise too.
-        if group.sets_the_prior && !group.sites.iter().any(|site| site.has_known_noise()) {
+        if group.anchors == 0 && !group.sites.iter().any(|site| site.has_known_noise()) {
             model.variance = likelihood.best_variance(model.warp);
         }
         let log_posterior = likelihood.at(model.warp, model.variance)
@@ -125,7 +125,10 @@ impl<'a> Fit<'a> {
         let first = match scope {
             Scope::All => 0,
             Scope::AllButTheKernel => model.likeness_position() - 2,
-            Scope::Sites => model.likeness_position() + 1,
+            Scope::Sites => {
+                let fixed = model.sites[..group.anchors].iter().flat_map(|terms| terms.listed());
+                model.likeness_position() + 1 + fixed.flatten().count()
+            }
         };
         let gradient: Vector = gradient.rows_range(first..).into();
         let information = information.view_range(first.., first..)

@@ -16,6 +16,7 @@ use super::fused::Fused;
 use super::hyperparameters::{Hyperparameters, Repeatability};
 use super::inducing::{inducing_points, thinned};
 use super::pool::Pool;
+use super::pseudo_observations::PseudoObservations;
 use super::reported::Reported;
 use super::surrogate::{Marginal, Relation, Surrogate};
 use crate::round::{Disagreement, Report, Round};
@@ -163,23 +164,19 @@ impl OutcomeModel {
     }
 
     /// Replaces the paper's surrogate by the fused one.
-    fn adopt(&mut self, round: &Round, mut fused: Fused, stuck: &[usize]) {
+    fn adopt(&mut self, round: &Round, mut fused: Fused, stuck: &[PseudoObservations]) {
         let mut results =
             Vec::from_iter(self.reports.iter().map(|report| report.posterior.records));
-        stuck.iter().for_each(|site| results[*site] = 0);
+        stuck.iter().for_each(|own| results[own.site] = 0);
         let mut kinds = disagreements(&fused, &results, round.request.candidates.features());
-        stuck.iter().for_each(|site| kinds[*site] = Some(Disagreement::Stuck));
+        stuck.iter().for_each(|own| kinds[own.site] = Some(Disagreement::Stuck));
         let site_fit = |(old, disagreement): (&SiteFit, Option<Disagreement>)| {
-            let is_left_out = match disagreement {
-                Some(Disagreement::Shape | Disagreement::Offset) => {
-                    round.method.objectives != Some(Objectives::Related)
-                }
-                kind => kind == Some(Disagreement::Stuck),
-            };
+            let is_left_out = disagreement.is_some_and(|kind| kind != Disagreement::Noise)
+                && round.method.objectives != Some(Objectives::Related);
             SiteFit { is_left_out, disagreement, ..*old }
         };
         let mut sites: Vec<SiteFit> = self.sites.iter().zip(kinds).map(site_fit).collect();
-        // It takes some site to hold the others against.
+        // The study's answer must be for some site, so if all look faulty then none is left out.
         if !sites.iter().any(SiteFit::counts) {
             sites.iter_mut().for_each(|site| site.is_left_out = false);
         }

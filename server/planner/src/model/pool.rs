@@ -32,9 +32,9 @@ pub(super) struct Pool {
     /// The features of the inducing points.
     pub inducing: Matrix,
     pub sites: Vec<PseudoObservations>,
-    /// The positions of the sites that are stuck, and so not among `sites`. Results that never vary grow
-    /// ever likelier as their scale shrinks, and would draw the whole fit after them.
-    pub stuck: Vec<usize>,
+    /// The sites that are stuck. They are not among `sites`, which the fit draws on, because results that
+    /// never vary grow ever likelier as their scale shrinks.
+    pub stuck: Vec<PseudoObservations>,
     /// Whether the points that can be assigned lie well apart, with no close neighbours.
     pub is_discrete: bool,
     /// What unwarped values are measured from, so that a large constant costs no digits.
@@ -93,11 +93,11 @@ impl Pool {
     }
 
     fn with_stuck_sites_apart(mut self) -> Self {
-        let flat = Vec::from_iter(self.sites.iter().filter(|site| self.are_flat(&[site])));
-        if 2 * flat.len() <= self.sites.len() {
-            let stuck = flat.into_iter().filter(|site| site.count() >= POINTS_TO_BE_STUCK);
-            self.stuck = stuck.map(|site| site.site).collect();
-            self.sites.retain(|site| !self.stuck.contains(&site.site));
+        let flat = self.sites.iter().filter(|site| self.are_flat(&[site])).count();
+        if 2 * flat <= self.sites.len() {
+            (self.stuck, self.sites) = std::mem::take(&mut self.sites)
+                .into_iter()
+                .partition(|site| site.count() >= POINTS_TO_BE_STUCK && self.are_flat(&[site]));
         }
         self
     }

@@ -21,6 +21,14 @@ pub(crate) struct SiteTerms {
     pub log_noisiness: Option<f64>,
 }
 
+/// Whether so few of these sites have objectives of their own that they are exceptions among equals.
+/// That is one of three or more, or else one in eight.
+pub(super) fn are_mostly_equal(sites: impl ExactSizeIterator<Item = SiteTerms>) -> bool {
+    let count = sites.len();
+    let differing = sites.filter(SiteTerms::has_own_objective).count();
+    2 * differing < count && differing <= (count / 8).max(1)
+}
+
 impl SiteTerms {
     /// Those of a site that has the common objective and the typical noise.
     pub const COMMON: Self = Self::of([None; 4]);

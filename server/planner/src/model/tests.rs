@@ -346,7 +346,7 @@ fn it_is_close_to_pooling_when_they_do_not() {
 fn the_likelihood_ratio_of_two_models_is_that_of_the_pooled_records() {
     let records = Records::new(12, true, |_, value| value);
     let pool = records.pool();
-    let group = Group::new(&pool, pool.sites.iter().collect(), true);
+    let group = Group::new(&pool, pool.sites.iter().collect(), 0);
     let [first, second, third] = models().map(|model| {
         let likelihood = group.likelihood(&model, &group.smooth(&model)).unwrap();
         likelihood.at(model.warp, model.variance) - records.restricted_likelihood(&model)
@@ -360,7 +360,7 @@ fn the_gradient_matches_finite_differences() {
     pool.sites[0].repeats = 3;
     (pool.sites[0].warped[0].scatter, pool.sites[0].warped[1].scatter) = (0.02, 0.05);
     pool.sites[2].known_noise = 0.01;
-    let group = Group::new(&pool, pool.sites.iter().collect(), true);
+    let group = Group::new(&pool, pool.sites.iter().collect(), 0);
     for model in models() {
         let smooth = group.smooth(&model);
         let likelihood = group.likelihood(&model, &smooth).unwrap();
@@ -398,7 +398,7 @@ fn the_gradient_matches_scikit_learns_on_the_pooled_records() {
         let family = Family::from_name(&case.family).unwrap();
         let errors = vec![0.0; values.len()];
         let pool = Records { candidates: points.clone(), points, values, errors, family }.pool();
-        let group = Group::new(&pool, pool.sites.iter().collect(), true);
+        let group = Group::new(&pool, pool.sites.iter().collect(), 0);
         let (kernel, nugget, repeatability) =
             (kernel(family, [x, y]), noise / variance, Repeatability::Untested);
         let model =

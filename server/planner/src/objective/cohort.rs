@@ -1,4 +1,4 @@
-//! Sites that have one objective between them, where not all sites do.
+//! Where sites differ, they are planned for in cohorts. The sites of a cohort have the same objective.
 
 use std::collections::HashSet;
 

@@ -39,8 +39,8 @@ pub(crate) struct Objective<'a> {
     /// The evaluations that make a point known or taken for those sites.
     pub history: &'a History,
     /// The models of the outcomes that some site has measured; until then, that of the first outcome.
-    /// Where sites differ, the study's limits must hold at each of them, and so the cohorts' models of
-    /// the outcomes with limits follow.
+    /// Where sites differ, the study's limits must hold at each of them. So the list goes on with each
+    /// cohort's model of every outcome that has limits.
     pub models: Vec<&'a OutcomeModel>,
     /// One for each model.
     pub scales: Vec<Scale>,
