@@ -57,3 +57,10 @@ def test_the_network_is_tuned_under_a_limit_on_its_size(lab, monkeypatch):
     assert answer["feasible"] and weights <= 1500
     assert answer["outcomes"]["weights"]["predicted"] == pytest.approx(weights, rel=0.05)
     assert float(run(*train, *map(str, answer["best"].values()))) < 0.2
+
+
+def test_each_of_three_data_sets_gets_its_own_settings():
+    lines = run(sys.executable, ROOT / "examples/three_data_sets.py").splitlines()
+    accuracies = {line.split(": ")[0]: float(line.split(": ")[1].split()[0]) for line in lines}
+    assert list(accuracies) == ["breast cancer", "wine", "iris", "all three"]
+    assert min(accuracies.values()) > 0.95
