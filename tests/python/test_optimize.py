@@ -40,6 +40,21 @@ def test_it_finds_the_optimum_in_the_callers_thread():
     assert threads == {threading.current_thread()}
 
 
+def test_a_list_gives_each_site_its_own_objective_and_its_own_answer():
+    places = {"site-1": 0.1, "site-2": 0.5, "site-3": 0.9}
+    objectives = [lambda at, x=x: (at["x"] - x) ** 2 + at["y"] ** 2 for x in places.values()]
+    answer = cokg.optimize(objectives, study(rounds=10))
+    found = {site: own.best["x"] for site, own in answer.sites.items()}
+    assert found == pytest.approx(places, abs=0.05)
+    assert answer.best["x"] == pytest.approx(0.5, abs=0.1)
+    assert "The sites differ" in answer.warnings[0]
+    assert "For site-3:" in str(answer)
+    with pytest.raises(cokg.InputError, match="from 1 to"):
+        cokg.optimize([], study())
+    with pytest.raises(TypeError, match="function of a point"):
+        cokg.optimize([bowl, 3], study())
+
+
 def test_a_file_a_dict_and_the_program_give_one_answer(tmp_path):
     path = tmp_path / "study.toml"
     path.write_text(

@@ -33,6 +33,20 @@ def test_a_frame_is_a_problem():
     assert simulation.arms["co-kg"].regret[-1] == 0
 
 
+def test_a_column_gives_each_site_its_rows():
+    steps = [at / 10 for at in range(11)]
+    table = pd.DataFrame(itertools.product("abc", steps, steps), columns=["lab", *"xy"])
+    table["loss"] = bowl(table) + table["x"] * table["lab"].map({"a": 0, "b": 0.2, "c": -0.4})
+    settings = {"agents": 3, "rounds": 3, "warmup": 2}
+    simulation = cokg.simulate(
+        table, goal="minimize", site_column="lab", seeds=2, strategies="co-kg", settings=settings
+    )
+    arm = simulation.arms["co-kg"]
+    assert list(arm.sites) == ["a", "b", "c"]
+    assert sum(arm.sites.values()) / 3 == pytest.approx(arm.own_regret[-1])
+    assert {run.site for run in simulation.runs} == {None, "a", "b", "c"}
+
+
 @pytest.mark.parametrize(
     ("problem", "options", "remedy"),
     [
