@@ -74,9 +74,22 @@ case $experiment in
         export SEEDS=${SEEDS:-20}
         six_problems "${2:?give the path of the crossed barrel table}" -offsets --strategies co-kg --offsets 1
         six_problems "$2" -noisy --strategies co-kg --noisy-site 10 ;;
+    differing)
+        folder=${2:?give the folder of the tables of tasks}
+        export SEEDS=${SEEDS:-100}
+        for table in amination suzuki_by_substrate amidation; do
+            tasks=(--table "$folder/$table.csv" --site-column task --goal maximize --set warmup=3 --set rounds=12)
+            exact=("${tasks[@]}" --set noise=none)
+            simulate $table "${exact[@]}" --strategies independent,co-kg,fused
+            simulate $table-10 "${exact[@]}" --strategies independent,co-kg --set agents=10
+            simulate $table-settings "${exact[@]}" --strategies co-kg \
+                --vary objectives=related --vary beta=0 --vary beta=1 --vary beta=decay
+            simulate $table-noisy "${tasks[@]}" --strategies independent,co-kg --noise 4
+        done ;;
     *)
         echo "usage: $0 grid | acquisitions | schedules" >&2
         echo "       $0 frameworks | grids | agents HOUSING.csv" >&2
         echo "       $0 strategies BARREL.csv SUZUKI.csv | unequal BARREL.csv | batches SUZUKI.csv" >&2
+        echo "       $0 differing FOLDER" >&2
         exit 2 ;;
 esac

@@ -20,6 +20,9 @@ struct Flags {
     /// Drive the model of the Optuna sampler: a random warm-up, and then one point a round
     #[arg(long)]
     sampler: bool,
+    /// Give each site an objective of its own: a point is printed with its site's position at the end
+    #[arg(long, value_name = "COUNT")]
+    tasks: Option<u32>,
     #[command(flatten)]
     privacy: NoiseFlags,
 }
@@ -58,7 +61,14 @@ fn main() -> Result<(), Box<dyn Error>> {
     let (flags, mut conditions) = (Flags::parse(), Conditions::default());
     let privacy = flags.privacy.privacy()?;
     conditions.privacy = privacy.unwrap_or_default();
-    let problem = Problem::formulas(evaluate);
+    let task = |site: u32| {
+        let own = move |point: &[f64]| evaluate(&[point, &[site.into()]].concat());
+        (site.to_string(), Problem::formulas(own))
+    };
+    let problem = match flags.tasks {
+        Some(count) => Problem::with_tasks((0..count).map(task)),
+        None => Problem::formulas(evaluate),
+    };
     while let Some(line) = read_line() {
         let study: Study = serde_json::from_str::<String>(&line)?.parse()?;
         if flags.sampler {

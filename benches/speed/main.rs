@@ -5,6 +5,7 @@
 //! criterion or divan benchmark.
 
 mod barycenter;
+mod differing;
 mod kernel;
 mod outcomes;
 mod plates;
@@ -69,12 +70,13 @@ fn main() {
         ["round", function, strategy, settings] => rounds::time(function, strategy, settings),
         ["plates", function] => plates::time(function),
         ["outcomes", function] => outcomes::time(function),
+        ["differing"] => differing::time(),
         ["tolerances"] => rounds::tolerances(),
         ["kernel"] => kernel::time(),
         ["covariances", path] => barycenter::write_input(path),
         ["barycenter", reference] => barycenter::time(reference),
         _ => eprintln!(
-            "sections: round FUNCTION STRATEGY SETTINGS, plates FUNCTION, outcomes FUNCTION, tolerances, kernel, covariances FILE, barycenter FILE"
+            "sections: round FUNCTION STRATEGY SETTINGS, plates FUNCTION, outcomes FUNCTION, differing, tolerances, kernel, covariances FILE, barycenter FILE"
         ),
     }
 }
