@@ -120,7 +120,7 @@ fn a_site_whose_outcome_never_varies_is_told_that_value() {
 
 #[test]
 fn a_third_of_many_sites_may_differ_from_the_rest_and_none_is_blamed() {
-    let lab = |site: usize| if site % 3 == 0 { 2 } else { 0 };
+    let lab = |site: usize| if site.is_multiple_of(3) { 2 } else { 0 };
     for rounds in [3, 4] {
         let settings = format!(
             "goal = 'maximize'\nagents = 24\nrounds = {rounds}\ncandidates = {{ grid = 9 }}"
