@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use clap::builder::PossibleValuesParser;
 use cokg_agent::NoiseFlags;
+use cokg_common::space::distinct;
 use cokg_common::study::{CandidateRule, Goal, Named, NamedOutcome, Objectives, Strategy};
 use cokg_common::table::{self, Guess, Measured};
 use cokg_common::wording::{
@@ -28,6 +29,8 @@ pub const DEFAULT_STRATEGIES: &str = "independent,co-kg,fused,shared-data";
 /// How many runs each has unless the user says.
 pub const DEFAULT_SEEDS: u64 = 20;
 const MAX_SEEDS: u64 = 100_000;
+/// A site that has less than this share of a table's designs is worth a warning. A few are often missing.
+const FULL_SHARE: f64 = 0.9;
 
 /// A value for a top-level key of the study file.
 #[derive(Clone)]
@@ -264,6 +267,17 @@ impl Experiment {
         let space = brief.space.clone().with_designs(designs)?;
         let mut tasks: BTreeMap<String, Vec<Measured>> = BTreeMap::new();
         rows.into_iter().for_each(|(task, row)| tasks.entry(task).or_default().push(row));
+        for (task, rows) in &tasks {
+            let (own, all) =
+                (distinct(rows.iter().map(|row| row.0.clone())).len(), space.designs().len());
+            if (own as f64) < FULL_SHARE * all as f64 {
+                let task = task.escape_debug();
+                tracing::warn!(
+                    "`{task}` has results for only {own} of the {all} designs, and a site with it \
+                     fails at the rest. Check its spelling"
+                );
+            }
+        }
         for Arm { study, .. } in arms {
             (study.brief.space, study.candidates) = (space.clone(), CandidateRule::Table);
             let Some(name) = label else { continue };

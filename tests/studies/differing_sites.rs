@@ -286,4 +286,7 @@ fn a_simulation_gives_each_site_another_value_of_a_column() {
     assert_contains(&lab.read("simulation/runs.csv"), ",'=lab 3\n");
     simulate("--site-column substrat").fails(2, "the nearest is `substrate`");
     simulate("--site-column substrate --set agents=5").fails(2, "one for each site");
+    lab.write("labs.csv", lab.read("labs.csv").replacen("lab 3", "Lab 3", 1));
+    let log = simulate("--site-column substrate --set agents=6").exits_with(2).log();
+    assert_contains(&log, "`=Lab 3` has results for only 1 of the 81 designs");
 }
