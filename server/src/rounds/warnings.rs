@@ -123,7 +123,7 @@ pub(super) fn about_differences(answer: &Answer, findings: &[Finding]) -> Option
     };
     findings.iter().any(|finding| finding.common_share.is_some()).then(|| {
         format!(
-            "The {sites} differ. This answer is for the mean of their objectives{limits}. Each site \
+            "The {sites} differ. The study's answer is for the mean of their objectives{limits}. Each site \
              has an answer of its own, which may suit it far better."
         )
     })
