@@ -184,7 +184,7 @@ fn a_point_that_is_held_at_the_end_is_named_and_then_taken_in_unless_the_coordin
 
         campaign.join(1);
         campaign.sites[1].finish(Outcome::value(0.95), &[]).unwrap();
-        let at_once = campaign.call(1);
+        let at_once = campaign.call(1).map(without_own);
         assert_eq!((campaign.close(), at_once), (!restarts, restarts.then_some(first)));
         let answer = campaign.call(1).unwrap();
         let is_taken_in = answer.point == held && answer.warnings.is_empty();
