@@ -5,7 +5,7 @@ use cokg_math::space::Point;
 use rand::Rng;
 
 use super::candidates::Candidates;
-use super::checks::model_check;
+use super::checks::{ROUNDS_PER_REPEAT, model_check};
 use super::joint::{Demand, best_points, jointly_chosen};
 use super::rounding::round_for_people;
 use crate::acquisition::instrument;
@@ -22,12 +22,13 @@ pub(crate) fn assign(
 ) -> Vec<Option<Point>> {
     let (round, mut points) = (study.round, vec![None; study.round.slots.len()]);
     let (mut demands, mut unguided) = (Vec::new(), Vec::new());
-    // The cohorts take turns at going first, and so at being the one that may make a repeat.
+    // The cohorts take turns at going first, and at being the one that may make a repeat.
     for turn in 0..searched.len() {
-        let (candidates, answer) = searched[(turn + round.number as usize) % searched.len()];
+        let cohort = (turn + round.number as usize) % searched.len();
+        let (candidates, answer) = searched[cohort];
         let (mut slots, others) = slots_in_turn(candidates.objective);
         let (mut open, count) = (candidates.open(), slots.len() + others.len());
-        let may_repeat = demands.is_empty() && points.iter().all(Option::is_none);
+        let may_repeat = cohort == round.number as usize / ROUNDS_PER_REPEAT % searched.len();
         if let Some((slot, at)) = model_check(candidates, &open, answer, &slots, may_repeat) {
             slots.retain(|other| *other != slot);
             points[slot] = Some(candidates.points[at].clone());

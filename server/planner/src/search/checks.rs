@@ -15,7 +15,7 @@ use crate::round::Round;
 
 /// Repeats are this many rounds apart, so that each is at a better point than the last. A study with
 /// batches has few rounds, so there they may follow each other.
-const ROUNDS_PER_REPEAT: usize = 3;
+pub(super) const ROUNDS_PER_REPEAT: usize = 3;
 /// Under noise, at most one evaluation in this many is a repeat, so that a small study still explores.
 const EVALUATIONS_PER_REPEAT: usize = 12;
 /// Likewise for exploitation steps.
