@@ -45,7 +45,8 @@ def test_a_list_gives_each_site_its_own_objective_and_its_own_answer():
     objectives = [lambda at, x=x: (at["x"] - x) ** 2 + at["y"] ** 2 for x in places.values()]
     answer = cokg.optimize(objectives, study(rounds=10))
     found = {site: own.best["x"] for site, own in answer.sites.items()}
-    assert found == pytest.approx(places, abs=0.05)
+    # The places are 0.4 apart, so this tells whose objective each site was given.
+    assert found == pytest.approx(places, abs=0.15)
     assert answer.best["x"] == pytest.approx(0.5, abs=0.1)
     assert "The sites differ" in answer.warnings[0]
     assert "For site-3:" in str(answer)

@@ -90,7 +90,7 @@ def test_a_python_site_an_optuna_script_and_a_rust_agent_share_a_study(lab):
     agent = lab.start(ROOT / "target/debug/cokg-agent", "run", *flags, "--", *BOWL)
     answer = json.loads(server.communicate(timeout=180)[0])
     assert answer["best"] == pytest.approx({"x": 0.4, "y": 0.4}, abs=0.03)
-    assert json.loads(agent.communicate(timeout=60)[0]) == answer
+    assert json.loads(agent.communicate(timeout=60)[0]) == answer | {"own": answer}
     for site in sites:
         seen = json.loads(site.communicate(timeout=60)[0])
         assert seen == {"best": answer["best"], "evaluations": 13}
