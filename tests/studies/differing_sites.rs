@@ -204,10 +204,12 @@ fn equal_sites_are_said_to_differ_in_at_most_one_run_of_fifty() {
 
 #[test]
 fn a_sites_own_answer_reaches_that_site_alone_and_outlasts_the_coordinator() {
-    let (lab, sites) = (Lab::new("agents = 3\nrounds = 8"), ["a", "b", "c"]);
+    let (lab, sites) = (Lab::new("agents = 3\nrounds = 14"), ["a", "b", "c"]);
     let (server, address) = lab.server("--insecure");
     lab.draw_warmups(&sites);
-    let objectives = ["0.1", "0.5", "0.9"].map(|place| BOWL.replace("0.3", place));
+    // Each least value has digits that nothing else would have by chance.
+    let objectives = [("0.1", "1.1357913 +"), ("0.5", "1.2468024 +"), ("0.9", "1.3579135 +")]
+        .map(|(place, least)| BOWL.replace("0.3", place).replace("1 +", least));
     let run = |address: &str| {
         let each = sites.iter().zip(&objectives);
         let agents =
