@@ -162,9 +162,10 @@ def test_a_bad_result_is_refused_and_the_trial_stays(tmp_path, result, options):
 def test_an_outcome_can_be_told_later(tmp_path):
     with lone_site(tmp_path, study(outcome=TRADE_OFF)) as site:
         (trial,) = site.ask()
-        site.tell(trial, {"yield": 81, "cost": 3.5}, sd={"yield": 2})
-        site.tell(trial, {"purity": 97})
-        whole = {"yield": 81, "cost": 3.5, "purity": 97}
+        # A made-up result at this random point could contradict the rest, and mislead the study.
+        whole = reaction(trial.point)
+        site.tell(trial, {"yield": whole["yield"], "cost": whole["cost"]}, sd={"yield": 2})
+        site.tell(trial, {"purity": whole["purity"]})
         assert site.records() == [cokg.Record(trial.point, whole, {"yield": 2}, "warm-up")]
         assert take_part(site, reaction).front
 
