@@ -79,6 +79,7 @@ phrases! {
     PAGE_TOKEN = "--page-token", "`page_token`";
     PRIVACY = "privacy flags", "`privacy`";
     RANGE = "--range", "`range`";
+    RELATED = "`cokg run --related` or `cokg-agent lend`", "`optimize(related=...)` or `Site.lend`";
     REPLACE = "--replace", "`replace=True`";
     RESULT_COLUMN = "--result-column", "`result_column`";
     SD_COLUMN = "--sd-column", "`sd_column`";

@@ -23,6 +23,9 @@ pub(super) struct Column {
     last_number: Option<f64>,
     /// Whether some number is not a whole one that is one more than the last.
     has_skipped: bool,
+    first_text: Option<String>,
+    /// Whether its cells are not all the same.
+    pub varies: bool,
 }
 
 impl Column {
@@ -32,6 +35,9 @@ impl Column {
 
     pub fn add(&mut self, cell: &Cell) {
         self.filled += 1;
+        if !self.varies {
+            self.varies = *self.first_text.get_or_insert_with(|| cell.text().into()) != cell.text();
+        }
         let [point, comma] = cell.readings();
         let Some(number) =
             point.into_iter().chain(comma).min_by(|a, b| a.abs().total_cmp(&b.abs()))

@@ -2,10 +2,10 @@
 
 use super::errors::Errors;
 use super::layout::{Layout, listed};
-use super::names::{nearest_header, says_failed, says_not_measured};
+use super::names::{names_errors, nearest_header, says_failed, says_not_measured};
 use super::{Numbers, Options, Row, Rows, Sheet, TableError, quoted};
 use crate::space::{Parameter, Point, Space};
-use crate::wording::{RESULT_COLUMN, SD_COLUMN};
+use crate::wording::{IGNORE, RELATED, RESULT_COLUMN, SD_COLUMN};
 
 /// One outcome's result. There is no `Debug`.
 #[derive(Clone, Copy, PartialEq)]
@@ -123,6 +123,41 @@ impl ResultColumns {
     }
 }
 
+/// A note of the columns that vary, and are neither a parameter nor among those `used`. The model
+/// would take whatever such a column does to the results for noise, or for a parameter's effect.
+fn unused_columns_note(layout: &Layout, used: &[usize], options: &Options) -> Option<String> {
+    /// How many names the note lists.
+    const LISTED: usize = 5;
+    let (sheet, ignored) = (&layout.sheet, layout.sheet.ignored(options).ok()?);
+    let is_dropped = |at: &usize| {
+        let column = &sheet.columns[*at];
+        let is_known =
+            layout.columns.contains(&Some(*at)) || used.contains(at) || ignored.contains(at);
+        let holds_errors = names_errors(&column.name)
+            || sheet.holds_errors_of_another(*at)
+            || options.sd_column.iter().any(|name| sheet.column(name).ok() == Some(*at));
+        // `export --all` writes a column called `origin`.
+        let is_bookkeeping = column.bookkeeping().is_some() || column.name == "origin";
+        column.varies && !is_known && !holds_errors && !is_bookkeeping
+    };
+    let dropped = Vec::from_iter((0..sheet.columns.len()).filter(is_dropped));
+    let names =
+        Vec::from_iter(dropped.iter().take(LISTED).map(|at| quoted(&sheet.columns[*at].name)));
+    let subject = match dropped.len() {
+        0 => return None,
+        1 => format!("The column {} varies, but is", names[0]),
+        count if count <= LISTED => format!("The columns {} vary, but are", names.join(", ")),
+        count => {
+            format!("The columns {} and {} more vary, but are", names.join(", "), count - LISTED)
+        }
+    };
+    Some(format!(
+        "{subject} not in the study, so all rows count as results of one objective. If some are \
+         from a similar one, such as another substrate, give each such group a table of its own, \
+         with {RELATED}. Otherwise {IGNORE} silences this note."
+    ))
+}
+
 /// Each row's point and results, and the names of the columns of results.
 ///
 /// Past work need not meet the constraints or be a listed design, and its settings may lie just
@@ -197,6 +232,8 @@ fn read_measurements<T>(
         );
     }
     rows.notes.extend(results.notes(&layout, options));
+    let used = Vec::from_iter(results.columns.iter().copied().chain(label));
+    rows.notes.extend(unused_columns_note(&layout, &used, options));
     let points = read.iter().map(|(number, point)| (*number, point));
     rows.notes.extend(layout.overshoot_notes(points));
     Ok((rows, results.columns.iter().map(|at| layout.sheet.columns[*at].name.clone()).collect()))
