@@ -23,6 +23,9 @@ struct Flags {
     /// Give each site an objective of its own: a point is printed with its site's position at the end
     #[arg(long, value_name = "COUNT")]
     tasks: Option<u32>,
+    /// Apply the privacy flags to so many of the first sites, and not to all
+    #[arg(long, value_name = "COUNT")]
+    private_sites: Option<usize>,
     #[command(flatten)]
     privacy: NoiseFlags,
 }
@@ -61,6 +64,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let (flags, mut conditions) = (Flags::parse(), Conditions::default());
     let privacy = flags.privacy.privacy()?;
     conditions.privacy = privacy.unwrap_or_default();
+    conditions.private_sites = flags.private_sites.unwrap_or(conditions.private_sites);
     let task = |site: u32| {
         let own = move |point: &[f64]| evaluate(&[point, &[site.into()]].concat());
         (site.to_string(), Problem::formulas(own))

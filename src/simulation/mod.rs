@@ -30,13 +30,20 @@ pub struct Conditions {
     pub offsets: f64,
     /// The first site's noise has this many times the others' standard deviation.
     pub first_site_noise: f64,
-    /// Every site's privacy mode.
+    /// The privacy mode of the private sites.
     pub privacy: Privacy,
+    /// How many of the first sites are private. By default all are.
+    pub private_sites: usize,
 }
 
 impl Default for Conditions {
     fn default() -> Self {
-        Self { offsets: 0.0, first_site_noise: 1.0, privacy: Privacy::Model }
+        Self {
+            offsets: 0.0,
+            first_site_noise: 1.0,
+            privacy: Privacy::Model,
+            private_sites: usize::MAX,
+        }
     }
 }
 

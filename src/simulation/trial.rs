@@ -96,13 +96,11 @@ impl<'a> Trial<'a> {
         let mut labs = Vec::new();
         for (number, task) in (1..).zip(problem.deal(study.agents, study.seed)) {
             let name = SiteName::numbered(number);
-            let mut site = Site::open(
-                Store::in_memory()?,
-                Settings::default()
-                    .predictable(site_seed(&study, number))
-                    .privacy(conditions.privacy)
-                    .ranges(problem.ranges.clone()),
-            )?;
+            let mut settings = Settings::default().predictable(site_seed(&study, number));
+            if number <= conditions.private_sites {
+                settings = settings.privacy(conditions.privacy).ranges(problem.ranges.clone());
+            }
+            let mut site = Site::open(Store::in_memory()?, settings)?;
             site.joined(coordinator.join(&name)?)?;
             let mut draws = generator(study.seed, "offset", number as u64);
             let mut draw = || -> f64 { draws.sample(rand_distr::StandardNormal) };
