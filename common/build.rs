@@ -13,6 +13,7 @@ const STORED_ONLY_IF_USED: [&str; 6] = [
     "ReportRequest.posteriors",
     "ReportRequest.evaluated",
 ];
+const STORED_ONLY_IF_TRUE: [&str; 2] = ["Choices.ordered", "Progress.lends"];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=build.rs");
@@ -28,11 +29,11 @@ fn main() -> Result<(), Box<dyn Error>> {
         builder =
             builder.field_attribute(field, "#[serde(skip_serializing_if = \"Vec::is_empty\")]");
     }
+    for field in STORED_ONLY_IF_TRUE {
+        let attribute = "#[serde(skip_serializing_if = \"std::ops::Not::not\")]";
+        builder = builder.field_attribute(field, attribute);
+    }
     builder
-        .field_attribute(
-            "Choices.ordered",
-            "#[serde(skip_serializing_if = \"std::ops::Not::not\")]",
-        )
         .type_attribute(".", "#[derive(serde::Serialize, serde::Deserialize)]")
         // Stored messages lack the fields that were added after them.
         .message_attribute(".", "#[serde(default)]")

@@ -5,10 +5,11 @@ use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use cokg_agent::{AgentError, Connection, MAX_PARALLEL, Objective, Settings, Site};
+use cokg_agent::{AgentError, Connection, MAX_PARALLEL, Objective, Outcome, Settings, Site};
 use cokg_common::protocol::{Answer, SiteName};
 use cokg_common::random::generator;
-use cokg_common::study::Study;
+use cokg_common::space::Point;
+use cokg_common::study::{MAX_SITES, Study};
 use cokg_server::authority::Authority;
 use cokg_server::page::PageFlags;
 use cokg_server::service::{Options, Server};
@@ -32,13 +33,44 @@ pub struct Local {
     page: PageFlags,
     sites: Settings,
     is_concurrent: bool,
+    related: Vec<Related>,
+}
+
+/// Past results from one similar objective.
+struct Related(Vec<(Point, Outcome)>);
+
+impl std::fmt::Debug for Related {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{} results", self.0.len())
+    }
+}
+
+impl Related {
+    /// The site that lends them. It keeps no state, so each run has the results that it is given.
+    fn into_site(self, study: &Study) -> Result<Site, Error> {
+        if !study.takes_lenders() {
+            return Err(AgentError::NoLending.into());
+        }
+        let mut site = Site::open(cokg_agent::Store::in_memory()?, Settings::default())?;
+        site.accept(study.brief.clone())?;
+        site.import_outcomes(self.0)?;
+        Ok(site)
+    }
+}
+
+/// What the names of the sites that lend related results start with.
+const LENDER_PREFIX: &str = "related-";
+
+/// The name of the site that lends the results at this position.
+fn lender_name(position: usize) -> SiteName {
+    format!("{LENDER_PREFIX}{}", position + 1).parse().expect("it is a valid name")
 }
 
 impl Local {
     /// With no page, and state that is lost at the end.
     pub fn new(study: Study) -> Self {
         let (page, sites) = (PageFlags::none(), Settings::default());
-        Self { study, state: None, page, sites, is_concurrent: false }
+        Self { study, state: None, page, sites, is_concurrent: false, related: Vec::new() }
     }
 
     /// Keeps the state in a folder, so that the study can go on after a stop.
@@ -49,6 +81,13 @@ impl Local {
     /// Gives every site these settings, such as a privacy mode.
     pub fn sites(self, settings: Settings) -> Self {
         Self { sites: settings, ..self }
+    }
+
+    /// Adds past results from a similar objective. They inform the model, and count in no answer. Call
+    /// it once for each such objective.
+    pub fn related(mut self, results: Vec<(Point, Outcome)>) -> Self {
+        self.related.push(Related(results));
+        self
     }
 
     /// Evaluates the points of a site's batch at once, each with an objective of its own.
@@ -83,20 +122,38 @@ impl Local {
         stop: CancellationToken,
         on_done: impl FnOnce(&Answer),
     ) -> Result<Answer, Error> {
-        let Self { study, state, page, sites, is_concurrent } = self;
+        let Self { study, state, page, sites, is_concurrent, related } = self;
+        if study.agents + related.len() > MAX_SITES {
+            let fault =
+                format!("a study has at most {MAX_SITES} sites and related tables together");
+            return Err(AgentError::Usage(fault).into());
+        }
+        let lenders = related.into_iter().map(|results| results.into_site(&study));
+        let lenders: Vec<Site> = lenders.collect::<Result<_, _>>()?;
         let keys = tempfile::tempdir()?;
         let authority = Authority::init(keys.path(), vec!["127.0.0.1".parse()?])?;
         let store = match &state {
             Some(folder) => cokg_server::store::Store::open(&folder.join("coordinator"))?,
             None => cokg_server::store::Store::in_memory()?,
         };
+        // The study would wait for the lenders of an earlier run.
+        store.forget_lenders()?;
+        let mut served = study.clone();
+        served.agents += lenders.len();
         let server =
-            Server::bind(study.clone(), store, (Ipv4Addr::LOCALHOST, 0).into(), Some(authority))
-                .await?;
+            Server::bind(served, store, (Ipv4Addr::LOCALHOST, 0).into(), Some(authority)).await?;
 
         let (authority, stop) = (Authority::open(keys.path())?, stop.child_token());
         let _stops_the_agents = stop.drop_guard_ref();
         let (mut agents, mut stored) = (JoinSet::new(), Vec::new());
+        let connect = |name: &SiteName| -> Result<Connection, Error> {
+            Ok(Connection::from_kit(authority.invite(name, None, Duration::MAX, Ok)?, None)?)
+        };
+        for (position, site) in lenders.into_iter().enumerate() {
+            let name = lender_name(position);
+            let agent = cokg_agent::lend(site, connect(&name)?, stop.clone());
+            agents.spawn(agent.instrument(tracing::info_span!("agent", %name)));
+        }
         // The study goes on waiting for a site that has joined, even if `agents` is now lower.
         let has_joined =
             |name: &SiteName| state.as_ref().is_some_and(|at| at.join(name.as_str()).is_dir());
@@ -113,11 +170,9 @@ impl Local {
             // The organiser's sites need not be asked whether they agree with the organiser.
             let site = Site::open(store, settings.accept_changes().carry_over())?;
             stored.extend(site.status().answer.map(|answer| (name.to_string(), answer)));
-            let connection =
-                Connection::from_kit(authority.invite(&name, None, Duration::MAX, Ok)?, None)?;
             let workers = if is_concurrent { study.brief.batch as usize } else { 1 };
             let objectives = (0..workers.min(MAX_PARALLEL)).map(|_| objective(&name)).collect();
-            let agent = cokg_agent::run_pooled(site, connection, objectives, stop.clone());
+            let agent = cokg_agent::run_pooled(site, connect(&name)?, objectives, stop.clone());
             agents.spawn(agent.instrument(tracing::info_span!("agent", %name)));
         }
         let agents = async {
@@ -143,6 +198,8 @@ impl Local {
             };
             let mut sites = BTreeMap::from_iter(stored.iter().filter_map(own));
             sites.append(&mut answer.sites);
+            // A lender that joins a finished study has a seat before it has said that it only lends.
+            sites.retain(|name, _| !name.starts_with(LENDER_PREFIX));
             answer.sites = sites;
             answer
         };

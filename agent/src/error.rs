@@ -27,6 +27,13 @@ pub enum AgentError {
     /// Agree to the changes, which are in words, or leave the study.
     #[error("the study has changed:\n  {}\nTo go on with it, add {ACCEPT_CHANGES}", .0.join("\n  "))]
     Changed(Vec<String>),
+    /// Leave the related results out, or change the study.
+    #[error(
+        "this study cannot use related results. That takes a coordinator of this version or later, \
+         with `answer = \"fused\"`, a `strategy` other than \"independent\", and a `noise` other than \
+         \"fixed-after-warmup\""
+    )]
+    NoLending,
     /// Check that the coordinator is the one you meant to join.
     #[error("refused an instruction from the coordinator: {0}. Tell the study's organiser")]
     BadInstruction(#[from] WireError),
@@ -56,9 +63,11 @@ impl Blame for AgentError {
     fn blame(&self) -> Cause {
         match self {
             Self::State(error) => error.blame(),
-            Self::Usage(_) | Self::OtherStudy(_) | Self::OtherOrganiser | Self::Changed(_) => {
-                Cause::BadInput
-            }
+            Self::Usage(_)
+            | Self::OtherStudy(_)
+            | Self::OtherOrganiser
+            | Self::Changed(_)
+            | Self::NoLending => Cause::BadInput,
             Self::Stopped => Cause::Stopped,
             Self::Unreachable(_) => Cause::Other,
             Self::BadInstruction(_)

@@ -46,7 +46,9 @@ mod store;
 pub use audit::{Audit, Disclosure, Finding, Trade};
 pub use error::AgentError;
 pub use history::Imported;
-pub use network::{Connection, Contact, MAX_PARALLEL, contact, leave, run, run_parallel, withdraw};
+pub use network::{
+    Connection, Contact, MAX_PARALLEL, contact, leave, lend, run, run_parallel, withdraw,
+};
 pub use objective::{Command, EvaluationError, NamedResults, Objective, Values, Wanted};
 pub use privacy::{Noise, Privacy, Spent, Surprise};
 pub use record::Outcome;

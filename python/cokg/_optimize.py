@@ -1,13 +1,14 @@
 """A whole study on this machine."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 
 from cokg import _native
-from cokg._answers import Answer, read_answer
+from cokg._answers import Answer, Record, read_answer
 from cokg._convert import FilePath, Study, study_source
 from cokg._evaluations import Evaluations, Objective
 from cokg._privacy import Privacy, checked
+from cokg._tables import Table, table_source
 
 
 def optimize(
@@ -17,6 +18,7 @@ def optimize(
     executor: Executor | None = None,
     state: FilePath | None = None,
     privacy: Privacy | None = None,
+    related: Sequence[Table] = (),
 ) -> Answer:
     """Run a study's coordinator and all its sites on this machine, as `cokg run` does.
 
@@ -30,6 +32,8 @@ def optimize(
             this thread, for one point after another.
         state: A folder for every site's records, so that the same call goes on after a stop.
         privacy: That of every site.
+        related: Tables of past results, each from a similar objective, as `Site.import_table` takes
+            them. They inform the model, and count in no answer.
 
     Raises:
         InputError: The study or an argument is wrong.
@@ -37,7 +41,14 @@ def optimize(
     """
     evaluations = Evaluations(objective, executor)
     sites = None if callable(objective) else len(objective)
+    if not isinstance(related, list | tuple) or any(isinstance(at, Mapping | Record) for at in related):
+        raise TypeError("`related` takes a list of tables, as in related=[frame]")
     job = _native.optimize(
-        study_source(study), state, executor is not None, privacy=checked(privacy), sites=sites
+        study_source(study),
+        state,
+        executor is not None,
+        [table_source(table) for table in related],
+        privacy=checked(privacy),
+        sites=sites,
     )
     return read_answer(evaluations.serve(job), records=evaluations.records)

@@ -203,6 +203,13 @@ class Site:
         json = evaluations.serve(self._member.run(executor is not None))
         return read_answer(json, records=evaluations.records)
 
+    def lend(self) -> Answer:
+        """Lend the imported results until the study is done, as those of a similar objective.
+
+        They inform the model. This site evaluates nothing, and counts in no answer.
+        """
+        return read_answer(finish(self._member.lend()))
+
     def leave(self, *, withdraw: bool = False) -> None:
         """Tell the coordinator to stop waiting for this site, until it next takes part.
 

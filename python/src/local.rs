@@ -7,11 +7,13 @@ use cokg::simulation::{
     DEFAULT_SEEDS, DEFAULT_STRATEGIES, Experiment, Problem, Setting, StudySource, Subject,
 };
 use cokg::{Local, SiteName};
+use cokg_agent::cli::TableReading;
 use cokg_common::study::MAX_SITES;
+use cokg_common::table::Decimal;
 use cokg_host::program::{Failure, raise_file_limit};
 use cokg_server::page::PageFlags;
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
+use pyo3::types::{PyBytes, PyDict};
 use serde_json::json;
 
 use crate::convert::{self, raise};
@@ -20,13 +22,15 @@ use crate::keywords::Keywords;
 
 /// As `cokg run`. The answer has the `page` too.
 #[pyfunction]
-#[pyo3(signature = (study, state, is_concurrent, **keywords))]
+#[pyo3(signature = (study, state, is_concurrent, related, **keywords))]
 pub fn optimize(
     study: &Bound<'_, PyAny>,
     state: Option<PathBuf>,
     is_concurrent: bool,
+    related: Vec<Bound<'_, PyAny>>,
     keywords: Option<&Bound<'_, PyDict>>,
 ) -> PyResult<Job> {
+    crate::logs::start();
     let (mut study, keywords) = (convert::study(study)?, Keywords::new(keywords));
     study.agents = keywords.count("sites")?.map_or(study.agents, |count| count as usize);
     if !(study.pace.quorum.unwrap_or(1)..=MAX_SITES).contains(&study.agents) {
@@ -36,7 +40,18 @@ pub fn optimize(
     }
     let (space, sites) = (study.brief.space.clone(), study.agents);
     let settings = keywords.lasting_privacy()?.settings().map_err(raise)?;
-    let local = Local::new(study).sites(settings).concurrent(is_concurrent);
+    let read = |(position, source): (usize, &Bound<'_, PyAny>)| {
+        let mut reading = TableReading { skip_bad_rows: false, table: keywords.table()? };
+        let mut table = convert::table(source)?;
+        if source.is_instance_of::<PyBytes>() {
+            (table.path, reading.table.decimal) =
+                (format!("related[{position}]").into(), Some(Decimal::Point));
+        }
+        reading.related(&table, &study).map_err(raise)
+    };
+    let related: Vec<_> = related.iter().enumerate().map(read).collect::<PyResult<_>>()?;
+    let local = related.into_iter().fold(Local::new(study), Local::related);
+    let local = local.sites(settings).concurrent(is_concurrent);
     let local = state.into_iter().fold(local, Local::state);
     raise_file_limit();
     Job::start(runtime()?, async move |objective, stop| {

@@ -88,6 +88,14 @@ impl Member {
         })
     }
 
+    fn lend(&self) -> PyResult<Job> {
+        let member = self.0.clone();
+        Job::start(runtime()?, async move |_, stop| {
+            let (answer, space) = member.lend(stop).await?;
+            Ok(convert::answer(&answer, &space))
+        })
+    }
+
     fn leave(&self, withdraw: bool) -> PyResult<Job> {
         let member = self.0.clone();
         Job::errand(async move { member.leave(withdraw).await.map(|()| Value::Null) })

@@ -85,6 +85,12 @@ impl Store {
         Ok(ledger)
     }
 
+    /// Has the study go on as if no site had lent it results.
+    pub fn forget_lenders(&self) -> Result<(), StateError> {
+        let Some(mut ledger) = self.ledger()? else { return Ok(()) };
+        if ledger.forget_lenders() { self.0.set("ledger", &ledger) } else { Ok(()) }
+    }
+
     /// Stores a ledger together with its status and answer.
     pub fn save(&self, ledger: &Ledger, status: &Status) -> Result<(), StateError> {
         self.0.atomically(|| {

@@ -7,11 +7,12 @@ use crate::problems::Function;
 use crate::{Answer, Command, Local, Objective, Study, Values};
 use clap::Args;
 use cokg_agent::LastingPrivacy;
+use cokg_agent::cli::TableReading;
 use cokg_common::protocol::SiteName;
 use cokg_common::random::generator;
 use cokg_common::text::rounded;
 use cokg_host::console;
-use cokg_host::input::load_study;
+use cokg_host::input::{TableFile, load_study};
 use cokg_host::program::{Failure, run_until_stopped};
 use cokg_server::page::PageFlags;
 use rand::{Rng, RngExt};
@@ -60,17 +61,25 @@ pub struct Run {
     /// Keep every site's records here, so that the study can go on after a stop
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
+    /// A table of past results from a similar objective, which inform the model; can be repeated
+    #[arg(long, value_name = "FILE")]
+    related: Vec<PathBuf>,
     #[command(flatten)]
     objective: Command,
     #[command(flatten)]
     common: Common,
+    #[command(flatten)]
+    reading: TableReading,
 }
 
 impl Run {
     pub fn execute(self) -> Result<(), Failure> {
         let study = self.common.seeded(load_study(&self.study)?);
         let space = study.brief.space.clone();
-        let local = self.state.clone().into_iter().fold(Local::new(study), Local::state);
+        let read = |path: &PathBuf| self.reading.related(&TableFile::read(path)?, &study);
+        let related: Vec<_> = self.related.iter().map(read).collect::<Result<_, _>>()?;
+        let local = related.into_iter().fold(Local::new(study), Local::related);
+        let local = self.state.clone().into_iter().fold(local, Local::state);
         let objective = |site: &SiteName| {
             let folder = self.state.iter().map(|state| state.join(site.as_str()));
             folder.fold(self.objective.at_site(site.as_str()), |command, at| command.alone_in(&at))

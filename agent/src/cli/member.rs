@@ -17,7 +17,9 @@ use super::flags::{Membership, announce_privacy};
 use super::typed::position_of;
 use super::words::{joined, result_json, tasks_json, unused_errors};
 use super::{TableReading, records, status};
-use crate::network::{Departure, Errand, SharedSite, exchange, say_goodbye, take_part};
+use crate::network::{
+    Departure, Errand, SharedSite, exchange, lend_shared, say_goodbye, take_part,
+};
 use crate::{
     AgentError, Connection, Contact, Effect, MAX_PARALLEL, Objective, PrivacyFlags, Site, Values,
 };
@@ -220,6 +222,13 @@ impl Member {
         }
         let objectives = (0..workers).map(|_| objective()).collect();
         Ok(take_part(self.site.clone(), connection, objectives, self.count, stop).await?)
+    }
+
+    /// As `lend`.
+    pub async fn lend(&self, stop: CancellationToken) -> Result<(Answer, Space), Failure> {
+        let connection = self.connection()?;
+        self.prepare()?;
+        Ok(lend_shared(self.site.clone(), connection, stop).await?)
     }
 
     /// As `leave`.

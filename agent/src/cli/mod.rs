@@ -40,6 +40,8 @@ struct Cli {
 enum Action {
     /// Take part in a study, with a program as the objective
     Run(Run),
+    /// Lend this site's imported results to a study, as those of a similar objective; it evaluates nothing
+    Lend(Lend),
     /// Print this site's points, or write them to a sheet; the same ones until they are answered
     Ask(ask::Ask),
     /// Give a result, or a sheet of them, or correct an earlier one
@@ -134,11 +136,32 @@ impl Run {
     }
 }
 
+#[derive(clap::Args)]
+struct Lend {
+    #[command(flatten)]
+    service: Service,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    membership: Membership,
+}
+
+impl Lend {
+    fn execute(self) -> Result<(), Failure> {
+        let (site, connection) = self.membership.open()?;
+        flags::announce_privacy(&site);
+        let (answer, space) =
+            run_until_stopped(async |stop| Ok(crate::lend(site, connection, stop).await?))?;
+        Ok(console::print(answer.report(&space, self.output.json))?)
+    }
+}
+
 impl Cli {
     fn execute(self) -> Result<(), Failure> {
         self.logging.start("info");
         match self.action {
             Action::Run(run) => run.service.outcome(run.execute()),
+            Action::Lend(lend) => lend.service.outcome(lend.execute()),
             Action::Request { state, name, out } => {
                 let (request, key) = signing_request(&state.folder, &name)?;
                 let out = out.unwrap_or_else(|| format!("{name}.csr").into());

@@ -59,6 +59,17 @@ impl TableReading {
         Ok(History { rows, has_errors, columns, skipped, notes })
     }
 
+    /// The rows of a table of results from a similar objective, for `study`. Its notes are logged.
+    pub fn related(
+        &self,
+        table: &TableFile,
+        study: &Study,
+    ) -> Result<Vec<(Point, Outcome)>, Failure> {
+        let History { rows, notes, .. } = self.read(table, &study.brief.space, &study.brief)?;
+        notes.iter().for_each(|note| tracing::warn!("{}: {note}", table.path.display()));
+        Ok(rows)
+    }
+
     /// An import goes by settings alone, so it would count a corrected row a second time.
     fn refuse_own_sheet(&self, table: &TableFile, site: &Site) -> Result<(), Failure> {
         let has_own_id = std::cell::Cell::new(false);

@@ -8,6 +8,7 @@ use cokg_common::protocol::Answer;
 use cokg_common::space::Space;
 use cokg_common::wire::LONGEST_WAIT;
 use cokg_common::wire::v1::next_response::Instruction;
+use cokg_common::wording::IMPORT;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
@@ -16,7 +17,7 @@ use super::Connection;
 use super::diagnosis::Fault;
 use super::link::{Departure, Link, SharedSite};
 use super::workers::Workers;
-use crate::{AgentError, Objective, Site, Step};
+use crate::{AgentError, Command, Objective, Site, Step};
 
 /// The most evaluations at once. Each takes one of the 512 threads that Tokio lets block.
 pub const MAX_PARALLEL: usize = 500;
@@ -61,6 +62,37 @@ pub async fn run_parallel(
     }
     let capacity = objectives.len() as u32;
     take_part(SharedSite::new(site), connection, objectives, Some(capacity), stop).await
+}
+
+/// Lends a site's records to a study until it is done, as results from a similar objective. They inform
+/// the model, but the site evaluates nothing and counts in no answer.
+pub async fn lend(
+    site: Site,
+    connection: Connection,
+    stop: CancellationToken,
+) -> Result<(Answer, Space), AgentError> {
+    lend_shared(SharedSite::new(site), connection, stop).await
+}
+
+pub(crate) async fn lend_shared(
+    site: SharedSite,
+    connection: Connection,
+    stop: CancellationToken,
+) -> Result<(Answer, Space), AgentError> {
+    if !site.with(|site| Ok(site.has_result())).await? {
+        let remedy = format!("this site has no results to lend; add them with {IMPORT}");
+        return Err(AgentError::Usage(remedy));
+    }
+    let set_lending = |lends: bool| {
+        site.with(move |site| {
+            site.lends = lends;
+            Ok(())
+        })
+    };
+    set_lending(true).await?;
+    let answer = take_part(site.clone(), connection, Vec::<Command>::new(), None, stop).await;
+    set_lending(false).await?;
+    answer
 }
 
 pub(crate) async fn take_part(

@@ -26,7 +26,8 @@ impl Site {
 
     /// How many more results the site may store.
     fn budget_left(&self) -> usize {
-        let budget = self.standing.budget.map_or(usize::MAX, |budget| budget as usize);
+        let budget = if self.lends { Some(0) } else { self.standing.budget };
+        let budget = budget.map_or(usize::MAX, |budget| budget as usize);
         let records_left = MAX_RECORDS.saturating_sub(self.records.len());
         budget.saturating_sub(self.evaluations()).min(records_left)
     }
@@ -94,7 +95,7 @@ impl Site {
         self.set_capacity(capacity, false)
     }
 
-    fn has_result(&self) -> bool {
+    pub(crate) fn has_result(&self) -> bool {
         self.records.iter().any(|record| !record.outcome.has_failed())
     }
 
@@ -225,6 +226,7 @@ impl Site {
             evaluating_round: if is_evaluating { own.taken_round } else { 0 },
             revision: self.revision(),
             budget_spent: self.budget_left() == 0,
+            lends: self.lends,
             bench: Some(protocol::Bench {
                 taken_round: own.taken_round,
                 busy,

@@ -50,6 +50,9 @@ impl Site {
     /// Accepts the study that the coordinator described.
     #[doc(hidden)]
     pub fn joined(&mut self, response: v1::JoinResponse) -> Result<(), AgentError> {
+        if self.lends && !response.takes_lenders {
+            return Err(AgentError::NoLending);
+        }
         let brief = Brief::try_from(response.brief.unwrap_or_default())?;
         let mut standing = self.standing.clone();
         let is_same_study = standing.study_id.as_ref() == Some(&response.study_id);

@@ -236,6 +236,12 @@ impl Study {
         vec![prior; self.brief.directions().len()]
     }
 
+    /// Whether the coordinator has one model of all sites, so that a site can lend it related results.
+    #[doc(hidden)]
+    pub fn takes_lenders(&self) -> bool {
+        self.method().pools() && self.strategy != Strategy::Independent
+    }
+
     /// The settings that a round's arithmetic depends on.
     #[doc(hidden)]
     pub fn method(&self) -> Method {

@@ -1,5 +1,6 @@
 //! A round from top to bottom, as a pure function: reports in, points and an answer out.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use cokg_math::method::{NoiseRule, Objectives, Strategy};
@@ -22,8 +23,9 @@ use crate::search::{assign, batch_values, search};
 pub struct Plan {
     /// The answer if the study ended now.
     pub answer: Recommendation,
-    /// Each site's own answer, which no other may see. It is empty if the study's is every site's.
-    pub own_answers: Vec<Recommendation>,
+    /// Each site's own answer, which no other may see, by the site's position. It is empty if the
+    /// study's is every site's.
+    pub own_answers: BTreeMap<usize, Recommendation>,
     /// One for each of [`Round::slots`]; `None` where every point that could be assigned has been.
     pub points: Vec<Option<Point>>,
     /// What to ask next: one request for all, or one for each site if sites work alone.
@@ -84,9 +86,10 @@ impl Round {
         // 6. The candidates and the priors that sites will report on next.
         let request = next_request(&cohorts, &candidates, &answer.point, &points, &mut rng);
 
-        let own_answer =
-            |site| Some(own_answers[cohorts.iter().position(|at| at.serves(site))?].clone());
-        let own_answers = (0..self.sites.len()).filter_map(own_answer).collect();
+        let each = cohorts.iter().zip(&own_answers);
+        let own_answers =
+            each.flat_map(|(cohort, own)| cohort.sites.iter().map(|site| (*site, own.clone())));
+        let own_answers = own_answers.collect();
         // The page ranks runners-up by one outcome, which would mislead if the study wanted more.
         let evaluated = objective.evaluated.iter().filter(|_| self.method.has_one_plain_goal());
         let runners_up = evaluated.map(|at| candidates.points[*at].clone()).collect();
@@ -124,7 +127,7 @@ impl Round {
         };
         Plan {
             answer: best_of_all(plans.iter().map(|plan| &plan.answer), &self.method.outcomes),
-            own_answers: plans.iter().map(|plan| plan.answer.clone()).collect(),
+            own_answers: plans.iter().map(|plan| plan.answer.clone()).enumerate().collect(),
             points,
             findings: (0..self.method.outcomes.len()).map(finding).collect(),
             requests: plans.into_iter().flat_map(|plan| plan.requests).collect(),

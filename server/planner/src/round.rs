@@ -41,11 +41,17 @@ pub enum Disagreement {
 pub struct Report {
     /// What the site sent.
     pub posterior: Arc<Posterior>,
-    /// The site's weight in the barycenter and in the study's objective, on any scale.
+    /// The site's weight in the barycenter and in the study's objective, on any scale. It is 0 for a
+    /// site that only lends its results.
     pub weight: f64,
 }
 
 impl Report {
+    /// Whether it holds results from a similar objective, which inform the model and count in no answer.
+    pub(crate) fn is_lent(&self) -> bool {
+        self.weight == 0.0
+    }
+
     /// What lets the coordinator fit this site's noise and warp. The oldest agents send none.
     pub(crate) fn refit(&self) -> Option<&Refit> {
         self.posterior.covariance.update()?.refit.as_ref()
@@ -74,7 +80,7 @@ pub struct Round {
     pub number: u32,
     /// What this round asked, unless sites work alone and each has its own request.
     pub request: Request,
-    /// At least one. The rest of the crate names a site by its position here.
+    /// At least one that does not only lend its results. The rest of the crate names a site by its position here.
     pub sites: Vec<Site>,
     /// The site of each point to choose. It is empty when only the answer is wanted.
     pub slots: Vec<usize>,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use cokg_common::protocol::{Answer, SiteName};
 use cokg_common::space::Point;
 use cokg_common::study::{CandidateRule, MAX_BATCH, Strategy};
-use cokg_planner::{Finding, Plan, Recommendation, Request, Round, Site, Tolerances};
+use cokg_planner::{Finding, Plan, Request, Round, Site, Tolerances};
 
 use super::answer::{answer_of, is_better};
 use super::seat::{Presence, Seat};
@@ -179,14 +179,15 @@ impl Coordinator {
         };
         ledger.common_percent =
             brief.outcome_names().into_iter().zip(&plan.findings).filter_map(percent).collect();
-        let own_answer = |(site, best): (&SiteName, &Recommendation)| {
+        let own_answer = |(position, site): (usize, &SiteName)| {
+            let best = plan.own_answers.get(&position).unwrap_or(&plan.answer);
             let mut answer = answer_of(best, brief, ledger.round - 1);
             answer.warnings = warnings::about_outcomes(&answer, &plan.findings, brief);
             let disagreements = &ledger.seats[site].disagreements;
             answer.warnings.extend(warnings::disagreement(site, disagreements, &self.study));
             (site.clone(), answer)
         };
-        let each = sites.iter().zip(plan.own_answers.iter().chain(std::iter::repeat(&plan.answer)));
+        let each = sites.iter().enumerate();
         self.own_answers = each.filter(|_| ledger.has_own_answers).map(own_answer).collect();
     }
 

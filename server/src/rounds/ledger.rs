@@ -88,6 +88,13 @@ impl Ledger {
         }
     }
 
+    /// Drops the seats of the sites that only lend their results, and says whether there were any.
+    pub(crate) fn forget_lenders(&mut self) -> bool {
+        let before = self.seats.len();
+        self.seats.retain(|_, seat| !seat.lends);
+        self.seats.len() < before
+    }
+
     /// Brings what an earlier version stored into today's form.
     pub(super) fn upgrade(&mut self) {
         let Some(old) = self.history_of_version_2.take() else { return };

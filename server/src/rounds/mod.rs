@@ -128,9 +128,11 @@ impl Coordinator {
     }
 
     /// The latest answer for one site's own objective. Only that site may be told it. There is none if
-    /// sites differ and the last plan lacked this one, or if the coordinator has restarted since.
+    /// sites differ and the last plan lacked this one, or if the coordinator has restarted since. A site
+    /// that only lends its results has none either.
     pub fn own_answer(&self, site: &SiteName) -> Option<&Answer> {
         match self.ledger.has_own_answers {
+            _ if self.ledger.seats.get(site).is_some_and(|seat| seat.lends) => None,
             true => self.own_answers.get(site),
             false => self.ledger.answer.as_ref(),
         }
@@ -169,7 +171,8 @@ impl Coordinator {
         self.unsaved |= std::mem::replace(&mut seat.briefed, space_revision) != space_revision;
         self.apply(site, Event::Joined);
         let (study_id, brief) = (self.ledger.study_id.clone(), Some((&self.study.brief).into()));
-        Ok(v1::JoinResponse { site: site.to_string(), study_id, brief, space_revision })
+        let (site, takes_lenders) = (site.to_string(), self.study.takes_lenders());
+        Ok(v1::JoinResponse { site, study_id, brief, space_revision, takes_lenders })
     }
 
     /// A site leaves for now. Rounds stop waiting for it, even if it never took its seat, and its last

@@ -75,14 +75,16 @@ impl Coordinator {
             return self.turns.values().any(|turn| turn.sent().is_some());
         }
         let (pace, opened) = (self.study.pace, *self.opened.get_or_insert(now));
+        // Lent results alone give no answer, since they count in none.
+        let is_own = |turn: &&Turn| turn.sent().is_some_and(|sent| !sent.lends);
+        let has_report = self.turns.values().any(|turn| is_own(&turn));
         if self.awaited().count == 0 {
-            return self.turns.values().any(|turn| turn.sent().is_some());
+            return has_report;
         }
         let is_last = self.ledger.round > self.ledger.rounds;
         let counts = |turn: &&Turn| turn.room() > 0 || is_last && matches!(turn, Turn::Ready(_));
-        let ready = self.turns.values().filter(counts).count();
+        let ready = self.turns.values().filter(is_own).filter(counts).count();
         let overdue = pace.deadline.is_some_and(|deadline| now >= opened + deadline);
-        let has_report = self.turns.values().any(|turn| turn.sent().is_some());
         let grace = match pace.quorum {
             _ if overdue && has_report && !self.needed_back().is_empty() => Duration::ZERO,
             _ if overdue && ready > 0 => Duration::ZERO,

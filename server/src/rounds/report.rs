@@ -45,11 +45,14 @@ impl Unchecked {
     /// Validates the report.
     pub fn check(mut self) -> Checked {
         let progress = self.request.progress.take().unwrap_or_default();
-        Checked { round: self.survey.round, progress, contents: self.contents() }
+        Checked { round: self.survey.round, contents: self.contents(progress.lends), progress }
     }
 
-    fn contents(self) -> Result<Contents, String> {
+    fn contents(self, is_lent: bool) -> Result<Contents, String> {
         let Self { study, survey, mut request } = self;
+        if is_lent && !study.takes_lenders() {
+            return Err("this study takes no site that `lends`".into());
+        }
         let lists = decode_evaluated(std::mem::take(&mut request.evaluated), &study.brief, &survey);
         let lists = lists.map_err(|error| error.to_string())?;
         let posteriors =
@@ -57,6 +60,8 @@ impl Unchecked {
         let has_dense = posteriors.iter().any(|posterior| posterior.covariance.update().is_none());
         if study.strategy == Strategy::Fused && has_dense {
             return Err("the fused strategy needs the `update` form".into());
+        } else if is_lent && has_dense {
+            return Err("a site that `lends` needs the `update` form".into());
         }
         let evaluated = lists.map(|lists| {
             let held = |at: u32| outcomes_where(&lists, |list| list.binary_search(&at).is_ok());
@@ -87,6 +92,7 @@ impl Contents {
     pub fn into_site(self, site: &SiteName, progress: &Progress, weights: &Weights) -> Site {
         let report = |posterior: Posterior| Report {
             weight: match weights {
+                _ if progress.lends => 0.0,
                 Weights::Set(listed) => listed.get(site).copied().unwrap_or(1.0),
                 _ => f64::from(posterior.records.max(1)),
             },

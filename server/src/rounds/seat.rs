@@ -97,6 +97,9 @@ pub(super) struct Seat {
     /// Whether it last said that its budget is spent.
     #[serde(default)]
     pub is_spent: bool,
+    /// Whether it last said that it only lends its results.
+    #[serde(default)]
+    pub lends: bool,
     /// How many of its points have succeeded since its last report.
     #[serde(default)]
     pub unreported: usize,
@@ -139,9 +142,9 @@ impl Seat {
         self.has_contributed = self.has_taken_part();
     }
 
-    /// Whether it has ever been given a point.
+    /// Whether it has ever been given a point, or has lent results.
     pub fn has_taken_part(&self) -> bool {
-        !self.batches.is_empty()
+        !self.batches.is_empty() || self.lends && self.has_contributed
     }
 
     /// Every point that is remembered.
@@ -176,7 +179,7 @@ impl Seat {
         history: &mut History,
         noise: NoiseRule,
     ) {
-        self.is_spent = progress.budget_spent;
+        (self.is_spent, self.lends) = (progress.budget_spent || progress.lends, progress.lends);
         for given in &mut self.batches {
             for index in 0..given.points.len() {
                 let news = given.news(given.points[index].position, progress);

@@ -144,7 +144,7 @@ impl Turn {
     /// How many points it can take from this round.
     pub fn room(&self) -> usize {
         match self {
-            Self::Ready(sent) if !sent.budget_spent => {
+            Self::Ready(sent) if !sent.budget_spent && !sent.lends => {
                 sent.bench.as_ref().map_or(1, |bench| bench.room as usize)
             }
             _ => 0,

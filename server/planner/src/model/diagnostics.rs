@@ -3,7 +3,7 @@
 use cokg_math::linalg::{Matrix, median, top};
 
 use super::fused::Fused;
-use super::site_terms::are_mostly_equal;
+use super::site_terms::{SiteTerms, are_mostly_equal};
 use super::surrogate::{Marginal, Surrogate};
 use crate::round::Disagreement;
 
@@ -53,7 +53,7 @@ pub(super) fn disagreements(
     let informed = (0..results.len()).filter(|site| results[*site] > 0);
     let informed: Vec<usize> = informed.collect();
     let mut kinds = vec![None; results.len()];
-    if informed.iter().all(|site| fused.terms(*site).listed() == [None; 4]) {
+    if informed.iter().all(|site| fused.terms(*site) == SiteTerms::COMMON) {
         return kinds;
     }
     let moments = |means: Vec<f64>| {
@@ -63,7 +63,8 @@ pub(super) fn disagreements(
     let means = fused.means(&Vec::from_iter(informed.iter().copied().map(Some)), features);
     let (levels, variations): (Vec<f64>, Vec<f64>) = means.into_iter().map(moments).unzip();
     let [typical_level, variation] = [&levels, &variations].map(|all| median(all).unwrap_or(0.0));
-    let is_strict = are_mostly_equal(informed.iter().map(|site| fused.terms(*site)));
+    let is_strict =
+        are_mostly_equal(&Vec::from_iter(informed.iter().map(|site| fused.terms(*site))));
     let bounds = if is_strict { AMONG_EQUALS } else { AMONG_DIFFERING };
     for (site, level) in informed.into_iter().zip(levels) {
         let terms = fused.terms(site);

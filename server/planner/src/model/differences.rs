@@ -7,7 +7,8 @@ use super::hyperparameters::{Hyperparameters, Repeatability};
 use super::hyperprior::{EXPECTED_LIKENESS, deviations, typical_terms};
 use super::likelihood::block;
 use super::log_posterior::Fit;
-use super::site_terms::SiteTerms;
+use super::pseudo_observations::PseudoObservations;
+use super::site_terms::{SiteTerms, do_all_differ};
 
 /// The log odds against all sites having objectives of their own.
 const AGAINST_ALL_DIFFERING: f64 = 3.0;
@@ -25,10 +26,10 @@ const OUTLYING: f64 = 2.0;
 
 /// The log prior odds of these terms against equal sites. `against` adds to the odds against any term.
 pub(super) fn log_odds(fit: &Fit<'_>, objectives: Option<Objectives>, against: f64) -> f64 {
-    let sites = &fit.model.sites;
+    let sites = &fit.model.proper_terms(fit.group.sites.iter().copied());
     let is_hard_to_test =
         fit.model.repeatability == Repeatability::Exact && fit.group.pool.is_discrete;
-    let all_differ = sites.iter().all(|terms| terms.likeness.is_some());
+    let all_differ = do_all_differ(sites);
     match objectives {
         Some(Objectives::Same) if all_differ => return f64::NEG_INFINITY,
         Some(Objectives::Related) if !all_differ && sites.len() > 1 => return f64::NEG_INFINITY,
@@ -59,13 +60,13 @@ pub(super) fn all_differing<'a>(equal: &Fit<'a>) -> Option<Fit<'a>> {
     let (levels, variances): (Vec<f64>, Vec<Option<f64>>) =
         (0..group.sites.len()).map(|site| on_its_own(equal, site)).collect::<Option<_>>()?;
     let typical_level = median(&levels)?;
-    if group.anchors == 0 {
+    if group.sets_the_prior() {
         model.variance =
             median(&Vec::from_iter(variances.iter().flatten().copied())).unwrap_or(model.variance);
     }
     let with_likeness = |likeness: f64| {
         let mut model = model.clone();
-        if group.anchors == 0 {
+        if group.sets_the_prior() {
             model.likeness = likeness;
         }
         let typical = SiteTerms { likeness: Some(likeness), ..typical_terms(&model) };
@@ -88,7 +89,8 @@ pub(super) fn all_differing<'a>(equal: &Fit<'a>) -> Option<Fit<'a>> {
     };
     // While sites were taken to be equal, a slight difference between them passed for the nugget.
     let slight = model.nugget.sqrt().recip().acosh();
-    let slight = (group.anchors == 0 && slight > EXPECTED_LIKENESS).then(|| with_likeness(slight));
+    let slight =
+        (group.sets_the_prior() && slight > EXPECTED_LIKENESS).then(|| with_likeness(slight));
     Some(with_likeness(EXPECTED_LIKENESS)?.or(slight.flatten()))
 }
 
@@ -112,7 +114,7 @@ fn on_its_own(equal: &Fit<'_>, position: usize) -> Option<(f64, Option<f64>)> {
 fn centred(all: &Fit<'_>) -> Hyperparameters {
     let mut model = all.model.clone();
     let log_scales = Vec::from_iter(model.sites.iter().filter_map(|terms| terms.log_scale));
-    let typical = median(&log_scales).filter(|_| all.group.anchors == 0).unwrap_or(0.0);
+    let typical = median(&log_scales).filter(|_| all.group.sets_the_prior()).unwrap_or(0.0);
     model.variance *= (2.0 * typical).exp();
     for terms in &mut model.sites {
         terms.log_scale = terms.log_scale.map(|own| own - typical);
@@ -132,10 +134,10 @@ pub(super) fn only_outliers_differing<'a>(
 ) -> Vec<Fit<'a>> {
     let model = centred(all);
     let start = |keeps_levels: bool| {
-        let kept = |terms: &SiteTerms| {
+        let kept = |(terms, site): (&SiteTerms, &&PseudoObservations)| {
             let [scale, likeness, level, noise] =
                 deviations(&model, terms).map(|at| at.unwrap_or(0.0));
-            if scale.abs() > OUTLYING || likeness < -OUTLYING {
+            if scale.abs() > OUTLYING || likeness < -OUTLYING || site.is_lent {
                 return *terms;
             }
             SiteTerms {
@@ -145,7 +147,8 @@ pub(super) fn only_outliers_differing<'a>(
             }
         };
         let (anchors, others) = model.sites.split_at(all.group.anchors);
-        let sites = Vec::from_iter(anchors.iter().copied().chain(others.iter().map(kept)));
+        let others = others.iter().zip(&all.group.sites[anchors.len()..]).map(kept);
+        let sites = Vec::from_iter(anchors.iter().copied().chain(others));
         let likeness = median(&Vec::from_iter(sites.iter().filter_map(|terms| terms.likeness)));
         let likeness = likeness.unwrap_or(EXPECTED_LIKENESS);
         let is_new = sites.iter().any(|terms| *terms != SiteTerms::COMMON)

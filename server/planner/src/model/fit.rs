@@ -12,11 +12,12 @@ use rayon::prelude::*;
 
 use super::differences::{all_differing, log_odds, only_outliers_differing};
 use super::hyperparameters::{GREATEST_NUGGET, Hyperparameters, Repeatability};
-use super::hyperprior::EXPECTED_LIKENESS;
+use super::hyperprior::{EXPECTED_LIKENESS, typical_terms};
 use super::likelihood::Group;
 use super::log_posterior::{Fit, NEGLIGIBLE, Scope};
 use super::pool::Pool;
-use super::site_terms::{SiteTerms, are_mostly_equal};
+use super::pseudo_observations::PseudoObservations;
+use super::site_terms::{SiteTerms, are_mostly_equal, do_all_differ};
 
 /// How many sites are weighed together. The prior is fitted to one such group, and each site is
 /// compared with the rest of its own group, so the cost is linear in the number of sites.
@@ -36,15 +37,21 @@ impl Pool {
     /// Where a fit starts: the requested `prior` with equal sites, at the sites' own scale.
     pub fn unfitted(&self, prior: &SharedPrior, repeatability: Repeatability) -> Hyperparameters {
         let nugget = prior.pooling.as_ref().map(|pooling| pooling.detail + pooling.noise);
-        Hyperparameters {
+        let model = Hyperparameters {
             warp: 0,
             kernel: self.requested.clone(),
             variance: self.typical_variance,
             nugget: nugget.unwrap_or(LOG_NOISE_RATIO.exp()).min(GREATEST_NUGGET),
             repeatability,
             likeness: EXPECTED_LIKENESS,
-            sites: vec![SiteTerms::COMMON; self.sites.len()],
-        }
+            sites: Vec::new(),
+        };
+        // Lent results are said to be from another objective, however well they agree so far.
+        let terms = |site: &PseudoObservations| match site.is_lent {
+            true => typical_terms(&model),
+            false => SiteTerms::COMMON,
+        };
+        Hyperparameters { sites: self.sites.iter().map(terms).collect(), ..model }
     }
 
     /// The most probable hyperparameters near `start`, or `start` itself if nothing can be fitted. A
@@ -61,20 +68,24 @@ impl Pool {
         let group_of = |members: &[usize], anchors: usize| {
             Group::new(self, members.iter().map(|member| &self.sites[*member]).collect(), anchors)
         };
-        let (group, sites) = (group_of(first, 0), vec![SiteTerms::COMMON; first.len()]);
+        let (group, sites) =
+            (group_of(first, 0), first.iter().map(|at| start.sites[*at]).collect());
         let equal = Fit::new(&group, Hyperparameters { sites, ..start.clone() });
         let Some(mut best) = equal.and_then(|fit| fit.with_prior(objectives)) else { return start };
         // Every group has its chance of showing a difference that is not there.
         let against = (groups.len() as f64).ln();
-        let all_differ = best.sites.iter().all(|terms| terms.likeness.is_some());
-        let objectives = if all_differ { Some(Objectives::Related) } else { objectives };
+        let objectives = if do_all_differ(&best.proper_terms(group.sites.iter().copied())) {
+            Some(Objectives::Related)
+        } else {
+            objectives
+        };
         let likeness = |terms: &SiteTerms| terms.likeness.unwrap_or(f64::INFINITY);
         let anchors = top(&Vec::from_iter(best.sites.iter().map(likeness)), ANCHORS);
         let terms_of = |members: &Vec<usize>| {
             let (mut all, mut sites): (Vec<usize>, Vec<SiteTerms>) =
                 anchors.iter().map(|at| (first[*at], best.sites[*at])).unzip();
             all.extend(members);
-            sites.resize(all.len(), SiteTerms::COMMON);
+            sites.extend(members.iter().map(|at| start.sites[*at]));
             let group = group_of(&all, anchors.len());
             let equal = Fit::new(&group, Hyperparameters { sites, ..best.clone() })?;
             Some(equal.with_site_terms(objectives, against).sites.split_off(anchors.len()))
@@ -89,7 +100,7 @@ impl Pool {
         // not depend on whom they are grouped with.
         if !others.is_empty()
             && objectives.is_none()
-            && !are_mostly_equal(best.sites.iter().copied())
+            && !are_mostly_equal(&best.proper_terms(&self.sites))
         {
             return self.fit(start, Some(Objectives::Related), turn);
         }

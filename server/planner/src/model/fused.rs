@@ -20,7 +20,7 @@ use super::main_effects::MainEffects;
 use super::own_part::{OwnPart, Projection};
 use super::pool::Pool;
 use super::pseudo_observations::PseudoObservations;
-use super::site_terms::SiteTerms;
+use super::site_terms::{SiteTerms, do_all_differ};
 use super::surrogate::{Belief, Marginal, Relation, Surrogate};
 
 /// A posterior that can be asked about any point.
@@ -165,9 +165,9 @@ impl Fused {
         let pull = &weights * &residuals;
 
         // A site with no result yet is expected to be like those that have some.
-        let newcomer = match model.sites.iter().all(|terms| terms.likeness.is_some()) {
-            true if !model.sites.is_empty() => typical_terms(&model),
-            _ => SiteTerms::COMMON,
+        let newcomer = match do_all_differ(&model.proper_terms(&pool.sites)) {
+            true => typical_terms(&model),
+            false => SiteTerms::COMMON,
         };
         let member = |site: usize| {
             let at = informed.binary_search_by_key(&site, |(own, _)| own.site).ok();

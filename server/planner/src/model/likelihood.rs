@@ -106,6 +106,11 @@ impl<'a> Group<'a> {
         Self { pool, sites, rows, are_flat, anchors, loadings, detail, columns }
     }
 
+    /// Whether the shared hyperparameters are fitted to this group, and not taken from another.
+    pub fn sets_the_prior(&self) -> bool {
+        self.anchors == 0
+    }
+
     /// The observations' covariance from the smooth signal. It is the costly part, and depends on
     /// the kernel alone.
     pub fn smooth(&self, model: &Hyperparameters) -> Matrix {

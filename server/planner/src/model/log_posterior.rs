@@ -9,6 +9,7 @@ use super::derivatives::derivatives;
 use super::hyperparameters::{GREATEST_NUGGET, Hyperparameters};
 use super::hyperprior::log_prior;
 use super::likelihood::{Group, Likelihood};
+use super::site_terms::SiteTerms;
 
 /// The log odds against there being any warp. There are many on offer, and one can win by chance.
 const AGAINST_WARP: f64 = 8.0;
@@ -53,7 +54,7 @@ impl<'a> Fit<'a> {
     ) -> Option<Self> {
         let likelihood = group.likelihood(&model, &smooth)?;
         // The closed form for the variance would scale known noise too.
-        if group.anchors == 0 && !group.sites.iter().any(|site| site.has_known_noise()) {
+        if group.sets_the_prior() && !group.sites.iter().any(|site| site.has_known_noise()) {
             model.variance = likelihood.best_variance(model.warp);
         }
         let log_posterior = likelihood.at(model.warp, model.variance)
@@ -79,7 +80,7 @@ impl<'a> Fit<'a> {
     /// The log posterior with the sites' terms integrated out, by Laplace's approximation. A fit with
     /// more terms always has the higher peak, but not always the greater evidence.
     pub fn log_evidence(&self) -> f64 {
-        if self.model.sites.iter().all(|terms| terms.listed() == [None; 4]) {
+        if self.model.sites.iter().all(|terms| *terms == SiteTerms::COMMON) {
             return self.log_posterior;
         }
         let first = self.model.likeness_position();

@@ -35,13 +35,15 @@ pub(crate) struct SiteFit {
     pub has_results: bool,
     /// Whether the study's objective leaves this site's out.
     pub is_left_out: bool,
+    /// Whether the site only lends its results, and so has no answer.
+    pub lends: bool,
     pub disagreement: Option<Disagreement>,
 }
 
 impl SiteFit {
     /// Whether the study's answer draws on this site.
     pub fn counts(&self) -> bool {
-        self.has_results && !self.is_left_out
+        self.has_results && !self.is_left_out && !self.lends
     }
 }
 
@@ -132,6 +134,7 @@ impl OutcomeModel {
         let site = |report: &Report| SiteFit {
             has_results: report.posterior.records > 0,
             is_left_out: false,
+            lends: report.is_lent(),
             disagreement: None,
         };
         let sites: Vec<SiteFit> = reports.iter().map(site).collect();
@@ -165,8 +168,10 @@ impl OutcomeModel {
 
     /// Replaces the paper's surrogate by the fused one.
     fn adopt(&mut self, round: &Round, mut fused: Fused, stuck: &[PseudoObservations]) {
-        let mut results =
-            Vec::from_iter(self.reports.iter().map(|report| report.posterior.records));
+        // Lent results are known to be another objective's, so nothing in them is a fault.
+        let judged = |report: &Report| if report.is_lent() { 0 } else { report.posterior.records };
+        let mut results = Vec::from_iter(self.reports.iter().map(judged));
+        let stuck = Vec::from_iter(stuck.iter().filter(|own| !own.is_lent));
         stuck.iter().for_each(|own| results[own.site] = 0);
         let mut kinds = disagreements(&fused, &results, round.request.candidates.features());
         stuck.iter().for_each(|own| kinds[own.site] = Some(Disagreement::Stuck));

@@ -63,6 +63,8 @@ impl Warped {
 pub(super) struct PseudoObservations {
     /// The site's position in the round.
     pub site: usize,
+    /// Whether the site only lends its results.
+    pub is_lent: bool,
     pub loadings: Matrix,
     pub mean_loadings: Matrix,
     /// First under no warp, and then under each that the site applied.
@@ -78,6 +80,17 @@ pub(super) struct PseudoObservations {
     pub stated_noise: Option<f64>,
     /// How many of the site's results repeat the point of an earlier one.
     pub repeats: usize,
+}
+
+impl Hyperparameters {
+    /// The terms of those of the model's `sites` that take part, and do not only lend their results.
+    pub(super) fn proper_terms<'a>(
+        &self,
+        sites: impl IntoIterator<Item = &'a PseudoObservations>,
+    ) -> Vec<SiteTerms> {
+        let each = sites.into_iter().zip(&self.sites);
+        each.filter(|(site, _)| !site.is_lent).map(|(_, terms)| *terms).collect()
+    }
 }
 
 impl PseudoObservations {
@@ -98,6 +111,7 @@ impl PseudoObservations {
             Warped { values, scatter: 0.0, log_slope: 0.0, errors: None, expected_error: 0.0 };
         let mut observations = Self {
             site,
+            is_lent: report.is_lent(),
             loadings: prior.factor()?.back_substitute(whitened),
             mean_loadings,
             warped: vec![plain],

@@ -76,11 +76,13 @@ impl Surrogate for Reported {
     }
 }
 
-/// The posteriors that rest on any result, or all if none does, with weights that sum to 1.
+/// The posteriors that rest on any result, or all if none does, with weights that sum to 1. Those that
+/// are only lent have no place here.
 fn informed(reports: &[Report]) -> (Vec<&Posterior>, Vec<f64>) {
     let has_results = |report: &Report| report.posterior.records > 0;
-    let all_count = !reports.iter().any(has_results);
-    let informed = reports.iter().filter(|report| all_count || has_results(report));
+    let own = reports.iter().filter(|report| !report.is_lent());
+    let all_count = !own.clone().any(has_results);
+    let informed = own.filter(|report| all_count || has_results(report));
     let total: f64 = informed.clone().map(|report| report.weight).sum();
     informed.map(|report| (&*report.posterior, report.weight / total)).unzip()
 }

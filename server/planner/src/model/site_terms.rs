@@ -23,10 +23,14 @@ pub(crate) struct SiteTerms {
 
 /// Whether so few of these sites have objectives of their own that they are exceptions among equals.
 /// That is one of three or more, or else one in eight.
-pub(super) fn are_mostly_equal(sites: impl ExactSizeIterator<Item = SiteTerms>) -> bool {
-    let count = sites.len();
-    let differing = sites.filter(SiteTerms::has_own_objective).count();
-    2 * differing < count && differing <= (count / 8).max(1)
+pub(super) fn are_mostly_equal(sites: &[SiteTerms]) -> bool {
+    let differing = sites.iter().filter(|terms| terms.has_own_objective()).count();
+    2 * differing < sites.len() && differing <= (sites.len() / 8).max(1)
+}
+
+/// Whether there are sites, and each has a function of its own beside the common one.
+pub(super) fn do_all_differ(sites: &[SiteTerms]) -> bool {
+    !sites.is_empty() && sites.iter().all(|terms| terms.likeness.is_some())
 }
 
 impl SiteTerms {

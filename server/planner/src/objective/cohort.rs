@@ -20,10 +20,11 @@ pub(crate) struct Cohort {
 }
 
 impl Cohort {
-    /// Every site is in one of these, unless all sites are equal. Then there is none.
+    /// Every site that takes part is in one of these, unless all are equal. Then there is none.
     pub fn all(round: &Round, models: &[OutcomeModel]) -> Vec<Self> {
+        let taking_part = (0..round.sites.len()).filter(|site| !models[0].sites[*site].lends);
         let (differing, common): (Vec<usize>, Vec<usize>) =
-            (0..round.sites.len()).partition(|site| models.iter().any(|at| at.differs_at(*site)));
+            taking_part.partition(|site| models.iter().any(|at| at.differs_at(*site)));
         let mut members = Vec::from_iter(differing.into_iter().map(|site| vec![site]));
         if !members.is_empty() && !common.is_empty() {
             members.insert(0, common);
