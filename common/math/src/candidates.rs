@@ -47,6 +47,11 @@ impl Candidates {
         self.correlations.get(kernel, &self.features, subset)
     }
 
+    /// Frees a [correlation](Self::correlation) that will not be asked for again.
+    pub fn forget_correlation(&self, correlation: &Arc<Correlation>) {
+        self.correlations.forget(correlation);
+    }
+
     /// How many there are.
     pub fn count(&self) -> usize {
         self.points.len()

@@ -41,7 +41,7 @@ pub struct Evaluation {
 
 impl Evaluation {
     /// Whether the evaluation is this site's, or may be.
-    pub(crate) fn is_by(&self, site: &str) -> bool {
+    pub fn is_by(&self, site: &str) -> bool {
         self.site.as_deref().is_none_or(|own| own == site)
     }
 

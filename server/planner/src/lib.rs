@@ -43,6 +43,7 @@
 //! - Rasmussen and Williams (2006), "Gaussian Processes for Machine Learning": the model's terms.
 
 pub mod acquisition;
+mod adaptive;
 mod answer;
 mod geometry;
 mod history;
@@ -54,6 +55,7 @@ mod round;
 pub mod search;
 mod tolerances;
 
+pub use adaptive::own_candidates;
 pub use answer::Recommendation;
 pub use history::{Evaluation, History, OutcomeSet, State};
 pub use plan::{Finding, Plan};

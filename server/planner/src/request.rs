@@ -1,23 +1,23 @@
 //! What to ask the sites in the next round: the candidates, and each outcome's prior.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use cokg_math::candidates::{self, grid, spread};
+use cokg_math::candidates;
 use cokg_math::linalg::top;
 use cokg_math::method::{CandidateRule, MAX_KEPT_POINTS, Strategy, kept_points};
 use cokg_math::outcome::Aim;
 use cokg_math::pareto::covers;
 use cokg_math::prior::{Pooling, SharedPrior, Variances};
-use cokg_math::space::{Point, distinct, key};
+use cokg_math::space::{Point, distinct};
 use cokg_math::warp::Warp;
+use rand::Rng;
 use rand::seq::SliceRandom;
-use rand::{Rng, RngExt};
 
+use crate::adaptive::adaptive_candidates;
 use crate::model::{OutcomeModel, SiteTerms, offer_warps};
 use crate::objective::Objective;
 use crate::round::Request;
-use crate::search::{Candidates, Neighbours};
+use crate::search::Candidates;
 
 /// The next round's request, after a round with this `answer` that has `chosen` these points. `found`
 /// has the study's candidates.
@@ -106,9 +106,8 @@ fn in_turns(lists: &[Vec<Point>]) -> Vec<Point> {
     )
 }
 
-/// The assigned points, so that the evidence there is kept whole, and at least half of `count` others,
-/// which carry the evidence of private records. Half of those others are spread over the space. The rest
-/// are the answer, the most promising points, and neighbours of both.
+/// The candidates that all sites' evidence is pooled through. They keep the pending points and the best
+/// evaluated ones, and are led by the answer and the most promising points.
 fn next_candidates(
     cohorts: &[Objective],
     found: &Candidates,
@@ -117,7 +116,7 @@ fn next_candidates(
     count: usize,
     rng: &mut impl Rng,
 ) -> Vec<Point> {
-    let (round, space) = (found.objective.round, &found.objective.round.method.space);
+    let round = found.objective.round;
     let best_first = match cohorts {
         [] => best_first(found.objective),
         _ => in_turns(&Vec::from_iter(cohorts.iter().map(best_first))),
@@ -130,27 +129,11 @@ fn next_candidates(
     // If not all pending points fit, those that do must not all come from one region.
     pending.shuffle(rng);
 
-    // Sorted, so that a candidate's position says nothing of why it is there.
-    let mut drawn = BTreeMap::new();
-    let mut fill = |size: usize, points: &mut dyn Iterator<Item = Point>| {
-        for point in points {
-            if drawn.len() < size {
-                drawn.insert(key(&point), point);
-            }
-        }
-        drawn.len()
+    let kept = distinct(leading.chain(pending).chain(&best_first).cloned());
+    let leaders = |count: usize| {
+        let promising = found.promising(count).into_iter().map(|at| &found.points[at]);
+        [answer].into_iter().chain(promising).cloned().collect()
     };
-    let kept = fill(most, &mut leading.chain(pending).chain(&best_first).cloned());
-    let size = count.max(kept + count / 2);
-    // Random draws would miss a few points of a small space, and other ones in each round.
-    if space.size().is_some_and(|all| all <= size as f64) {
-        fill(size, &mut grid(space, size).into_iter());
-    }
-    fill(size, &mut spread(space, (size - kept) / 2, rng.random()).into_iter());
-    let promising =
-        found.promising((size - kept).div_ceil(8)).into_iter().map(|at| &found.points[at]);
-    let leaders: Vec<Point> = [answer].into_iter().chain(promising).cloned().collect();
-    let around = Neighbours(space).around(&leaders, 2 * size, rng);
-    fill(size, &mut leaders.into_iter().chain(around));
-    drawn.into_values().collect()
+    let (kept, seed) = (&kept[..most.min(kept.len())], round.seed());
+    adaptive_candidates(&round.method.space, count, kept, leaders, seed, round.number + 1)
 }

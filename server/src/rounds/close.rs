@@ -116,6 +116,7 @@ impl Coordinator {
         if plan.points.iter().any(Option::is_some) {
             self.hand_out(plan.points, &roster);
             self.adopt_requests(plan.requests, &roster.sites);
+            self.requests.clear();
             (self.ledger.round, self.awaits_last_points) = (self.ledger.round + 1, false);
         } else if !self.ledger.done {
             let is_exhausted = !roster.slots.is_empty();

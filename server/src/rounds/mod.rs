@@ -11,18 +11,19 @@ mod report;
 mod resume;
 mod seat;
 mod status;
+mod survey;
 mod turn;
 mod warnings;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use cokg_common::candidates::Candidates;
-use cokg_common::protocol::{Answer, Instruction, Progress, SiteName, Survey};
+use cokg_common::protocol::{Answer, Instruction, Progress, SiteName};
 use cokg_common::study::{MAX_SITES, Study};
 use cokg_common::wire::v1;
-use cokg_planner::{Round, Site};
+use cokg_planner::{Request, Round, Site};
 
 pub use self::answer::answer_of;
 use self::close::Roster;
@@ -68,7 +69,12 @@ pub struct Coordinator {
     study: Arc<Study>,
     ledger: Ledger,
     unsaved: bool,
+    /// The common candidates of the open round.
     candidates: Arc<Candidates>,
+    /// What each site has been asked in that round, since the coordinator started.
+    requests: BTreeMap<SiteName, Request>,
+    /// The sites that have sent a dense posterior, which cannot be carried to other candidates.
+    send_dense: BTreeSet<SiteName>,
     /// Where each site of the ledger stands.
     turns: BTreeMap<SiteName, Turn>,
     /// What each site last sent. It counts while the site is away, and is never written to disk.
@@ -97,6 +103,8 @@ impl Coordinator {
             study,
             ledger,
             unsaved: true,
+            requests: BTreeMap::new(),
+            send_dense: BTreeSet::new(),
             last_reports: BTreeMap::new(),
             own_answers: BTreeMap::new(),
             opened: None,
@@ -241,20 +249,6 @@ impl Coordinator {
         Ok(())
     }
 
-    fn survey(&self, site: &SiteName) -> Survey {
-        let seat = self.ledger.seats.get(site);
-        let own = seat.and_then(|seat| seat.candidates.clone());
-        let own = own.map(|points| Arc::new(Candidates::new(&self.study.brief.space, points)));
-        let priors = seat.map(|seat| &seat.priors).filter(|own| !own.is_empty());
-        let warning = |seat: &Seat| warnings::disagreement(site, &seat.disagreements, &self.study);
-        Survey {
-            round: self.ledger.round,
-            candidates: own.unwrap_or_else(|| self.candidates.clone()),
-            priors: priors.unwrap_or(&self.ledger.priors).clone(),
-            warnings: seat.and_then(warning).into_iter().collect(),
-        }
-    }
-
     /// What a site is to do now.
     pub fn next(&mut self, site: &SiteName, progress: Progress) -> Result<Instruction, Refusal> {
         if let Some(answer) = self.answer().cloned()
@@ -330,7 +324,8 @@ impl Coordinator {
         round == self.ledger.round && self.closed.is_none() && is_wanted
     }
 
-    /// The first half of taking a report; `None` if its round has closed.
+    /// The first half of taking a report. It is `None` if its round has closed, or if it answers a survey
+    /// from before a restart.
     pub(crate) fn receive(
         &mut self,
         site: &SiteName,
@@ -338,7 +333,7 @@ impl Coordinator {
     ) -> Result<Option<Unchecked>, Refusal> {
         request.progress = request.progress.map(|own| self.with_last_points_awaited(own));
         self.hear(site, &request.progress.clone().unwrap_or_default())?;
-        if !self.is_open_to(site, request.round) {
+        if !self.is_open_to(site, request.round) || !self.requests.contains_key(site) {
             self.apply(site, Event::ReportedLate);
             return Ok(None);
         }
@@ -352,6 +347,13 @@ impl Coordinator {
         let contents = contents.inspect_err(|_| self.apply(site, Event::ReportedBadly));
         let contents = contents.map_err(Refusal::Invalid)?;
         if !self.is_open_to(site, round) {
+            self.apply(site, Event::ReportedLate);
+            return Ok(());
+        }
+        // Such a site is surveyed again, on the common candidates.
+        if contents.is_dense() && self.send_dense.insert(site.clone()) && self.was_asked_apart(site)
+        {
+            self.requests.remove(site);
             self.apply(site, Event::ReportedLate);
             return Ok(());
         }

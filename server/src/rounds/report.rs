@@ -6,7 +6,7 @@ use std::sync::Arc;
 use cokg_common::posterior::Posterior;
 use cokg_common::protocol::{Progress, SiteName, Survey};
 use cokg_common::space::{Point, key};
-use cokg_common::study::{Strategy, Study, Weights};
+use cokg_common::study::{Objectives, Strategy, Study, Weights};
 use cokg_common::wire::{decode_evaluated, decode_report, v1};
 use cokg_planner::{OutcomeSet, Report, Request, Site};
 
@@ -41,6 +41,10 @@ fn outcomes_where<T>(each: &[T], passes: impl Fn(&T) -> bool) -> OutcomeSet {
     each.iter().enumerate().map(|(outcome, own)| OutcomeSet::from(passes(own)) << outcome).sum()
 }
 
+fn has_dense(posteriors: &[Posterior]) -> bool {
+    posteriors.iter().any(|posterior| posterior.covariance.update().is_none())
+}
+
 impl Unchecked {
     /// Validates the report.
     pub fn check(mut self) -> Checked {
@@ -57,11 +61,11 @@ impl Unchecked {
         let lists = lists.map_err(|error| error.to_string())?;
         let posteriors =
             decode_report(request, &study.brief, &survey).map_err(|error| error.to_string())?;
-        let has_dense = posteriors.iter().any(|posterior| posterior.covariance.update().is_none());
+        let has_dense = has_dense(&posteriors);
         if study.strategy == Strategy::Fused && has_dense {
             return Err("the fused strategy needs the `update` form".into());
-        } else if is_lent && has_dense {
-            return Err("a site that `lends` needs the `update` form".into());
+        } else if has_dense && (is_lent || study.objectives == Some(Objectives::Related)) {
+            return Err("a model of related objectives needs the `update` form".into());
         }
         let evaluated = lists.map(|lists| {
             let held = |at: u32| outcomes_where(&lists, |list| list.binary_search(&at).is_ok());
@@ -79,6 +83,11 @@ impl Unchecked {
 }
 
 impl Contents {
+    /// Whether some posterior is dense.
+    pub fn is_dense(&self) -> bool {
+        has_dense(&self.posteriors)
+    }
+
     /// The outcomes that the report holds at a point where its site succeeded. It is `None` if the point
     /// was no candidate, so that the site could not say.
     pub fn held_at(&self, point: &Point) -> Option<OutcomeSet> {

@@ -142,9 +142,14 @@ impl Seat {
         self.has_contributed = self.has_taken_part();
     }
 
+    /// Whether it has ever been given a point.
+    pub fn has_had_points(&self) -> bool {
+        !self.batches.is_empty()
+    }
+
     /// Whether it has ever been given a point, or has lent results.
     pub fn has_taken_part(&self) -> bool {
-        !self.batches.is_empty() || self.lends && self.has_contributed
+        self.has_had_points() || self.lends && self.has_contributed
     }
 
     /// Every point that is remembered.

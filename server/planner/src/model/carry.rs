@@ -1,7 +1,7 @@
-//! Letting an earlier round's report stand in for a site that is away.
+//! Carrying a report to the round's common candidates and warps.
 //!
-//! That report is on other candidates, and under other warps. It always serves as it was sent, so
-//! errors do not add up over the rounds.
+//! A site reports on candidates of its own. For a site that is away an earlier round's report stands in,
+//! which is under other warps too. It always serves as it was sent, so errors do not add up over the rounds.
 
 use std::sync::Arc;
 
@@ -27,6 +27,8 @@ pub(super) fn carry_to_candidates(report: &Report, candidates: &Arc<Candidates>)
             old.candidates.correlation(&old.kernel, &Vec::from_iter(0..old.candidates.count()));
         let between = prior.kernel.between(candidates.features(), &prior.features);
         let loadings = prior.factor()?.solve(old.explained.clone());
+        // Reports outlast the round, and a thousand sites' correlations would fill the memory.
+        old.candidates.forget_correlation(&prior);
         let (mut posterior, mut update) = ((*report.posterior).clone(), Box::new(old.clone()));
         update.candidates = candidates.clone();
         update.explained = product(Plain(&between), Plain(&loadings));

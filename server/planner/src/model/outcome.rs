@@ -128,7 +128,7 @@ impl OutcomeModel {
     fn reported(round: &Round, outcome: usize) -> Self {
         let candidates = &round.request.candidates;
         let carried =
-            round.sites.iter().map(|at| carry_to_candidates(&at.reports[outcome], candidates));
+            round.sites.par_iter().map(|at| carry_to_candidates(&at.reports[outcome], candidates));
         let reports: Vec<Report> = carried.collect();
         let surrogate = Reported::new(&reports, candidates, round.tolerances);
         let site = |report: &Report| SiteFit {

@@ -1,0 +1,64 @@
+//! What each site is asked to report on.
+
+use std::sync::Arc;
+
+use cokg_common::candidates::Candidates;
+use cokg_common::protocol::{SiteName, Survey};
+use cokg_common::study::Strategy;
+use cokg_planner::{Request, own_candidates};
+
+use super::seat::Seat;
+use super::{Coordinator, warnings};
+
+impl Coordinator {
+    /// A site's survey for the open round. It stays the same until the round ends, so that the report can
+    /// be read against it.
+    pub(super) fn survey(&mut self, site: &SiteName) -> Survey {
+        if !self.requests.contains_key(site) {
+            let request = self.request_for(site);
+            self.requests.insert(site.clone(), request);
+        }
+        let Request { candidates, priors } = self.requests[site].clone();
+        let warning = |seat: &Seat| warnings::disagreement(site, &seat.disagreements, &self.study);
+        let warnings = self.ledger.seats.get(site).and_then(warning).into_iter().collect();
+        Survey { round: self.ledger.round, candidates, priors, warnings }
+    }
+
+    fn request_for(&self, site: &SiteName) -> Request {
+        let seat = &self.ledger.seats[site];
+        let priors = if seat.priors.is_empty() { &self.ledger.priors } else { &seat.priors };
+        let candidates = match &seat.candidates {
+            Some(own) => Arc::new(Candidates::new(&self.study.brief.space, own.clone())),
+            None if self.shares_candidates_with(site) => self.candidates.clone(),
+            None => {
+                let ended = self.ledger.history.evaluations.iter().rev();
+                let ended = ended.filter(|at| at.is_by(site.as_str())).map(|at| &at.point);
+                let assigned = seat.pending().chain(ended).cloned().collect();
+                own_candidates(&self.study.method(), self.ledger.round, &self.candidates, assigned)
+            }
+        };
+        Request { candidates, priors: priors.clone() }
+    }
+
+    /// Whether a site's survey had other candidates than its report is to be pooled through.
+    pub(super) fn was_asked_apart(&self, site: &SiteName) -> bool {
+        let is_apart = |asked: &Request| asked.candidates != self.candidates;
+        self.study.strategy != Strategy::Independent
+            && self.requests.get(site).is_some_and(is_apart)
+    }
+
+    /// Whether a site is shown the common candidates, which hold all sites' assigned points. The paper's
+    /// method needs that, since it averages the posteriors as they were sent.
+    fn shares_candidates_with(&self, site: &SiteName) -> bool {
+        let mut others = self.ledger.seats.iter().filter(|(other, _)| *other != site);
+        let is_pooled = self.study.strategy != Strategy::Independent
+            && !self.ledger.priors.is_empty()
+            && self.study.method().answers_from_surrogate();
+        if std::env::var("COMMON").is_ok() {
+            return true;
+        } //KNOB
+        !is_pooled
+            || self.send_dense.contains(site)
+            || !others.any(|(_, seat)| seat.has_had_points())
+    }
+}
