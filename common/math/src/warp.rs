@@ -7,8 +7,6 @@ use serde::{Deserialize, Serialize};
 
 /// The most warps in a survey.
 pub const MAX_WARPS: usize = 32;
-/// The most that cokg's own coordinator offers.
-pub const OFFERED_WARPS: usize = 16;
 /// The powers that a warp may have.
 pub const POWERS: std::ops::RangeInclusive<f64> = -2.0..=1.0;
 /// Results further from the centre than this many widths are not told apart.

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use crate::posterior::{MAX_ERROR_ENTRIES, MAX_RANK};
 use crate::study::Brief;
-use crate::warp::{MAX_WARPS, OFFERED_WARPS};
+use crate::warp::MAX_WARPS;
 
 pub use self::abilities::{ABILITIES, ABILITIES_METADATA, beyond_abilities};
 pub use self::instruction::MAX_WARNING_BYTES;
@@ -70,7 +70,7 @@ pub fn max_report_bytes(candidates: usize) -> usize {
 pub fn report_bytes(candidates: usize, records: usize, parameters: usize) -> usize {
     let rank = records.min(candidates).min(MAX_RANK);
     let update = candidates * (rank + 1) + 2 * rank + (parameters + 2) * (parameters + 5);
-    let refit = rank * rank + OFFERED_WARPS * (rank + 4);
+    let refit = rank * rank + MAX_WARPS * (rank + 4);
     // A position among the candidates takes up to two bytes.
     8 * (update + refit) + 2 * records.min(candidates) + 200
 }

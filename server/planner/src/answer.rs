@@ -168,7 +168,7 @@ pub(crate) fn recommend(candidates: &Candidates) -> Recommendation {
 /// A prediction and its standard deviation in the outcome's units, with no more digits than sites may
 /// be told. Without noise, any further digits would be those of one site's result.
 fn stated(model: &OutcomeModel, marginal: Marginal, resolution: f64) -> (f64, f64) {
-    let (median, [below, above]) = model.surrogate.in_units(marginal);
+    let (median, [below, above]) = model.surrogate.in_units(model.site, marginal);
     let value = round_to_place(median, resolution);
     let least = resolution.max(model.resolution(value));
     let sd = round_to(least.max(below.max(above) / SPAN_95), SD_DIGITS);

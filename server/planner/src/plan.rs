@@ -6,6 +6,7 @@ use std::sync::Arc;
 use cokg_math::method::{NoiseRule, Objectives, Strategy};
 use cokg_math::random::generator;
 use cokg_math::space::Point;
+use cokg_math::warp::Warp;
 use rand::RngExt;
 use rayon::prelude::*;
 use tracing::debug_span;
@@ -14,7 +15,7 @@ use crate::answer::{Recommendation, best_of_all, recommend};
 use crate::history::State;
 use crate::model::{OutcomeModel, Surrogate};
 use crate::objective::{Cohort, Objective};
-use crate::request::next_request;
+use crate::request::{next_request, own_warps};
 use crate::round::{Disagreement, Request, Round};
 use crate::search::{assign, batch_values, search};
 
@@ -30,6 +31,9 @@ pub struct Plan {
     pub points: Vec<Option<Point>>,
     /// What to ask next: one request for all, or one for each site if sites work alone.
     pub requests: Vec<Request>,
+    /// The warps that a site is to apply beside those of the request, by its position and then by outcome.
+    /// They show its best result, so no other site may see them.
+    pub own_warps: BTreeMap<usize, Vec<Vec<Warp>>>,
     /// One for each outcome.
     pub findings: Vec<Finding>,
     /// The evaluated points that the page may list as runners-up.
@@ -85,6 +89,7 @@ impl Round {
         let points = assign(&objective, &cohorts, &searched, &mut rng);
         // 6. The candidates and the priors that sites will report on next.
         let request = next_request(&cohorts, &candidates, &answer.point, &points, &mut rng);
+        let own_warps = own_warps(&objective, &cohorts);
 
         let each = cohorts.iter().zip(&own_answers);
         let own_answers =
@@ -94,7 +99,15 @@ impl Round {
         let evaluated = objective.evaluated.iter().filter(|_| self.method.has_one_plain_goal());
         let runners_up = evaluated.map(|at| candidates.points[*at].clone()).collect();
         let findings = models.iter().map(Finding::of).collect();
-        Plan { answer, own_answers, points, requests: vec![request], findings, runners_up }
+        Plan {
+            answer,
+            own_answers,
+            points,
+            requests: vec![request],
+            own_warps,
+            findings,
+            runners_up,
+        }
     }
 
     /// Plans each site as a study of its own, and takes the best of their answers.
@@ -131,6 +144,7 @@ impl Round {
             points,
             findings: (0..self.method.outcomes.len()).map(finding).collect(),
             requests: plans.into_iter().flat_map(|plan| plan.requests).collect(),
+            own_warps: BTreeMap::new(),
             runners_up: Vec::new(),
         }
     }

@@ -1,5 +1,7 @@
 //! What to ask the sites in the next round: the candidates, and each outcome's prior.
 
+use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use cokg_math::candidates;
@@ -12,6 +14,7 @@ use cokg_math::space::{Point, distinct};
 use cokg_math::warp::Warp;
 use rand::Rng;
 use rand::seq::SliceRandom;
+use rayon::prelude::*;
 
 use crate::adaptive::adaptive_candidates;
 use crate::model::{OutcomeModel, SiteTerms, offer_warps};
@@ -34,29 +37,70 @@ pub(crate) fn next_request(
         let points = next_candidates(cohorts, found, answer, chosen, count, rng);
         request.candidates = Arc::new(candidates::Candidates::new(&method.space, points));
     }
-    let mut ranges = objective.front_extent.iter().map(|[worst, best]| best - worst);
     for (position, model) in objective.models.iter().enumerate().filter(|at| at.1.site.is_none()) {
-        let outcome = &method.outcomes[model.outcome];
-        let pivot = match (outcome.aim, outcome.at_least, outcome.at_most) {
-            (Some(Aim::Target(target)), ..) => Some(target),
-            (None, Some(low), Some(high)) => Some(f64::midpoint(low, high)),
-            (None, low, high) => low.or(high),
-            _ => None,
-        };
-        // Adding zero turns a negative zero into a plain one.
-        let pivot = pivot.map(|pivot| outcome.direction().sign() * pivot + 0.0);
-        let range = outcome.aim.and_then(|_| ranges.next()).unwrap_or(0.0);
-        // All sites share the warps, which must be steepest beyond the best result of any. A cohort
-        // lists its models in the same order as the study does.
+        // The common warps must be steepest beyond the best result of any site. A cohort lists its models
+        // in the same order as the study does.
         let counted = cohorts.iter().filter(|cohort| model.is_mean && !cohort.is_left_out());
         let at_sites = counted.flat_map(|cohort| cohort.models[position].predictions());
         let predictions = model.predictions().into_iter().chain(at_sites).collect();
-        let warps = offer_warps(predictions, pivot, range, |best| model.resolution(best));
-        if let Some(prior) = next_prior(model, warps.unwrap_or_default(), method.pools()) {
+        if let Some(prior) =
+            next_prior(model, warps_for(objective, model, predictions), method.pools())
+        {
             request.priors[model.outcome] = prior;
         }
     }
     request
+}
+
+/// For each site that differs, the warps that it alone is to apply beside the common ones, for each outcome.
+pub(crate) fn own_warps(
+    study: &Objective,
+    cohorts: &[Objective],
+) -> BTreeMap<usize, Vec<Vec<Warp>>> {
+    let round = study.round;
+    let of_site = |site: usize| {
+        let (cohort, mut warps) = (
+            cohorts.iter().find(|at| at.serves(site)),
+            vec![Vec::new(); round.method.outcomes.len()],
+        );
+        for (position, model) in study.models.iter().enumerate() {
+            if model.site.is_none() && model.differs_at(site) {
+                // A site that only lends its results is in no cohort.
+                let own = cohort.map_or_else(
+                    || Cow::Owned(model.seen_by(round, Some(site))),
+                    |at| Cow::Borrowed(at.models[position]),
+                );
+                warps[model.outcome] = warps_for(cohort.unwrap_or(study), &own, own.predictions());
+            }
+        }
+        warps
+            .iter()
+            .any(|own| !own.is_empty() && crate::tune("OWN", 1.0) > 0.0)
+            .then_some((site, warps))
+    };
+    (0..round.sites.len()).into_par_iter().filter_map(of_site).collect()
+}
+
+/// The warps to offer for one of an objective's models, given these predictions.
+fn warps_for(
+    objective: &Objective,
+    model: &OutcomeModel,
+    predictions: Vec<(f64, f64)>,
+) -> Vec<Warp> {
+    let outcomes = &objective.round.method.outcomes;
+    let outcome = &outcomes[model.outcome];
+    let pivot = match (outcome.aim, outcome.at_least, outcome.at_most) {
+        (Some(Aim::Target(target)), ..) => Some(target),
+        (None, Some(low), Some(high)) => Some(f64::midpoint(low, high)),
+        (None, low, high) => low.or(high),
+        _ => None,
+    };
+    // Adding zero turns a negative zero into a plain one.
+    let pivot = pivot.map(|pivot| outcome.direction().sign() * pivot + 0.0);
+    let goals = objective.models.iter().filter(|at| outcomes[at.outcome].aim.is_some());
+    let extent = goals.zip(&objective.front_extent).find(|(at, _)| at.outcome == model.outcome);
+    let range = extent.map_or(0.0, |(_, [worst, best])| best - worst);
+    offer_warps(predictions, pivot, range, |best| model.resolution(best)).unwrap_or_default()
 }
 
 /// The prior that this round has fitted, if it has fitted one. `pools` is whether the study lets the

@@ -86,7 +86,7 @@ impl Model for CentralModel<'_> {
     fn estimates(&self, points: &[Point]) -> Vec<Estimate> {
         let Self(surrogate, space) = self;
         let estimate = |marginal: Marginal| {
-            let (median, margins) = surrogate.in_units(marginal);
+            let (median, margins) = surrogate.in_units(None, marginal);
             Estimate { score: marginal.mean, median, margins }
         };
         surrogate.marginals(None, &space.features(points)).into_iter().map(estimate).collect()

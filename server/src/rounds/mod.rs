@@ -22,6 +22,7 @@ use std::time::Duration;
 use cokg_common::candidates::Candidates;
 use cokg_common::protocol::{Answer, Instruction, Progress, SiteName};
 use cokg_common::study::{MAX_SITES, Study};
+use cokg_common::warp::Warp;
 use cokg_common::wire::v1;
 use cokg_planner::{Request, Round, Site};
 
@@ -81,6 +82,8 @@ pub struct Coordinator {
     last_reports: BTreeMap<SiteName, Site>,
     /// Each site's own answer, if the study's is not that. They are never written to disk either.
     own_answers: BTreeMap<SiteName, Answer>,
+    /// The warps that each site applies beside the common ones, by outcome. Nor are these.
+    own_warps: BTreeMap<SiteName, Vec<Vec<Warp>>>,
     opened: Option<Duration>,
     quorum_since: Option<Duration>,
     /// While a plan is being made: whom it is for.
@@ -107,6 +110,7 @@ impl Coordinator {
             send_dense: BTreeSet::new(),
             last_reports: BTreeMap::new(),
             own_answers: BTreeMap::new(),
+            own_warps: BTreeMap::new(),
             opened: None,
             quorum_since: None,
             closed: None,
@@ -198,6 +202,7 @@ impl Coordinator {
         }
         self.last_reports.remove(site);
         self.own_answers.remove(site);
+        self.own_warps.remove(site);
         if let Some(seat) = self.ledger.seats.get_mut(site).filter(|seat| !seat.has_withdrawn) {
             // The answers so far rest on the results that are withdrawn. Only a final one stands.
             if std::mem::take(&mut seat.has_contributed) {

@@ -37,7 +37,11 @@ impl Coordinator {
                 own_candidates(&self.study.method(), self.ledger.round, &self.candidates, assigned)
             }
         };
-        Request { candidates, priors: priors.clone() }
+        let mut priors = priors.clone();
+        for (prior, own) in priors.iter_mut().zip(self.own_warps.get(site).into_iter().flatten()) {
+            prior.pooling.iter_mut().for_each(|pooling| pooling.warps.extend(own));
+        }
+        Request { candidates, priors }
     }
 
     /// Whether a site's survey had other candidates than its report is to be pooled through.

@@ -63,22 +63,37 @@ pub(super) fn disagreements(
     let means = fused.means(&Vec::from_iter(informed.iter().copied().map(Some)), features);
     let (levels, variations): (Vec<f64>, Vec<f64>) = means.into_iter().map(moments).unzip();
     let [typical_level, variation] = [&levels, &variations].map(|all| median(all).unwrap_or(0.0));
+    // Under warps of their own, the sites' values all have the same level and scale.
+    let unwarped =
+        Option::<Vec<_>>::from_iter(informed.iter().map(|site| fused.level_and_spread(*site)));
+    let typical_unwarped = [0, 1].map(|part| {
+        median(&Vec::from_iter(unwarped.iter().flatten().map(|own| own[part]))).unwrap_or(0.0)
+    });
+    let offset_and_scale = |position: usize| match &unwarped {
+        Some(all) => {
+            let [level, spread] = all[position];
+            ((level - typical_unwarped[0]) / typical_unwarped[1], spread / typical_unwarped[1])
+        }
+        None => (
+            (levels[position] - typical_level) / variation.sqrt(),
+            fused.terms(informed[position]).scale(),
+        ),
+    };
     let is_strict =
         are_mostly_equal(&Vec::from_iter(informed.iter().map(|site| fused.terms(*site))));
     let bounds = if is_strict { AMONG_EQUALS } else { AMONG_DIFFERING };
-    for (site, level) in informed.into_iter().zip(levels) {
-        let terms = fused.terms(site);
-        let kind = if terms.scale().ln().abs() > bounds.scale.ln()
-            || terms.correlation() < bounds.correlation
-        {
-            Some(Disagreement::Shape)
-        } else if (level - typical_level).abs() > bounds.level * variation.sqrt() {
-            Some(Disagreement::Offset)
-        } else {
-            let is_noisy =
-                terms.noisiness() >= SUSPICIOUS_NOISE && fused.noise(site) > variation / 2.0;
-            is_noisy.then_some(Disagreement::Noise)
-        };
+    for (position, &site) in informed.iter().enumerate() {
+        let (terms, (offset, scale)) = (fused.terms(site), offset_and_scale(position));
+        let kind =
+            if scale.ln().abs() > bounds.scale.ln() || terms.correlation() < bounds.correlation {
+                Some(Disagreement::Shape)
+            } else if offset.abs() > bounds.level {
+                Some(Disagreement::Offset)
+            } else {
+                let is_noisy =
+                    terms.noisiness() >= SUSPICIOUS_NOISE && fused.noise(site) > variation / 2.0;
+                is_noisy.then_some(Disagreement::Noise)
+            };
         kinds[site] = kind.filter(|_| results[site] >= LEAST_RESULTS);
     }
     kinds

@@ -145,28 +145,45 @@ impl<'a> Fit<'a> {
     fn with_prior(&self, objectives: Option<Objectives>) -> Option<Hyperparameters> {
         // Warped and unwarped results favour very different length scales, so each is fitted apart.
         let kinds = [0..1, 1..1 + self.group.pool.warps.len()];
-        let kinds = Vec::from_iter(kinds.into_iter().filter(|warps| !warps.is_empty()));
-        let starts = kinds.iter().filter_map(|warps| Some((self.with_best_of(warps)?, warps)));
-        let (starts, mut fits): (Vec<_>, Vec<_>) = (starts.collect(), Vec::new());
-        for (start, warps) in &starts {
-            fits.extend(start.under(start.model.clone()).map(|fit| fit.optimise(warps)));
-        }
+        let kinds = kinds.into_iter().filter(|warps| !warps.is_empty());
+        let start_from = |warps: Range<usize>| Some((self.with_best_of(&warps)?, warps));
+        let starts = Vec::from_iter(kinds.filter_map(start_from));
+        let mut fits =
+            Vec::from_iter(starts.iter().map(|(start, warps)| start.clone().optimise(warps)));
         let bar = fits.iter().map(|fit| fit.log_posterior).fold(f64::MIN, f64::max) - HOPELESS;
+        let differing = |start: &Self, warps: &Range<usize>| {
+            let rough = all_differing(start)?.climb(Scope::AllButTheKernel);
+            if std::env::var("DBG").is_ok() {
+                eprintln!("   rough {:.1} bar {bar:.1}", rough.log_posterior);
+            } //KNOB
+            (rough.log_posterior > bar - crate::tune("HOPE", 0.0)
+                || objectives == Some(Objectives::Related))
+            .then(|| rough.optimise(warps))
+        };
         for (start, warps) in &starts {
-            let Some(rough) = all_differing(start).map(|fit| fit.climb(Scope::AllButTheKernel))
-            else {
-                continue;
-            };
-            if rough.log_posterior > bar || objectives == Some(Objectives::Related) {
-                let all = rough.optimise(warps);
-                fits.extend(
-                    only_outliers_differing(&all, objectives)
-                        .into_iter()
-                        .map(|fit| fit.optimise(warps)),
-                );
-                fits.push(all);
-            }
+            let Some(all) = differing(start, warps) else { continue };
+            let few = only_outliers_differing(&all, objectives);
+            fits.extend(few.into_iter().map(|fit| fit.optimise(warps)).chain([all]));
         }
+        // Sites with warps of their own cannot be equal.
+        let own = self.group.pool.own_warps_position().and_then(|own| start_from(own..own + 1));
+        fits.extend(own.and_then(|(start, warps)| differing(&start, &warps)));
+        if std::env::var("DBG").is_ok() {
+            for fit in &fits {
+                eprintln!(
+                    "   warp {} post {:.1} ev {:.1} odds {:.1} ls {:.2?} nug {:.1e} {:?} r {:.2?}",
+                    fit.model.warp,
+                    fit.log_posterior,
+                    fit.log_evidence(),
+                    log_odds(fit, objectives, 0.0),
+                    fit.model.kernel.length_scales,
+                    fit.model.nugget,
+                    fit.model.repeatability,
+                    Vec::from_iter(fit.model.sites.iter().map(|at| at.likeness.map(f64::tanh)))
+                );
+            }
+            eprintln!("--");
+        } //KNOB
         likeliest(fits, objectives, 0.0)
     }
 

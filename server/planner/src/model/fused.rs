@@ -7,27 +7,27 @@
 //! all observations first, and a site's [`OwnPart`] is then what its own observations leave over. The
 //! cost is linear in the number of sites.
 
-use cokg_math::kernel::Kernel;
 use cokg_math::linalg::Factor::{Plain, Transposed};
 use cokg_math::linalg::{Cholesky, Matrix, add_gram, mirror, product};
-use cokg_math::warp::Warp;
 use rayon::prelude::*;
 
+use super::conditioning::{Prior, stacked, stuck_terms, whitened};
 use super::hyperparameters::Hyperparameters;
 use super::hyperprior::typical_terms;
 use super::likelihood::among;
-use super::main_effects::MainEffects;
 use super::own_part::{OwnPart, Projection};
 use super::pool::Pool;
 use super::pseudo_observations::PseudoObservations;
 use super::site_terms::{SiteTerms, do_all_differ};
 use super::surrogate::{Belief, Marginal, Relation, Surrogate};
+use super::transform::Transform;
 
 /// A posterior that can be asked about any point.
 #[derive(Debug)]
 pub(super) struct Fused {
     model: Hyperparameters,
-    warp: Option<Warp>,
+    /// That of the study's objective.
+    transform: Transform,
     prior: Prior,
     /// The features of the inducing points.
     inducing: Matrix,
@@ -51,87 +51,12 @@ pub(super) struct Fused {
 struct Member {
     terms: SiteTerms,
     noise: f64,
+    transform: Transform,
+    /// Under a warp of its own: the level and the spread of its unwarped results, and how many of their
+    /// units one of the model's typically stands for.
+    in_units: Option<[f64; 3]>,
     /// It is `None` if the site has the common objective.
     own: Option<OwnPart>,
-}
-
-/// The covariance of `f`, as a share of the signal's variance: that of the smooth signal plus the detail's.
-#[derive(Debug)]
-struct Prior {
-    smooth: Kernel,
-    main_effects: MainEffects,
-    /// Its variance is 0 if the nugget is all noise.
-    detail: Kernel,
-}
-
-impl Prior {
-    fn among(&self, features: &Matrix) -> Matrix {
-        let smooth = self.main_effects.among(&self.smooth, features);
-        if self.detail.variance > 0.0 { smooth + self.detail.among(features) } else { smooth }
-    }
-
-    fn between(&self, left: &Matrix, right: &Matrix) -> Matrix {
-        let smooth = self.main_effects.between(&self.smooth, left, right);
-        if self.detail.variance > 0.0 { smooth + self.detail.between(left, right) } else { smooth }
-    }
-}
-
-/// A column for each of a site's observations, whitened so that all but `f` and the constant mean is
-/// standard normal noise. The rows are its loadings on the inducing points, its loading on the
-/// constant mean, and its value.
-fn whitened(
-    site: &PseudoObservations,
-    terms: &SiteTerms,
-    model: &Hyperparameters,
-    correlation: &Matrix,
-) -> Option<Matrix> {
-    let (size, count) = site.loadings.shape();
-    let signal = match terms.own_variance() > 0.0 {
-        true => among(&site.loadings, correlation),
-        false => Matrix::zeros(count, count),
-    };
-    let jitter = 1e-12 * terms.scale().powi(2);
-    let factor = Cholesky::with_growing_jitter(&site.own_covariance(model, terms, signal), jitter)?;
-    let mut stacked = site.loadings.clone().resize_vertically(size + 2, 0.0);
-    stacked.row_mut(size).tr_copy_from(&site.mean_loadings);
-    stacked.row_mut(size + 1).tr_copy_from(&site.warped[model.warp].values);
-    Some(factor.whiten_rows(stacked))
-}
-
-/// The terms of a stuck site. Its objective is all but a constant, and tells nothing of `f`.
-fn stuck_terms(site: &PseudoObservations, pool: &Pool, model: &Hyperparameters) -> SiteTerms {
-    const STUCK_SCALE: f64 = 0.01;
-    let level = |site: &PseudoObservations| {
-        site.mean_loadings.dot(&site.warped[model.warp].values) / site.mean_loadings.norm_squared()
-    };
-    let gap = level(site) - pool.sites.first().map_or(0.0, level);
-    let log_level = (gap * gap / model.variance).ln_1p();
-    SiteTerms::of([Some(STUCK_SCALE.ln()), Some(0.0), Some(log_level), None])
-}
-
-/// All sites' `whitened` observations side by side, each multiplied by its site's loading on `f`.
-/// `scale` is the signal's standard deviation.
-///
-/// More observations than rows are replaced by as many as there are rows. The Gram matrix stays the
-/// same, and so does the posterior.
-fn stacked(size: usize, whitened: &[(Option<Matrix>, f64)], scale: f64) -> Option<Matrix> {
-    let (rows, mut entries) = (size + 2, Vec::new());
-    for (part, loading) in whitened {
-        for column in part.iter().flat_map(|part| part.as_slice().chunks(rows)) {
-            entries.extend(column[..size].iter().map(|entry| loading * entry));
-            // In units of the signal, so that compressing loses no digits of the values.
-            entries.extend([column[size], column[size + 1] / scale]);
-        }
-    }
-    let mut all = Matrix::from_vec(rows, entries.len() / rows, entries);
-    if all.ncols() > rows {
-        let mut gram = Matrix::zeros(rows, rows);
-        add_gram(&mut gram, 1.0, Plain(&all));
-        (0..rows).for_each(|index| gram[(index, index)] *= 1.0 + 1e-13);
-        all = Cholesky::with_growing_jitter(&gram, 1e-10)?.lower().clone();
-    }
-    all.row_mut(size + 1).scale_mut(scale);
-    Some(all)
 }
 
 impl Fused {
@@ -169,7 +94,12 @@ impl Fused {
             true => typical_terms(&model),
             false => SiteTerms::COMMON,
         };
+        let has_own_warps = pool.own_warps_position() == Some(model.warp);
+        let warp = model.warp.checked_sub(1).and_then(|index| pool.warps.get(index).copied());
+        let first_own = pool.own_warps.values().next().filter(|_| has_own_warps);
+        let transform = first_own.map_or(warp.into(), |own| own.transform);
         let member = |site: usize| {
+            let own_warp = pool.own_warps.get(&site).filter(|_| has_own_warps);
             let at = informed.binary_search_by_key(&site, |(own, _)| own.site).ok();
             let terms = at.map_or(newcomer, |at| informed[at].1);
             let noise = at.map(|at| informed[at].0.next_noise(&model, &terms));
@@ -179,17 +109,23 @@ impl Fused {
                 OwnPart::new(terms, &observations, &correlation, constant_mean, &pull)
             };
             let noise = noise.unwrap_or(model.variance * model.noise(&terms));
-            Member { terms, noise, own: terms.has_own_objective().then(own) }
+            Member {
+                terms,
+                noise,
+                transform: own_warp.map_or(transform, |own| own.transform),
+                in_units: own_warp
+                    .map(|own| [own.level, own.spread, (-own.warped.log_slope).exp()]),
+                own: terms.has_own_objective().then(own),
+            }
         };
-        let warp = model.warp.checked_sub(1).map(|index| pool.warps[index]);
         Some(Self {
             sites: (0..site_count).into_par_iter().map(member).collect(),
-            constant_mean: constant_mean + if warp.is_none() { pool.origin } else { 0.0 },
+            constant_mean: constant_mean + if model.warp == 0 { pool.origin } else { 0.0 },
             inducing: pool.inducing.clone(),
             mixture: vec![(None, 1.0)],
             weights,
             model,
-            warp,
+            transform,
             prior,
             mean_loadings,
             residuals,
@@ -206,6 +142,20 @@ impl Fused {
             let own = own.into_iter().map(|(site, weight)| (Some(site), weight / total));
             self.mixture = own.chain((common > 0.0).then_some((None, common))).collect();
         }
+        // No site's own warp suits a mean of several sites, which is therefore only scaled.
+        let unit =
+            |(site, weight): &(usize, f64)| Some(weight / total * self.sites[*site].in_units?[2]);
+        match (weights, weights.iter().map(unit).sum()) {
+            ([(only, _)], _) => self.transform = self.sites[*only].transform,
+            ([_, ..], Some(scale)) => self.transform = Transform { warp: None, offset: 0.0, scale },
+            _ => {}
+        }
+    }
+
+    /// The level and the spread of a site's unwarped results, if it has a warp of its own. Its terms then
+    /// say nothing of either.
+    pub fn level_and_spread(&self, site: usize) -> Option<[f64; 2]> {
+        self.sites[site].in_units.map(|[level, spread, _]| [level, spread])
     }
 
     pub fn hyperparameters(&self) -> &Hyperparameters {
@@ -261,21 +211,23 @@ impl Fused {
         correlations: &Matrix,
     ) -> (Vec<f64>, Vec<Vec<f64>>) {
         let mut each = self.means_from(mixture.iter().map(|(site, _)| *site), correlations);
-        let warp = self.warp.filter(|_| mixture.len() > 1);
+        if let [(_, weight)] = mixture {
+            return (each.remove(0), vec![vec![*weight; correlations.ncols()]]);
+        }
         let mut means = vec![0.0; correlations.ncols()];
-        for (own, (_, weight)) in each.iter_mut().zip(mixture) {
+        for (own, (site, weight)) in each.iter_mut().zip(mixture) {
             for (value, mean) in own.iter_mut().zip(&mut means) {
-                *value = warp.map_or(*value, |warp| warp.invert(*value));
+                *value = self.transform(*site).invert(*value);
                 *mean += weight * *value;
             }
         }
-        let log_slope = |value: f64| warp.map_or(0.0, |warp| warp.log_slope(value));
-        for (own, (_, weight)) in each.iter_mut().zip(mixture) {
-            for (value, mean) in own.iter_mut().zip(&means) {
-                *value = weight * (log_slope(*mean) - log_slope(*value)).exp();
+        let log_slopes = Vec::from_iter(means.iter().map(|mean| self.transform.log_slope(*mean)));
+        for (own, (site, weight)) in each.iter_mut().zip(mixture) {
+            for (value, log_slope) in own.iter_mut().zip(&log_slopes) {
+                *value = weight * (log_slope - self.transform(*site).log_slope(*value)).exp();
             }
         }
-        (means.into_iter().map(|mean| warp.map_or(mean, |warp| warp.apply(mean))).collect(), each)
+        (means.into_iter().map(|mean| self.transform.apply(mean)).collect(), each)
     }
 
     /// What the observations tell of one site's objective, or the study's, at the rows of `features`.
@@ -384,7 +336,7 @@ impl Surrogate for Fused {
         true
     }
 
-    fn warp(&self) -> Option<Warp> {
-        self.warp
+    fn transform(&self, site: Option<usize>) -> Transform {
+        site.map_or(self.transform, |site| self.sites[site].transform)
     }
 }

@@ -47,7 +47,8 @@ impl Repeatability {
 /// All that the fused model assumes.
 #[derive(Clone, Debug)]
 pub(crate) struct Hyperparameters {
-    /// 0 for no warp, and otherwise one more than a position among the request's warps.
+    /// 0 for no warp, and otherwise one more than a position among the request's warps. The position after
+    /// those stands for each site's own warp.
     pub warp: usize,
     /// The smooth signal's kernel, with variance 1.
     pub kernel: Kernel,

@@ -14,6 +14,9 @@ use super::pool::Pool;
 use super::pseudo_observations::PseudoObservations;
 use super::site_terms::SiteTerms;
 
+/// The log odds against there being any warp. There are many on offer, and one can win by chance.
+const AGAINST_WARP: f64 = 8.0;
+
 /// Sites whose observations are weighed together. [`Hyperparameters::sites`] lists them in this order.
 pub(super) struct Group<'a> {
     pub pool: &'a Pool,
@@ -90,7 +93,8 @@ impl<'a> Group<'a> {
     pub fn new(pool: &'a Pool, sites: Vec<&'a PseudoObservations>, anchors: usize) -> Self {
         let count = sites.iter().map(|site| site.count()).sum();
         let mut loadings = Matrix::zeros(pool.inducing.nrows(), count);
-        let mut columns = Matrix::zeros(count, 2 + pool.warps.len());
+        let mut columns =
+            Matrix::zeros(count, 2 + pool.own_warps_position().unwrap_or(pool.warps.len()));
         let mut rows: Vec<Range<usize>> = Vec::new();
         for site in &sites {
             let first = rows.last().map_or(0, |last| last.end);
@@ -109,6 +113,16 @@ impl<'a> Group<'a> {
     /// Whether the shared hyperparameters are fitted to this group, and not taken from another.
     pub fn sets_the_prior(&self) -> bool {
         self.anchors == 0
+    }
+
+    /// The log odds against a warp.
+    pub fn against_warp(&self, warp: usize) -> f64 {
+        let own = self.sites.iter().map(|site| self.pool.own_warps[&site.site].against());
+        match warp {
+            0 => 0.0,
+            _ if self.pool.own_warps_position() == Some(warp) => AGAINST_WARP + own.sum::<f64>(),
+            _ => AGAINST_WARP,
+        }
     }
 
     /// The observations' covariance from the smooth signal. It is the costly part, and depends on

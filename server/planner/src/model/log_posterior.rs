@@ -11,8 +11,6 @@ use super::hyperprior::log_prior;
 use super::likelihood::{Group, Likelihood};
 use super::site_terms::SiteTerms;
 
-/// The log odds against there being any warp. There are many on offer, and one can win by chance.
-const AGAINST_WARP: f64 = 8.0;
 /// Each round starts from the last one's fit, so few steps are needed.
 const NEWTON_STEPS: usize = 6;
 /// The furthest that a step moves any coordinate.
@@ -31,12 +29,13 @@ pub(super) enum Scope {
 }
 
 /// Hyperparameters, and how well they explain a group's pseudo-observations.
+#[derive(Clone)]
 pub(super) struct Fit<'a> {
     pub group: &'a Group<'a>,
     pub model: Hyperparameters,
     /// [`Group::smooth`] for the model's kernel. It is costly, and so kept.
     pub smooth: Arc<Matrix>,
-    pub likelihood: Likelihood,
+    pub likelihood: Arc<Likelihood>,
     /// Up to a constant.
     pub log_posterior: f64,
 }
@@ -60,8 +59,8 @@ impl<'a> Fit<'a> {
         let log_posterior = likelihood.at(model.warp, model.variance)
             + log_prior(group, &model).0
             + model.repeatability.log_prior()
-            - if model.warp > 0 { AGAINST_WARP } else { 0.0 };
-        Some(Self { group, model, smooth, likelihood, log_posterior })
+            - group.against_warp(model.warp);
+        Some(Self { group, model, smooth, likelihood: Arc::new(likelihood), log_posterior })
     }
 
     /// The fit of other hyperparameters to the same group.

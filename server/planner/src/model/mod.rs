@@ -10,12 +10,14 @@
 //!   the sites' `differences`.
 //! - `reported` takes the posteriors as they came, as the paper does.
 //!
-//! `barycenter` averages beliefs that differ, with the help of `polar`. `carry` lets an old report
-//! stand in for a site that is away. `inducing` picks the points that evidence is pooled through,
-//! `diagnostics` finds the sites that disagree, and `warps` makes the next round's warps.
+//! `barycenter` averages beliefs that differ, with the help of `polar`. `carry` brings a report to the
+//! round's candidates. `inducing` picks the points that evidence is pooled through, and `conditioning`
+//! whitens that evidence. `diagnostics` finds the sites that disagree. A model is of results under a
+//! `transform`: `warps` makes the next round's warps, and a site may take an `own_warp` from them.
 
 mod barycenter;
 mod carry;
+mod conditioning;
 mod derivatives;
 mod diagnostics;
 mod differences;
@@ -29,6 +31,7 @@ mod log_posterior;
 mod main_effects;
 mod outcome;
 mod own_part;
+mod own_warp;
 mod polar;
 mod pool;
 mod pseudo_observations;
@@ -37,6 +40,7 @@ mod site_terms;
 mod surrogate;
 #[cfg(test)]
 mod tests;
+mod transform;
 mod warps;
 
 pub use barycenter::barycenter;
@@ -44,4 +48,5 @@ pub(crate) use outcome::{NoiseStatus, OutcomeModel, REPEATS_TO_RULE_OUT_NOISE};
 pub(crate) use reported::{most_optimistic, precision_weighted};
 pub(crate) use site_terms::SiteTerms;
 pub use surrogate::{Belief, Marginal, Relation, Surrogate};
+pub use transform::Transform;
 pub(crate) use warps::offer_warps;

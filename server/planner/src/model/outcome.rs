@@ -299,7 +299,7 @@ impl OutcomeModel {
         let is_known = |at: &usize| self.evaluated.is_empty() || self.evaluated.contains(at);
         let known = (0..self.marginals.len()).filter(is_known);
         known
-            .map(|at| self.surrogate.in_units(self.marginals[at]))
+            .map(|at| self.surrogate.in_units(self.site, self.marginals[at]))
             .map(|(median, [below, above])| (median, below.max(above)))
             .collect()
     }
@@ -321,7 +321,7 @@ impl OutcomeModel {
     /// The least difference from `value` that a number sent to the sites may show, in the outcome's
     /// units. Without noise, finer digits would be those of one site's result.
     pub fn resolution(&self, value: f64) -> f64 {
-        let gap = |at: &Marginal| (self.surrogate.in_units(*at).0 - value).abs();
+        let gap = |at: &Marginal| (self.surrogate.in_units(self.site, *at).0 - value).abs();
         RESOLUTION * value.abs().min(self.marginals.iter().map(gap).fold(0.0, f64::max))
     }
 }

@@ -1,5 +1,7 @@
 //! The pseudo-observations of all sites, through one set of inducing points.
 
+use std::collections::BTreeMap;
+
 use cokg_math::kernel::{Family, Kernel};
 use cokg_math::linalg::{Matrix, median};
 use cokg_math::posterior::PriorUpdate;
@@ -10,6 +12,7 @@ use tracing::debug_span;
 
 use super::carry::carry_to_warps;
 use super::main_effects::MainEffects;
+use super::own_warp::OwnWarp;
 use super::pseudo_observations::PseudoObservations;
 use crate::round::{Report, Round};
 
@@ -41,6 +44,8 @@ pub(super) struct Pool {
     pub origin: f64,
     /// The request's warps, or none if some site's agent is too old to apply them.
     pub warps: Vec<Warp>,
+    /// Each site's own warp, by its position in the round. It is empty unless some site was offered one.
+    pub own_warps: BTreeMap<usize, OwnWarp>,
     /// A typical site's own estimate of the signal's variance.
     pub typical_variance: f64,
 }
@@ -69,25 +74,37 @@ impl Pool {
                 .unwrap_or(of(first))
         };
         let origin = typical(|update| update.prior_mean);
+        let typical_variance = typical(|update| update.kernel.variance);
+        let asked_of =
+            |site: usize| round.sites[site].request.priors.get(outcome).map(SharedPrior::warps);
+        let has_more = |asked: &[Warp]| asked.len() > warps.len() && asked.starts_with(warps);
+        let has_own_warps =
+            all_warp && updates.iter().any(|(site, _)| asked_of(*site).is_some_and(has_more));
         let observe = |&(site, update): &(usize, &PriorUpdate)| {
-            let mut own = PseudoObservations::new(site, &reports[site], inducing, origin)?;
-            let asked = round.sites[site].request.priors.get(outcome).map(SharedPrior::warps)?;
-            if asked != warps && !warps.is_empty() {
+            let (mut own, asked) =
+                (PseudoObservations::new(site, &reports[site], inducing, origin)?, asked_of(site)?);
+            let noise = reports[site].posterior.noise_variance / update.kernel.variance;
+            let own_warp = has_own_warps
+                .then(|| OwnWarp::choose(&own, asked, noise, origin, typical_variance.sqrt()));
+            if !asked.starts_with(warps) {
                 carry_to_warps(&mut own, update, inducing, origin, [asked, warps])?;
             }
             own.warped.truncate(1 + warps.len());
-            Some(own)
+            own.warped.extend(own_warp.iter().map(|own| own.warped.clone()));
+            Some((own, own_warp.map(|own| (site, own))))
         };
+        let (sites, own_warps): (_, Vec<_>) = updates.par_iter().filter_map(observe).unzip();
         let pool = Self {
             stuck: Vec::new(),
             is_discrete: round.method.space.size().is_some(),
             requested: prior.kernel(first.kernel.family),
             main_effects: MainEffects::of(&round.method.space),
             inducing: first.candidates.features().select_rows(inducing),
-            sites: updates.par_iter().filter_map(observe).collect(),
+            sites,
+            own_warps: own_warps.into_iter().flatten().collect(),
             origin,
             warps: warps.to_vec(),
-            typical_variance: typical(|update| update.kernel.variance),
+            typical_variance,
         };
         Some(pool.with_stuck_sites_apart())
     }
@@ -100,6 +117,12 @@ impl Pool {
                 .partition(|site| site.count() >= POINTS_TO_BE_STUCK && self.are_flat(&[site]));
         }
         self
+    }
+
+    /// What stands for each site's own warp in [`Hyperparameters::warp`](super::hyperparameters::Hyperparameters::warp),
+    /// if sites have any.
+    pub fn own_warps_position(&self) -> Option<usize> {
+        (!self.own_warps.is_empty()).then_some(1 + self.warps.len())
     }
 
     /// With no more observations than a fit needs.

@@ -4,7 +4,8 @@ use cokg_math::linalg::Matrix;
 use cokg_math::normal::SPAN_95;
 pub use cokg_math::posterior::Marginal;
 use cokg_math::posterior::Posterior;
-use cokg_math::warp::Warp;
+
+use super::transform::Transform;
 
 /// A joint Gaussian on a few hundred candidates, with its whole covariance at hand.
 #[derive(Clone, Debug)]
@@ -41,7 +42,7 @@ pub enum Relation {
 /// A model that gives a Gaussian belief about an outcome.
 ///
 /// A point is a row of `features`. A `site` is a position among the round's, and `None` asks about
-/// the study's objective, which is the weighted mean of the sites'. Values are in the units of [`Self::warp`].
+/// the study's objective, which is the weighted mean of the sites'. Values are under [`Self::transform`].
 pub trait Surrogate: std::fmt::Debug + Send + Sync {
     /// The mean and the variance at each point.
     fn marginals(&self, site: Option<usize>, features: &Matrix) -> Vec<Marginal>;
@@ -68,17 +69,19 @@ pub trait Surrogate: std::fmt::Debug + Send + Sync {
     /// Whether the model tells apart points that lie between the candidates of the round's request.
     fn interpolates(&self) -> bool;
 
-    /// The warp that turns results into the model's values, if there is one.
-    fn warp(&self) -> Option<Warp> {
-        None
+    /// What turns results into the model's values.
+    fn transform(&self, _site: Option<usize>) -> Transform {
+        None.into()
     }
 
     /// A prediction's median in the outcome's own units, and how far its 95% interval reaches below
-    /// and above that. A warp makes the interval lopsided.
-    fn in_units(&self, Marginal { mean, variance }: Marginal) -> (f64, [f64; 2]) {
-        let margin = SPAN_95 * variance.sqrt();
-        let Some(warp) = self.warp() else { return (mean, [margin; 2]) };
-        let median = warp.invert(mean);
-        (median, [median - warp.invert(mean - margin), warp.invert(mean + margin) - median])
+    /// and above that.
+    fn in_units(
+        &self,
+        site: Option<usize>,
+        Marginal { mean, variance }: Marginal,
+    ) -> (f64, [f64; 2]) {
+        let transform = self.transform(site);
+        (transform.invert(mean), transform.margins(mean, SPAN_95 * variance.sqrt()))
     }
 }

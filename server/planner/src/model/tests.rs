@@ -322,7 +322,7 @@ fn under_a_warp_the_sites_are_averaged_in_the_outcomes_units() {
     fused.average(&[(0, 1.0), (1, 1.0), (2, 2.0)]);
     let at = square().features(&records.points[..1]);
     let [mean, first, second, third] = [None, Some(0), Some(1), Some(2)]
-        .map(|site| fused.in_units(fused.marginals(site, &at)[0]).0);
+        .map(|site| fused.in_units(site, fused.marginals(site, &at)[0]).0);
     assert!((mean - (first + second + 2.0 * third) / 4.0).abs() < 1e-9);
 }
 

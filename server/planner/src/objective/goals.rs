@@ -93,8 +93,9 @@ impl<'a> Objective<'a> {
         cohort: Option<&'a Cohort>,
         wanted: Vec<(&'a OutcomeModel, NamedOutcome)>,
     ) -> Self {
-        let scale =
-            |(model, outcome): &(&OutcomeModel, _)| Scale::new(outcome, model.surrogate.warp());
+        let scale = |(model, outcome): &(&OutcomeModel, _)| {
+            Scale::new(outcome, model.surrogate.transform(model.site))
+        };
         let models: Vec<&OutcomeModel> = wanted.iter().map(|(model, _)| *model).collect();
         let evaluated: BTreeSet<usize> =
             models.iter().flat_map(|at| at.evaluated.clone()).collect();

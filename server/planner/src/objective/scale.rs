@@ -3,21 +3,23 @@
 use cokg_math::normal::{cdf, log_cdf};
 use cokg_math::outcome::{Aim, NamedOutcome};
 use cokg_math::posterior::Marginal;
-use cokg_math::warp::Warp;
+
+use crate::model::Transform;
 
 /// Turns a model's values into scores, where greater is better, and into chances of meeting limits.
 #[derive(Clone, Debug)]
 pub struct Scale {
     outcome: NamedOutcome,
-    warp: Option<Warp>,
+    transform: Transform,
     /// The least and the greatest of the model's values that meet the limits.
     limits: [f64; 2],
 }
 
 impl Scale {
-    /// For a model of `outcome` under `warp`. The model negates an outcome that is to be small.
-    pub fn new(outcome: &NamedOutcome, warp: Option<Warp>) -> Self {
-        let mut scale = Self { outcome: outcome.clone(), warp, limits: [0.0; 2] };
+    /// For a model of `outcome` under `transform`. The model negates an outcome that is to be small.
+    pub fn new(outcome: &NamedOutcome, transform: impl Into<Transform>) -> Self {
+        let mut scale =
+            Self { outcome: outcome.clone(), transform: transform.into(), limits: [0.0; 2] };
         let low = outcome.at_least.unwrap_or(f64::NEG_INFINITY);
         scale.limits = scale.between(low, outcome.at_most.unwrap_or(f64::INFINITY));
         scale
@@ -32,7 +34,7 @@ impl Scale {
     fn between(&self, low: f64, high: f64) -> [f64; 2] {
         let modelled = |result: f64| {
             let directed = self.outcome.direction().sign() * result;
-            self.warp.filter(|_| result.is_finite()).map_or(directed, |warp| warp.apply(directed))
+            if result.is_finite() { self.transform.apply(directed) } else { directed }
         };
         let (first, second) = (modelled(low), modelled(high));
         [first.min(second), first.max(second)]
@@ -40,7 +42,7 @@ impl Scale {
 
     /// The result that a value of the model stands for.
     pub fn result(&self, value: f64) -> f64 {
-        self.outcome.direction().sign() * self.warp.map_or(value, |warp| warp.invert(value))
+        self.outcome.direction().sign() * self.transform.invert(value)
     }
 
     /// The worst score of the values within `margin` of `mean`; `None` if there is no aim.
@@ -87,13 +89,13 @@ impl Scale {
     pub(super) fn reaching(&self, level: f64) -> [f64; 2] {
         let [low, high] = match self.outcome.aim {
             Some(Aim::Target(target)) => self.between(target + level, target - level),
-            _ => [self.warp.map_or(level, |warp| warp.apply(level)), f64::INFINITY],
+            _ => [self.transform.apply(level), f64::INFINITY],
         };
         [low, high].map(|end| end.clamp(self.limits[0], self.limits[1]))
     }
 
     /// How much a goal's score grows with the model's value, at `level`.
     pub(super) fn slope(&self, level: f64) -> f64 {
-        self.warp.map_or(1.0, |warp| (-warp.log_slope(level)).exp())
+        (-self.transform.log_slope(level)).exp()
     }
 }
