@@ -31,7 +31,8 @@
 //! - [`space`], [`outcome`] and [`method`]: what is optimised, and how.
 //! - [`candidates`]: finite sets of points of a space.
 //! - [`kernel`], [`correlation`], [`warp`], [`prior`] and [`posterior`]: Gaussian beliefs on them.
-//! - [`linalg`], [`normal`], [`pareto`], [`random`] and [`text`]: building blocks.
+//! - [`selection`]: which point is the answer, and which make up its front.
+//! - [`geometry`], [`linalg`], [`normal`], [`pareto`], [`random`] and [`text`]: building blocks.
 //!
 //! # References
 //!
@@ -42,6 +43,7 @@
 
 pub mod candidates;
 pub mod correlation;
+pub mod geometry;
 pub mod kernel;
 pub mod linalg;
 pub mod method;
@@ -51,6 +53,7 @@ pub mod pareto;
 pub mod posterior;
 pub mod prior;
 pub mod random;
+pub mod selection;
 pub mod space;
 pub mod text;
 pub mod warp;

@@ -20,6 +20,15 @@ pub fn log_cdf(z: f64) -> f64 {
     if z > -30.0 { cdf(z).ln() } else { -0.5 * z * z - (-z * TAU.sqrt()).ln() - 1.0 / (z * z) }
 }
 
+/// The logarithm of the chance that a normal value lies from `low` to `high`. Either may be infinite.
+pub fn log_chance_within([low, high]: [f64; 2], mean: f64, sd: f64) -> f64 {
+    let sd = sd.max(1e-150);
+    let [above_low, below_high] = [(mean - low) / sd, (high - mean) / sd];
+    let (nearer, further) = (above_low.min(below_high), above_low.max(below_high));
+    let beyond = cdf(-further) / cdf(nearer).max(f64::MIN_POSITIVE);
+    log_cdf(nearer) + (-beyond.min(1.0 - f64::EPSILON)).ln_1p()
+}
+
 /// The value below which the share `probability` lies.
 pub fn quantile(probability: f64) -> f64 {
     -SQRT_2 * statrs::function::erf::erfc_inv(2.0 * probability)

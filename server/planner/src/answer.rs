@@ -1,23 +1,18 @@
 //! The point to recommend, the front that it is chosen from, and how sure both are.
 
-use cokg_math::linalg::{Matrix, argmax};
 use cokg_math::method::AnswerRule;
 use cokg_math::normal::SPAN_95;
-use cokg_math::outcome::{MAX_FRONT, NamedOutcome, SURE, lead};
-use cokg_math::pareto::{balanced, extent, front_within, proper_front, spread_over};
+use cokg_math::outcome::{NamedOutcome, lead};
+use cokg_math::selection::{Entry, FRONT_RESOLUTION, select, stated_chance};
 use cokg_math::space::Point;
 use cokg_math::text::{round_to, round_to_place};
 
-use crate::geometry::best_apart;
 use crate::model::{Marginal, OutcomeModel, most_optimistic, precision_weighted};
 use crate::objective::{Objective, by_point};
 use crate::search::Candidates;
 
 /// No standard deviation is known to more digits than this.
 const SD_DIGITS: usize = 3;
-/// Without noise, the predictions along a front would be the sites' results. So they are stated no
-/// more finely than this share of their range.
-const FRONT_RESOLUTION: f64 = 1e-3;
 /// The chance of meeting an outcome's limits, where that outcome has not been measured.
 const NO_EVIDENCE: f64 = 0.5;
 /// The standard deviation of the prediction for an outcome that nobody has measured.
@@ -47,45 +42,6 @@ impl Recommendation {
     pub fn points(&self) -> impl Iterator<Item = &Point> {
         self.front.iter().chain([self]).map(|member| &member.point)
     }
-}
-
-/// A point that could be the answer.
-struct Entry {
-    scores: Vec<f64>,
-    /// How far each score may be out: half the width of its 95% interval.
-    margins: Vec<f64>,
-    /// The logarithm of the chance that the point meets the limits.
-    log_chance: f64,
-}
-
-/// The positions of the points of a front, without those that would be stated with the same scores as a
-/// better one. The model cannot tell which of two such points dominates.
-fn distinguishable(scores: &[Vec<f64>]) -> Vec<usize> {
-    let ranges = Vec::from_iter(extent(scores).iter().map(|[worst, best]| best - worst + 1e-150));
-    let share = |point: usize, goal: usize| (scores[point][goal] - scores[0][goal]) / ranges[goal];
-    let shares = Matrix::from_fn(scores.len(), ranges.len(), share);
-    best_apart(shares.column_sum().as_slice(), &shares, FRONT_RESOLUTION, scores.len())
-}
-
-/// The position of the answer, and those of the front, from the best in the first goal to the worst.
-/// If no entry surely meets the limits, the answer is the likeliest to, and there is no front.
-fn select(entries: &[Entry]) -> (usize, Vec<usize>) {
-    let sure: Vec<usize> =
-        (0..entries.len()).filter(|at| entries[*at].log_chance.exp() >= SURE).collect();
-    if sure.is_empty() || entries[0].scores.is_empty() {
-        return (argmax(entries.iter().map(|entry| entry.log_chance)), Vec::new());
-    }
-    let scores = |kept: &[usize]| Vec::from_iter(kept.iter().map(|at| entries[*at].scores.clone()));
-    let among =
-        |kept: &[usize], chosen: Vec<usize>| Vec::from_iter(chosen.into_iter().map(|at| kept[at]));
-    let margins = Vec::from_iter(sure.iter().map(|at| entries[*at].margins.clone()));
-    let members = among(&sure, front_within(&scores(&sure), &margins));
-    let members = among(&members, proper_front(&scores(&members), FRONT_RESOLUTION));
-    let members = among(&members, distinguishable(&scores(&members)));
-    let choice = balanced(&scores(&members));
-    let mut kept = among(&members, spread_over(&scores(&members), choice, MAX_FRONT));
-    kept.sort_by(|a, b| entries[*b].scores[0].total_cmp(&entries[*a].scores[0]));
-    (members[choice], kept)
 }
 
 /// The candidates that may be the answer, each with the marginals that the study's rule judges it by.
@@ -156,8 +112,7 @@ pub(crate) fn recommend(candidates: &Candidates) -> Recommendation {
             predicted_sd,
             evaluated: objective.evaluated.contains(candidate),
             outcomes: predictions,
-            // Rounded down, so that it never claims too much.
-            chance: has_limits.then_some((1e3 * chance).floor() / 1e3),
+            chance: has_limits.then_some(stated_chance(chance)),
             front: Vec::new(),
         }
     };

@@ -45,7 +45,6 @@
 pub mod acquisition;
 mod adaptive;
 mod answer;
-mod geometry;
 mod history;
 pub mod model;
 pub mod objective;

@@ -11,8 +11,8 @@ use cokg_math::random::generator;
 use rand::seq::index::sample;
 
 use super::reported::precision_weighted;
-use crate::geometry::{distances, nearest};
 use crate::round::{Report, Round};
+use cokg_math::geometry::{distances, nearest};
 
 /// How many points beside the evaluated ones carry the evidence of private records into the fit.
 const SPREAD_FOR_THE_FIT: usize = 64;

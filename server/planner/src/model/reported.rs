@@ -10,9 +10,9 @@ use cokg_math::posterior::Posterior;
 
 use super::barycenter::barycenter;
 use super::surrogate::{Belief, Marginal, Relation, Surrogate};
-use crate::geometry::nearest;
 use crate::round::Report;
 use crate::tolerances::Tolerances;
+use cokg_math::geometry::nearest;
 
 /// The sites' posteriors on the request's candidates. Any other point counts as the nearest of those.
 #[derive(Debug)]

@@ -1,6 +1,6 @@
 //! From the model of one outcome to what is wanted of that outcome.
 
-use cokg_math::normal::{cdf, log_cdf};
+use cokg_math::normal::log_chance_within;
 use cokg_math::outcome::{Aim, NamedOutcome};
 use cokg_math::posterior::Marginal;
 
@@ -62,11 +62,7 @@ impl Scale {
         if !self.outcome.has_limits() {
             return 0.0;
         }
-        let sd = variance.sqrt().max(1e-150);
-        let [above_low, below_high] = [(mean - self.limits[0]) / sd, (self.limits[1] - mean) / sd];
-        let (nearer, further) = (above_low.min(below_high), above_low.max(below_high));
-        let beyond = cdf(-further) / cdf(nearer).max(f64::MIN_POSITIVE);
-        log_cdf(nearer) + (-beyond.min(1.0 - f64::EPSILON)).ln_1p()
+        log_chance_within(self.limits, mean, variance.sqrt())
     }
 
     /// Whether a score only ever gains from more variance, as that of a goal without limits does.

@@ -9,8 +9,8 @@ use super::checks::{ROUNDS_PER_REPEAT, model_check};
 use super::joint::{Demand, best_points, jointly_chosen};
 use super::rounding::round_for_people;
 use crate::acquisition::instrument;
-use crate::geometry::nearest;
 use crate::objective::Objective;
+use cokg_math::geometry::nearest;
 
 /// A point for each slot of the round, as far as points are left. `searched` has the candidates and the
 /// answer of each of the `cohorts`, or those of the `study` if there are none.

@@ -12,8 +12,8 @@ use super::greedy::{Repeats, Slot, choose_batch};
 use super::regions::{MOST_SLOTS, Region};
 use super::screening::screen;
 use crate::acquisition::{Effort, Valuation, has_central_term, instrument};
-use crate::geometry::nearest;
 use crate::objective::Objective;
+use cokg_math::geometry::nearest;
 
 /// The most cohorts whose points are chosen jointly. Each has a term of its own, which every point of
 /// the batch moves, so the cost grows with the square of their number.

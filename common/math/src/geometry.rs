@@ -1,10 +1,10 @@
 //! Distances between points. Each point is a row of a matrix of features.
 
-use cokg_math::kernel::squared_gap;
-use cokg_math::linalg::{Matrix, argmax, top, vectorised};
+use crate::kernel::squared_gap;
+use crate::linalg::{Matrix, argmax, top, vectorised};
 
 /// The squared distance from row `row` of `from` to each row of `to`.
-pub(crate) fn distances(from: &Matrix, row: usize, to: &Matrix) -> Vec<f64> {
+pub fn distances(from: &Matrix, row: usize, to: &Matrix) -> Vec<f64> {
     let mut squares = vec![0.0; to.nrows()];
     for (column, centre) in to.column_iter().zip(&from.row(row)) {
         let each = squares.iter_mut().zip(column.as_slice());
@@ -17,7 +17,7 @@ pub(crate) fn distances(from: &Matrix, row: usize, to: &Matrix) -> Vec<f64> {
 }
 
 /// For each row of `from`, the closest row of `to` and the squared distance to that row.
-pub(crate) fn nearest(from: &Matrix, to: &Matrix) -> Vec<(usize, f64)> {
+pub fn nearest(from: &Matrix, to: &Matrix) -> Vec<(usize, f64)> {
     let closest = |row: usize| {
         let squares = distances(from, row, to);
         let at = argmax(squares.iter().map(|square| -square));
@@ -28,7 +28,7 @@ pub(crate) fn nearest(from: &Matrix, to: &Matrix) -> Vec<(usize, f64)> {
 
 /// Up to `count` rows with the greatest `values`, the best first. A row is passed over if it lies
 /// within `spacing` of a better one that was kept.
-pub(crate) fn best_apart(values: &[f64], rows: &Matrix, spacing: f64, count: usize) -> Vec<usize> {
+pub fn best_apart(values: &[f64], rows: &Matrix, spacing: f64, count: usize) -> Vec<usize> {
     // For each row, its squared distance to the closest of those kept.
     let (mut kept, mut closest) = (Vec::new(), vec![f64::INFINITY; values.len()]);
     for row in top(values, values.len()) {
