@@ -1,6 +1,5 @@
 //! A whole study in one process, over real gRPC with throwaway certificates.
 
-use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,12 +7,13 @@ use std::time::Duration;
 use cokg_agent::{AgentError, Connection, MAX_PARALLEL, Objective, Outcome, Settings, Site};
 use cokg_common::protocol::{Answer, SiteName};
 use cokg_common::random::generator;
-use cokg_common::space::Point;
+use cokg_common::space::{Point, Space};
 use cokg_common::study::{MAX_SITES, Study};
 use cokg_server::authority::Authority;
 use cokg_server::page::PageFlags;
 use cokg_server::service::{Options, Server};
 use rand::RngExt;
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
@@ -114,7 +114,7 @@ impl Local {
         ))
     }
 
-    /// Runs the study with an objective for each site. `on_done` is called as soon as there is an
+    /// Runs the study with an objective for each site. `on_done` is called as soon as the sites have the
     /// answer, which can be long before a kept page ends.
     pub async fn run<O: Objective>(
         self,
@@ -145,14 +145,14 @@ impl Local {
 
         let (authority, stop) = (Authority::open(keys.path())?, stop.child_token());
         let _stops_the_agents = stop.drop_guard_ref();
-        let (mut agents, mut stored) = (JoinSet::new(), Vec::new());
+        let (mut agents, mut told) = (JoinSet::new(), Vec::new());
         let connect = |name: &SiteName| -> Result<Connection, Error> {
             Ok(Connection::from_kit(authority.invite(name, None, Duration::MAX, Ok)?, None)?)
         };
         for (position, site) in lenders.into_iter().enumerate() {
             let name = lender_name(position);
             let agent = cokg_agent::lend(site, connect(&name)?, stop.clone());
-            agents.spawn(agent.instrument(tracing::info_span!("agent", %name)));
+            agents.spawn(named(name, agent));
         }
         // The study goes on waiting for a site that has joined, even if `agents` is now lower.
         let has_joined =
@@ -169,48 +169,71 @@ impl Local {
             let settings = sites.clone().predictable_warmup(site_seed(&study, number));
             // The organiser's sites need not be asked whether they agree with the organiser.
             let site = Site::open(store, settings.accept_changes().carry_over())?;
-            stored.extend(site.status().answer.map(|answer| (name.to_string(), answer)));
+            told.extend(site.status().answer.map(|answer| (name.clone(), answer)));
             let workers = if is_concurrent { study.brief.batch as usize } else { 1 };
             let objectives = (0..workers.min(MAX_PARALLEL)).map(|_| objective(&name)).collect();
             let agent = cokg_agent::run_pooled(site, connect(&name)?, objectives, stop.clone());
-            agents.spawn(agent.instrument(tracing::info_span!("agent", %name)));
+            agents.spawn(named(name, agent));
         }
-        let agents = async {
-            let mut first_error = None;
-            while let Some(ended) = agents.join_next().await {
-                let ended = ended.unwrap_or_else(|error| {
-                    stop.cancel();
-                    std::panic::resume_unwind(error.into_panic())
-                });
-                if let Some(error) =
-                    ended.err().filter(|error| !matches!(error, AgentError::Stopped))
-                {
-                    first_error.get_or_insert(error);
-                    stop.cancel();
-                }
-            }
-            first_error
-        };
-        // The coordinator does not store the sites' own answers, so a study that had ended has them from the sites.
-        let with_stored = |mut answer: Answer| {
-            let own = |(site, old): &(String, Answer)| {
-                Some((site.clone(), old.clone().own_beside(&answer)?))
-            };
-            let mut sites = BTreeMap::from_iter(stored.iter().filter_map(own));
-            sites.append(&mut answer.sites);
-            // A lender that joins a finished study has a seat before it has said that it only lends.
-            sites.retain(|name, _| !name.starts_with(LENDER_PREFIX));
-            answer.sites = sites;
-            answer
-        };
-        let on_done = |answer: &Answer| on_done(&with_stored(answer.clone()));
+        let (done, answered) = oneshot::channel();
         let serving = async {
             let _stops_any_straggler = stop.drop_guard_ref();
-            server.run(Options::local(page), stop.clone(), on_done).await
+            let pass_on = |answer: &Answer| drop(done.send(answer.clone()));
+            server.run(Options::local(page), stop.clone(), pass_on).await
         };
-        match tokio::join!(agents, serving) {
-            (Some(error), _) => Err(error.into()),
-            (None, answer) => Ok(with_stored(answer?)),
+        let finishing = async {
+            told.extend(all_ended(agents, &stop).await?);
+            if let Ok(answer) = answered.await {
+                on_done(&with_own_answers(answer, &told));
+            }
+            Ok::<_, AgentError>(())
+        };
+        let (finished, answer) = tokio::join!(finishing, serving);
+        finished?;
+        Ok(with_own_answers(answer?, &told))
+    }
+}
+
+/// Waits for every agent, and gives the answers of those that had one. The first error stops them all.
+async fn all_ended(
+    mut agents: JoinSet<Result<(SiteName, Answer), AgentError>>,
+    stop: &CancellationToken,
+) -> Result<Vec<(SiteName, Answer)>, AgentError> {
+    let (mut answers, mut first_error) = (Vec::new(), None);
+    while let Some(ended) = agents.join_next().await {
+        match ended {
+            Ok(Ok(answer)) => answers.push(answer),
+            Ok(Err(AgentError::Stopped)) => {}
+            Ok(Err(error)) => {
+                first_error.get_or_insert(error);
+                stop.cancel();
+            }
+            Err(panic) => {
+                stop.cancel();
+                std::panic::resume_unwind(panic.into_panic())
+            }
         }
     }
+    first_error.map_or(Ok(answers), Err)
+}
+
+/// The coordinator's answer, with the sites' own as they were `told` them. The coordinator stores none
+/// of those, and a private site improves on what it is sent.
+fn with_own_answers(mut answer: Answer, told: &[(SiteName, Answer)]) -> Answer {
+    for (site, theirs) in told {
+        let own = theirs.clone().own_beside(&answer);
+        answer.sites.extend(own.map(|own| (site.to_string(), own)));
+    }
+    // A lender that joins a finished study has a seat before it has said that it only lends.
+    answer.sites.retain(|name, _| !name.starts_with(LENDER_PREFIX));
+    answer
+}
+
+/// An agent's work, which logs under its name and ends with its answer.
+async fn named(
+    name: SiteName,
+    agent: impl Future<Output = Result<(Answer, Space), AgentError>>,
+) -> Result<(SiteName, Answer), AgentError> {
+    let (answer, _) = agent.instrument(tracing::info_span!("agent", %name)).await?;
+    Ok((name, answer))
 }

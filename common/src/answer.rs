@@ -14,6 +14,10 @@ use crate::wording::WHOLE_FRONT;
 /// How many points of a front a command lists for people.
 const FRONT_LISTED: usize = 12;
 
+/// The warning of an answer that is not [feasible](Answer::is_feasible).
+pub const INFEASIBLE: &str = "No point is known to meet the limits, which takes a chance of 97.5%. The \
+    answer is only the closest that the study has tried. Run more rounds, loosen a limit, or widen the parameters' ranges.";
+
 /// The recommended point, in the user's units and sign.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -244,8 +248,7 @@ impl Answer {
     }
 
     /// A paragraph for each site's own answer, if any is not just the study's.
-    #[doc(hidden)]
-    pub fn own_answers_in_lines(&self, space: &Space) -> String {
+    fn own_answers_in_lines(&self, space: &Space) -> String {
         let any_differs = self.sites.values().any(|own| own.differs_from(self));
         let sites =
             self.sites.iter().filter(|_| any_differs).map(|(site, own)| (site.as_str(), own));

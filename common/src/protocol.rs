@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-pub use crate::answer::{Answer, FrontPoint, Prediction};
+pub use crate::answer::{Answer, FrontPoint, INFEASIBLE, Prediction};
 use crate::candidates::Candidates;
 use crate::prior::SharedPrior;
 use crate::space::Point;

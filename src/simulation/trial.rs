@@ -145,7 +145,14 @@ impl<'a> Trial<'a> {
         let mut answers = Vec::new();
         while let Some(round) = self.gather()? {
             self.adopt(round.plan());
-            answers.extend(self.coordinator.answer_with_sites());
+            let Some(mut answer) = self.coordinator.answer_with_sites() else { continue };
+            // Only sites with different tasks are scored by their own answers.
+            for lab in self.labs.iter().filter(|_| self.problem.has_tasks()) {
+                if let Some(own) = answer.sites.get_mut(lab.name.as_str()) {
+                    *own = lab.site.own_answer(own.clone())?;
+                }
+            }
+            answers.push(answer);
         }
         Ok(answers)
     }

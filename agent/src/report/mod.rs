@@ -8,8 +8,9 @@ use cokg_common::space::{Parameter, Space};
 use cokg_common::text::exact;
 use cokg_page::{AnswerCard, Chart, FrontSection, bound_notes};
 
-use self::outcome::{FEWEST_RESULTS, OutcomePart};
+use self::outcome::OutcomePart;
 use crate::record::Record;
+use crate::site::FEWEST_RESULTS;
 use crate::{AgentError, Best, Site, Spent, Status};
 
 type ByName<'a> = Vec<(&'a str, String)>;

@@ -1,6 +1,5 @@
 //! What a site's page shows of one outcome: its results, and a model of them.
 
-use cokg_common::linalg::top;
 use cokg_common::normal::SPAN_95;
 use cokg_common::space::{Point, Space};
 use cokg_common::study::Aim;
@@ -8,12 +7,8 @@ use cokg_common::text::rounded;
 use cokg_model::OwnModel;
 use cokg_page::{Chart, Estimate, Focus, Model, ModelSections, View};
 
+use crate::site::ExactModel;
 use crate::{AgentError, Site};
-
-/// Fewer results than this give no model worth showing.
-pub(super) const FEWEST_RESULTS: usize = 4;
-/// The model takes at most this many, so that the page is ready in seconds.
-const MOST_RESULTS: usize = 1000;
 
 pub(super) struct OutcomePart {
     /// What sets its headings and ids apart from those of other outcomes.
@@ -78,14 +73,6 @@ impl Model for Fitted<'_> {
     }
 }
 
-/// The positions of all of a few values; of many, the best and an even sample of the rest.
-fn thinned(values: &[f64]) -> Vec<usize> {
-    let mut ranked = top(values, values.len());
-    let rest = ranked.split_off(ranked.len().min(MOST_RESULTS / 2));
-    ranked.extend(rest.iter().step_by(rest.len().div_ceil(MOST_RESULTS / 2).max(1)));
-    ranked
-}
-
 impl Site {
     /// The pictures go through `best`, or else the outcome's own best result, if that lies in the study.
     pub(super) fn outcome_part(
@@ -107,12 +94,9 @@ impl Site {
             model: None,
         };
 
-        let used = thinned(&results.iter().map(|(_, value)| sign * value).collect::<Vec<_>>());
-        let points: Vec<&Point> =
-            used.iter().map(|at| &self.records[results[*at].0 - 1].point).collect();
-        let values: Vec<f64> = used.iter().map(|at| sign * results[*at].1).collect();
-        let model = OwnModel::fit(setting.features(&points), &values, brief.kernel);
-        let Some(model) = model.filter(|_| values.len() >= FEWEST_RESULTS) else { return Ok(part) };
+        let Some(ExactModel { model, points, values }) = self.exact_model(outcome)? else {
+            return Ok(part);
+        };
         part.check = Some(Check::of(&model, &values, sign));
 
         let is_inside = |point: &&Point| {

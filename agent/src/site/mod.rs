@@ -1,7 +1,9 @@
 //! A site's rules, with no socket and no clock. Every change is stored before it takes effect.
 
 mod bench;
+mod exact_model;
 mod known;
+mod own_answer;
 mod release;
 mod results;
 mod review;
@@ -22,6 +24,7 @@ use cokg_model::Model;
 
 pub use self::bench::Task;
 pub(crate) use self::bench::{Bench, Taken};
+pub(crate) use self::exact_model::{ExactModel, FEWEST_RESULTS};
 pub use self::review::{Effect, Review};
 pub use self::settings::Settings;
 pub use self::status::{Best, Status};
@@ -203,7 +206,8 @@ impl Site {
             Instruction::Done(mut answer) => {
                 // The coordinator forgets a site's own answer when it restarts.
                 let stored = self.standing.answer.clone().and_then(|old| old.own_beside(&answer));
-                answer.own = answer.own.or(stored.map(Box::new));
+                let own = answer.own.take().map(|sent| self.own_answer(*sent)).transpose()?;
+                answer.own = own.or(stored).map(Box::new);
                 self.amend(|standing| standing.answer = Some(answer.clone()))?;
                 Step::Done(answer)
             }

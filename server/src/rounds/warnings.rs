@@ -1,7 +1,7 @@
 //! What people should know about a study, in sentences. None holds a result, and only the one that
 //! quotes an earlier answer holds a prediction.
 
-use cokg_common::protocol::{Answer, SiteName};
+use cokg_common::protocol::{Answer, INFEASIBLE, SiteName};
 use cokg_common::study::{Brief, MAX_RECORDS, Objectives, Study};
 use cokg_common::wire::MAX_WARNING_BYTES;
 use cokg_planner::{Disagreement, Finding};
@@ -11,9 +11,6 @@ use super::seat::{Presence, Seat};
 
 /// The most sites that one warning names.
 const NAMED_SITES: usize = 8;
-
-const INFEASIBLE: &str = "No point is known to meet the limits, which takes a chance of 97.5%. The \
-    answer is only the closest that the study has tried. Run more rounds, loosen a limit, or widen the parameters' ranges.";
 
 const FLAT: &str = "Every result so far is the same, so no point is better than \
     another. Check that the objective uses its parameters, or widen their ranges.";
