@@ -98,6 +98,23 @@ impl<'a> Term<'a> {
         }
     }
 
+    /// What a cohort gains at each candidate because a result would let that candidate be its answer.
+    ///
+    /// The knowledge gradient takes the best mean as already won. An own term would then fall silent once
+    /// its peak is predicted, and the central term would have the site's points before that peak is tried.
+    fn gains_from_confirming(&self) -> Option<Vec<f64>> {
+        let (objective, belief) = (self.objective, &self.beliefs[0]);
+        let (model, incumbent) = (objective.models[0], *objective.incumbents.first()?);
+        let gain = |at: usize| match belief.variance(at) < model.answerable_variance {
+            true => 0.0,
+            false => {
+                let sure = belief.mean[at] - belief.variance(at).sqrt();
+                self.weight * (sure - model.marginals[incumbent].mean).max(0.0)
+            }
+        };
+        objective.is_cohort.then(|| (0..belief.mean.len()).map(gain).collect())
+    }
+
     fn batch(&self, effort: Effort) -> Box<dyn Batch + '_> {
         let Objective { round, scales, .. } = self.objective;
         match round.method.has_one_plain_goal() {
@@ -164,6 +181,13 @@ impl<'a> Valuation<'a> {
         }
         let term = |(site, objective)| (site, Term::new(objective, Some(site), weight, features));
         valuation.own = owners.into_par_iter().filter(|_| weight > 0.0).map(term).collect();
+        for (_, term) in valuation.own.iter().filter(|_| valuation.central.is_some()) {
+            // One point is enough for that, so only the cohort's first slot has these gains.
+            let slot = sites.iter().position(|site| term.objective.serves(*site));
+            if let Some((slot, gains)) = slot.zip(term.gains_from_confirming()) {
+                valuation.fixed_values[slot] = gains;
+            }
+        }
         valuation
     }
 
