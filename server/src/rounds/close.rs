@@ -9,6 +9,7 @@ use cokg_common::study::{CandidateRule, MAX_BATCH, Strategy};
 use cokg_planner::{Finding, Plan, Request, Round, Site, Tolerances};
 
 use super::answer::{answer_of, is_better};
+use super::report::outcomes_where;
 use super::seat::{Presence, Seat};
 use super::turn::Event;
 use super::{Coordinator, warnings};
@@ -180,6 +181,7 @@ impl Coordinator {
             let steps = 100.0 * finding.common_share? / f64::from(PERCENT_STEP);
             Some((name.to_owned(), PERCENT_STEP * steps.round() as u32))
         };
+        ledger.history.differing = outcomes_where(&plan.findings, |finding| finding.do_all_differ);
         ledger.common_percent =
             brief.outcome_names().into_iter().zip(&plan.findings).filter_map(percent).collect();
         let own_answer = |(position, site): (usize, &SiteName)| {

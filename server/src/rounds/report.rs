@@ -37,7 +37,7 @@ pub(super) struct Contents {
 }
 
 /// The set of the outcomes that pass a test, from something for each outcome.
-fn outcomes_where<T>(each: &[T], passes: impl Fn(&T) -> bool) -> OutcomeSet {
+pub(super) fn outcomes_where<T>(each: &[T], passes: impl Fn(&T) -> bool) -> OutcomeSet {
     each.iter().enumerate().map(|(outcome, own)| OutcomeSet::from(passes(own)) << outcome).sum()
 }
 

@@ -16,6 +16,9 @@ const AGAINST_ALL_DIFFERING: f64 = 3.0;
 /// same point or its close neighbour, so that mistake would last. The opposite mistake ends with the
 /// first point that two sites share.
 const AGAINST_ALL_DIFFERING_EXACTLY: f64 = 0.0;
+/// The same once they were taken to differ. Each site has then gone to its own optimum, where its results
+/// say little of the others' objectives. They are equal again only if the evidence shows that.
+const AGAINST_ALL_DIFFERING_STILL: f64 = -3.0;
 /// The log odds against one site having one while others are equal. One site's lucky find looks like
 /// that, while a real difference shows plainly once sites evaluate near each other.
 const AGAINST_A_LONE_OBJECTIVE: f64 = 8.0;
@@ -37,6 +40,9 @@ pub(super) fn log_odds(fit: &Fit<'_>, objectives: Option<Objectives>, against: f
     }
     let count = |has: fn(&SiteTerms) -> bool| sites.iter().filter(|at| has(at)).count() as f64;
     let own_objectives = match sites.iter().all(SiteTerms::has_own_objective) {
+        true if all_differ && fit.group.pool.differed => {
+            crate::tune("HYST", AGAINST_ALL_DIFFERING_STILL)
+        }
         true if is_hard_to_test => AGAINST_ALL_DIFFERING_EXACTLY,
         true => AGAINST_ALL_DIFFERING,
         false => AGAINST_A_LONE_OBJECTIVE * count(SiteTerms::has_own_objective),

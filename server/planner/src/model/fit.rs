@@ -151,6 +151,13 @@ impl<'a> Fit<'a> {
         let mut fits =
             Vec::from_iter(starts.iter().map(|(start, warps)| start.clone().optimise(warps)));
         let bar = fits.iter().map(|fit| fit.log_posterior).fold(f64::MIN, f64::max) - HOPELESS;
+        // Optima that are equally good can pass for the peaks of one function, under a kernel that is far
+        // from the last round's. Equal sites have to do better than differing ones under that kernel too.
+        let rivals =
+            fits.iter().filter(|equal| self.group.pool.differed && equal.log_posterior > bar);
+        let rivals = Vec::from_iter(
+            rivals.filter_map(|equal| Some(all_differing(equal)?.climb(Scope::AllButTheKernel))),
+        );
         let differing = |start: &Self, warps: &Range<usize>| {
             let rough = all_differing(start)?.climb(Scope::AllButTheKernel);
             if std::env::var("DBG").is_ok() {
@@ -165,6 +172,7 @@ impl<'a> Fit<'a> {
             let few = only_outliers_differing(&all, objectives);
             fits.extend(few.into_iter().map(|fit| fit.optimise(warps)).chain([all]));
         }
+        fits.extend(rivals);
         // Sites with warps of their own cannot be equal.
         let own = self.group.pool.own_warps_position().and_then(|own| start_from(own..own + 1));
         fits.extend(own.and_then(|(start, warps)| differing(&start, &warps)));

@@ -40,6 +40,8 @@ pub(super) struct Pool {
     pub stuck: Vec<PseudoObservations>,
     /// Whether the points that can be assigned lie well apart, with no close neighbours.
     pub is_discrete: bool,
+    /// Whether the last round took all sites to differ.
+    pub differed: bool,
     /// What unwarped values are measured from, so that a large constant costs no digits.
     pub origin: f64,
     /// The request's warps, or none if some site's agent is too old to apply them.
@@ -97,6 +99,7 @@ impl Pool {
         let pool = Self {
             stuck: Vec::new(),
             is_discrete: round.method.space.size().is_some(),
+            differed: round.history.differing >> outcome & 1 == 1,
             requested: prior.kernel(first.kernel.family),
             main_effects: MainEffects::of(&round.method.space),
             inducing: first.candidates.features().select_rows(inducing),

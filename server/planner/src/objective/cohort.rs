@@ -42,6 +42,7 @@ impl Cohort {
             history: History {
                 evaluations: own.cloned().collect(),
                 dropped: round.history.dropped.clone(),
+                differing: round.history.differing,
             },
             sites,
         }
