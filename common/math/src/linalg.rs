@@ -62,6 +62,11 @@ product!(
     product_f32, f32
 );
 
+/// Adds `scale` times the product of two matrices to `target`.
+pub fn add_product(target: &mut Matrix, scale: f64, left: Factor<'_, f64>, right: Factor<'_, f64>) {
+    matmul(view_mut(target), Accum::Add, left.view(), right.view(), scale, Par::Seq);
+}
+
 /// Adds `scale · F Fᵀ` to the lower triangle of `target`. Finish with [`mirror`] if needed.
 pub fn add_gram(target: &mut Matrix, scale: f64, factor: Factor<'_, f64>) {
     let (factor, full) = (factor.view(), BlockStructure::Rectangular);

@@ -14,7 +14,7 @@ use tracing::debug_span;
 use crate::answer::{Recommendation, best_of_all, recommend};
 use crate::history::State;
 use crate::model::{OutcomeModel, Surrogate};
-use crate::objective::{Cohort, Objective};
+use crate::objective::{Cohort, Failures, Objective};
 use crate::request::{next_request, own_warps};
 use crate::round::{Disagreement, Request, Round};
 use crate::search::{assign, batch_values, search};
@@ -73,9 +73,9 @@ impl Round {
         let models = OutcomeModel::of_each_outcome(self);
         // 2. What the study wants of those outcomes, and the best results so far. If sites differ, each
         // cohort of them wants the same of its own.
-        let cohorts = Cohort::all(self, &models);
-        let objective = Objective::of_study(self, &models, &cohorts);
-        let cohorts: Vec<_> = cohorts.par_iter().map(|at| Objective::of_cohort(self, at)).collect();
+        let (cohorts, failures) = (Cohort::all(self, &models), Failures::new(self));
+        let objective = Objective::of_study(self, &models, &cohorts, &failures);
+        let cohorts: Vec<_> = cohorts.par_iter().map(|at| objective.of_cohort(at)).collect();
         // 3. The candidates: those that the sites reported on, and promising ones from a search.
         let candidates = debug_span!("candidates").in_scope(|| search(&objective, &mut rng));
         let seeded = Vec::from_iter(cohorts.iter().map(|cohort| (cohort, rng.random())));
@@ -155,9 +155,10 @@ impl Round {
     /// needs this. Tests and benchmarks use it to measure what the default [`Tolerances`](crate::Tolerances) lose.
     pub fn acquisition_values(&self, batches: &[Vec<Point>]) -> Vec<f64> {
         let models = OutcomeModel::of_each_outcome(self);
-        let cohorts = Cohort::all(self, &models);
-        let own = Vec::from_iter(cohorts.iter().map(|cohort| Objective::of_cohort(self, cohort)));
-        batch_values(&Objective::of_study(self, &models, &cohorts), &own, batches)
+        let (cohorts, failures) = (Cohort::all(self, &models), Failures::new(self));
+        let study = Objective::of_study(self, &models, &cohorts, &failures);
+        let own = Vec::from_iter(cohorts.iter().map(|cohort| study.of_cohort(cohort)));
+        batch_values(&study, &own, batches)
     }
 }
 

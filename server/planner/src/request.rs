@@ -67,7 +67,7 @@ pub(crate) fn own_warps(
             if model.site.is_none() && model.differs_at(site) {
                 // A site that only lends its results is in no cohort.
                 let own = cohort.map_or_else(
-                    || Cow::Owned(model.seen_by(round, Some(site))),
+                    || Cow::Owned(model.seen_by(round, Some(site), &*model.at_candidates(round))),
                     |at| Cow::Borrowed(at.models[position]),
                 );
                 warps[model.outcome] = warps_for(cohort.unwrap_or(study), &own, own.predictions());

@@ -13,7 +13,7 @@ use super::entropy::entropy_search;
 use super::hypervolume::hypervolume_improvement;
 use super::improvement::expected_improvement;
 use super::knowledge_gradient::knowledge_gradient;
-use crate::model::{Belief, OutcomeModel, Relation, barycenter};
+use crate::model::{Belief, Beliefs, OutcomeModel, Relation, barycenter};
 use crate::objective::Objective;
 use crate::round::Round;
 
@@ -56,21 +56,22 @@ pub(crate) fn has_central_term(cohort: &Objective) -> bool {
 
 /// The Wasserstein barycenter of the beliefs of cohorts that differ, starting from the one with the
 /// site `first`.
-fn barycenter_of(cohorts: &[Objective], first: usize, features: &Matrix) -> Belief {
+fn barycenter_of(cohorts: &[Objective], first: usize, beliefs: &dyn Beliefs) -> Belief {
     let start = cohorts.iter().position(|cohort| cohort.serves(first)).unwrap_or(0);
     let in_turn = cohorts[start..].iter().chain(&cohorts[..start]);
     let members = Vec::from_iter(in_turn.filter(|cohort| !cohort.is_left_out()).take(MOST_BELIEFS));
     let member = |cohort: &&Objective| {
         let model = cohort.models[0];
-        let Belief { mean, covariance } = model.surrogate.belief(model.site, features);
+        let Belief { mean, covariance } = beliefs.joint(model.site);
         let covariance = Covariance::Dense(covariance);
         let weight: f64 = cohort.sites.iter().map(|site| model.reports[*site].weight).sum();
         (Posterior { mean, covariance, noise_variance: 0.0, records: 0, evidence: None }, weight)
     };
-    let (posteriors, mut weights): (Vec<_>, Vec<f64>) = members.par_iter().map(member).unzip();
+    let (posteriors, mut weights): (Vec<Posterior>, Vec<f64>) =
+        members.par_iter().map(member).unzip();
     let total: f64 = weights.iter().sum();
     weights.iter_mut().for_each(|weight| *weight /= total);
-    let all = Vec::from_iter(0..features.nrows());
+    let all = Vec::from_iter(0..posteriors[0].mean.len());
     barycenter(&Vec::from_iter(&posteriors), &weights, &all, &cohorts[0].round.tolerances)
 }
 
@@ -84,13 +85,17 @@ struct Term<'a> {
 }
 
 impl<'a> Term<'a> {
-    /// That of one site's belief, or for `None` of the study's.
-    fn new(objective: &'a Objective, site: Option<usize>, weight: f64, features: &Matrix) -> Self {
-        let surrogates = || objective.models.iter().map(|model| &model.surrogate);
-        let shares = |site: usize| surrogates().map(move |at| at.common_shares(site, features));
+    /// That of one site's belief, or for `None` of the study's. There are `beliefs` for each outcome.
+    fn new(
+        objective: &'a Objective,
+        site: Option<usize>,
+        weight: f64,
+        beliefs: &[Box<dyn Beliefs + '_>],
+    ) -> Self {
+        let shares = |site: usize| beliefs.iter().map(move |at| at.common_shares(site));
         Self {
             objective,
-            beliefs: surrogates().map(|surrogate| surrogate.belief(site, features)).collect(),
+            beliefs: beliefs.iter().map(|at| at.joint(site)).collect(),
             // A site's gain is measured against its own variation, or one with large numbers would
             // never work for the others, and one with small numbers never for itself.
             weight: weight / site.map_or(1.0, |site| objective.models[0].surrogate.scale(site)),
@@ -147,15 +152,17 @@ impl<'a> Valuation<'a> {
         let (round, fixed_values) = (study.round, vec![vec![0.0; features.nrows()]; sites.len()]);
         let mut valuation = Self { central: None, own: Vec::new(), fixed_values, effort };
         let (acquisition, beta) = recipe(round);
+        let models = study.models.iter().filter(|model| model.site.is_none());
+        let beliefs = Vec::from_iter(models.map(|model| model.surrogate.at(features)));
         let served = cohorts.iter().filter(|cohort| sites.iter().any(|site| cohort.serves(*site)));
         let served: Vec<&Objective> = served.collect();
         if served.iter().all(|cohort| has_central_term(cohort)) {
             // Unless sites differ, the surrogate's own belief about the study is already the barycenter.
             let is_studys = !study.models[0].is_mean || round.method.strategy == Strategy::Fused;
             valuation.central = Some(match is_studys {
-                true => Term::new(study, None, 1.0, features),
+                true => Term::new(study, None, 1.0, &beliefs),
                 false => {
-                    let beliefs = vec![barycenter_of(cohorts, sites[0], features)];
+                    let beliefs = vec![barycenter_of(cohorts, sites[0], &*beliefs[0])];
                     Term { objective: study, beliefs, weight: 1.0, common_shares: Vec::new() }
                 }
             });
@@ -163,14 +170,15 @@ impl<'a> Valuation<'a> {
         let weight = if valuation.central.is_some() { beta } else { 1.0 };
         let mut owners = Vec::from_iter(served.iter().map(|cohort| (cohort.sites[0], *cohort)));
         // While all beliefs are equal, each own term is only a multiple of the central one.
-        let surrogate = &study.models[0].surrogate;
-        if surrogate.relation(0) == Relation::Separate && round.method.has_one_plain_goal() {
+        if study.models[0].surrogate.relation(0) == Relation::Separate
+            && round.method.has_one_plain_goal()
+        {
             owners = BTreeSet::from_iter(sites).into_iter().map(|site| (*site, study)).collect();
             if !round.has_batches() && beta > 0.0 {
                 // As in the paper, an own term depends on its site's one point alone.
                 let all: Vec<usize> = (0..features.nrows()).collect();
                 let values = |site: &usize| {
-                    let belief = surrogate.belief(Some(*site), features);
+                    let belief = beliefs[0].joint(Some(*site));
                     let mut own = acquisition(&belief, Effort { evaluations: 1, ..effort });
                     let gains = own.gains(&all, &instrument(study, Some(*site)), false);
                     gains.iter().map(|gain| beta * gain).collect()
@@ -179,7 +187,7 @@ impl<'a> Valuation<'a> {
                 return valuation;
             }
         }
-        let term = |(site, objective)| (site, Term::new(objective, Some(site), weight, features));
+        let term = |(site, objective)| (site, Term::new(objective, Some(site), weight, &beliefs));
         valuation.own = owners.into_par_iter().filter(|_| weight > 0.0).map(term).collect();
         for (_, term) in valuation.own.iter().filter(|_| valuation.central.is_some()) {
             // One point is enough for that, so only the cohort's first slot has these gains.

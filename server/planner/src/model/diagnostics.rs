@@ -60,7 +60,7 @@ pub(super) fn disagreements(
         let level = means.iter().sum::<f64>() / means.len() as f64;
         (level, means.iter().map(|mean| (mean - level).powi(2)).sum::<f64>() / means.len() as f64)
     };
-    let means = fused.means(&Vec::from_iter(informed.iter().copied().map(Some)), features);
+    let means = fused.means_of_each(&Vec::from_iter(informed.iter().copied().map(Some)), features);
     let (levels, variations): (Vec<f64>, Vec<f64>) = means.into_iter().map(moments).unzip();
     let [typical_level, variation] = [&levels, &variations].map(|all| median(all).unwrap_or(0.0));
     // Under warps of their own, the sites' values all have the same level and scale.

@@ -7,19 +7,21 @@
 //! all observations first, and a site's [`OwnPart`] is then what its own observations leave over. The
 //! cost is linear in the number of sites.
 
-use cokg_math::linalg::Factor::{Plain, Transposed};
-use cokg_math::linalg::{Cholesky, Matrix, add_gram, mirror, product};
+use std::sync::OnceLock;
+
+use cokg_math::linalg::Factor::Plain;
+use cokg_math::linalg::{Matrix, add_gram, mirror};
 use rayon::prelude::*;
 
+use super::common_part::{AtPoints, CommonPart};
 use super::conditioning::{Prior, stacked, stuck_terms, whitened};
 use super::hyperparameters::Hyperparameters;
 use super::hyperprior::typical_terms;
-use super::likelihood::among;
-use super::own_part::{OwnPart, Projection};
+use super::own_part::{Functionals, OwnPart, Projection};
 use super::pool::Pool;
 use super::pseudo_observations::PseudoObservations;
 use super::site_terms::{SiteTerms, do_all_differ};
-use super::surrogate::{Belief, Marginal, Relation, Surrogate};
+use super::surrogate::{Belief, Beliefs, Marginal, Relation, Surrogate};
 use super::transform::Transform;
 
 /// A posterior that can be asked about any point.
@@ -28,22 +30,16 @@ pub(super) struct Fused {
     model: Hyperparameters,
     /// That of the study's objective.
     transform: Transform,
-    prior: Prior,
-    /// The features of the inducing points.
-    inducing: Matrix,
-    /// Turns a point's correlation with the inducing points into the covariance of `f` there with the
-    /// whitened observations.
-    weights: Matrix,
-    /// The estimate of the constant mean, and the whitened observations' loadings on it.
+    common: CommonPart,
+    /// The constant mean, in the model's values.
     constant_mean: f64,
-    mean_loadings: Matrix,
-    /// The whitened observations, less the constant mean's part.
-    residuals: Matrix,
     /// One for each of the round's sites.
     sites: Vec<Member>,
     /// The study's objective, as sites and their weights. Sites with the common objective count as one,
     /// which is `None`.
     mixture: Vec<(Option<usize>, f64)>,
+    /// What a mixture of several objectives is worked out through.
+    functionals: Option<Functionals>,
 }
 
 /// One site's place in the model.
@@ -77,17 +73,7 @@ impl Fused {
         };
         let whitened: Vec<(Option<Matrix>, f64)> = informed.par_iter().map(whiten).collect();
         let stacked = stacked(size, &whitened, model.variance.sqrt())?;
-        let factor = Cholesky::new(among(&stacked.rows(0, size).into(), &correlation), 1.0)?;
-        let stacked = factor.whiten_rows(stacked);
-        let mean_loadings = stacked.rows(size, 1).transpose();
-        let values = stacked.rows(size + 1, 1).transpose();
-        let constant_mean = mean_loadings.dot(&values) / mean_loadings.norm_squared().max(1e-300);
-        let residuals = values - &mean_loadings * constant_mean;
-        if !residuals.iter().all(|entry| entry.abs() < 1e100) {
-            return None;
-        }
-        let weights: Matrix = stacked.rows(0, size).into();
-        let pull = &weights * &residuals;
+        let common = CommonPart::new(prior, pool.inducing.clone(), correlation, stacked)?;
 
         // A site with no result yet is expected to be like those that have some.
         let newcomer = match do_all_differ(&model.proper_terms(&pool.sites)) {
@@ -106,7 +92,7 @@ impl Fused {
             let own = || {
                 let observations = at.and_then(|at| whitened[at].0.clone());
                 let observations = observations.unwrap_or_else(|| Matrix::zeros(size + 2, 0));
-                OwnPart::new(terms, &observations, &correlation, constant_mean, &pull)
+                OwnPart::new(terms, &observations, &common)
             };
             let noise = noise.unwrap_or(model.variance * model.noise(&terms));
             Member {
@@ -120,15 +106,12 @@ impl Fused {
         };
         Some(Self {
             sites: (0..site_count).into_par_iter().map(member).collect(),
-            constant_mean: constant_mean + if model.warp == 0 { pool.origin } else { 0.0 },
-            inducing: pool.inducing.clone(),
+            constant_mean: common.constant_mean + if model.warp == 0 { pool.origin } else { 0.0 },
             mixture: vec![(None, 1.0)],
-            weights,
+            functionals: None,
             model,
             transform,
-            prior,
-            mean_loadings,
-            residuals,
+            common,
         })
     }
 
@@ -141,6 +124,7 @@ impl Fused {
             let common: f64 = common.iter().map(|(_, weight)| weight / total).sum();
             let own = own.into_iter().map(|(site, weight)| (Some(site), weight / total));
             self.mixture = own.chain((common > 0.0).then_some((None, common))).collect();
+            self.functionals = (self.mixture.len() > 1).then(|| Functionals::all(&self.common));
         }
         // No site's own warp suits a mean of several sites, which is therefore only scaled.
         let unit =
@@ -170,7 +154,11 @@ impl Fused {
         let terms = site.map_or(SiteTerms::COMMON, |site| self.terms(site));
         let least = LEAST_OWN_SHARE * terms.scale().powi(2);
         let share = terms.likeness.map_or(1.0, |_| terms.own_variance().max(least));
-        share * self.model.variance * self.prior.detail.variance * self.prior.detail.detail / 2.0
+        share
+            * self.model.variance
+            * self.common.prior.detail.variance
+            * self.common.prior.detail.detail
+            / 2.0
     }
 
     /// How a site differs from the rest.
@@ -178,14 +166,14 @@ impl Fused {
         self.sites[site].terms
     }
 
-    /// Each point's correlation with the inducing points, as a column.
-    fn correlations(&self, features: &Matrix) -> Matrix {
-        self.prior.between(&self.inducing, features)
+    /// A site's own part, if it has one.
+    fn own(&self, site: Option<usize>) -> Option<&OwnPart> {
+        self.sites[site?].own.as_ref()
     }
 
     /// For each of these sites, the mean of its objective at each point. That costs far less than its variance.
-    pub fn means(&self, sites: &[Option<usize>], features: &Matrix) -> Vec<Vec<f64>> {
-        self.means_from(sites.iter().copied(), &self.correlations(features))
+    pub fn means_of_each(&self, sites: &[Option<usize>], features: &Matrix) -> Vec<Vec<f64>> {
+        self.means_from(sites.iter().copied(), &self.common.correlations(features))
     }
 
     fn means_from(
@@ -194,25 +182,23 @@ impl Fused {
         correlations: &Matrix,
     ) -> Vec<Vec<f64>> {
         let means = |site: Option<usize>| {
-            let shifts = match site.and_then(|site| self.sites[site].own.as_ref()) {
+            let shifts = match self.own(site) {
                 Some(own) => own.mean_shifts(correlations),
-                None => correlations.tr_mul(&(&self.weights * &self.residuals)),
+                None => correlations.tr_mul(&self.common.pull),
             };
             shifts.iter().map(|shift| self.constant_mean + shift).collect()
         };
         sites.map(means).collect()
     }
 
-    /// A mixture's mean at each point, and for each of its members the derivative of that mean by the
-    /// member's. Sites are averaged in the outcome's units, and not on the scale of the warp.
-    fn mixed(
-        &self,
-        mixture: &[(Option<usize>, f64)],
-        correlations: &Matrix,
-    ) -> (Vec<f64>, Vec<Vec<f64>>) {
+    /// The mean of a site's objective or the study's at each point. For a mixture, also the derivative of
+    /// that mean by each member's. Sites are averaged in the outcome's units, and not on the scale of the warp.
+    fn mixed(&self, site: Option<usize>, correlations: &Matrix) -> (Vec<f64>, Vec<Vec<f64>>) {
+        let lone = [(site, 1.0)];
+        let mixture = if site.is_some() { &lone } else { &self.mixture[..] };
         let mut each = self.means_from(mixture.iter().map(|(site, _)| *site), correlations);
-        if let [(_, weight)] = mixture {
-            return (each.remove(0), vec![vec![*weight; correlations.ncols()]]);
+        if mixture.len() == 1 {
+            return (each.remove(0), Vec::new());
         }
         let mut means = vec![0.0; correlations.ncols()];
         for (own, (site, weight)) in each.iter_mut().zip(mixture) {
@@ -230,94 +216,103 @@ impl Fused {
         (means.into_iter().map(|mean| self.transform.apply(mean)).collect(), each)
     }
 
-    /// What the observations tell of one site's objective, or the study's, at the rows of `features`.
-    fn project(&self, site: Option<usize>, features: &Matrix) -> Projected {
-        let (correlations, lone) = (self.correlations(features), [(site, 1.0)]);
-        let mixture = if site.is_some() { &lone } else { &self.mixture[..] };
-        let own = |site: &Option<usize>| self.sites[(*site)?].own.as_ref();
-        let (mut means, mut projection) = (None, None);
-        if mixture.iter().any(|(site, _)| own(site).is_some()) {
-            let (mixed, shares) = self.mixed(mixture, &correlations);
-            let members = mixture.iter().map(|(site, _)| own(site)).zip(shares);
-            (means, projection) = (Some(mixed), Some(Projection::new(members, &correlations)));
-        }
-        let through_f = projection.as_ref().map_or(&correlations, |own| &own.correlations);
-        let explained = product(Transposed(&self.weights), Plain(through_f));
-        let common = || explained.tr_mul(&self.residuals).add_scalar(self.constant_mean);
-        let (precision, mut mean_errors) =
-            (self.mean_loadings.norm(), explained.tr_mul(&self.mean_loadings));
-        for (at, error) in mean_errors.iter_mut().enumerate() {
-            let loading = projection.as_ref().map_or(1.0, |own| own.mean_loadings[at]);
-            *error = if precision == 0.0 { 0.0 } else { (loading - *error) / precision };
-        }
-        let means = means.unwrap_or_else(|| common().as_slice().to_vec());
-        Projected { means, explained, mean_errors, own: projection.map(|own| (own, correlations)) }
-    }
-
     /// The mean square of the leave-one-out errors at those rows of `features` that are inducing
     /// points, each in its own standard deviations. It is about 1 where the model is right.
     pub fn leave_one_out_error(&self, features: &Matrix) -> f64 {
-        let is_listed = |row: &usize| features.row_iter().any(|at| at == self.inducing.row(*row));
-        let rows: Vec<usize> = (0..self.inducing.nrows()).filter(is_listed).collect();
-        let square = |row: &usize| {
-            let weights = self.weights.row(*row);
-            weights.tr_dot(&self.residuals).powi(2)
-                / (weights.norm_squared() * self.model.variance + 1e-300)
-        };
-        rows.iter().map(square).sum::<f64>() / rows.len().max(1) as f64
-    }
-
-    /// At each point, the variance that is left, and how much of that is independent of every other
-    /// site's objective. Both are shares of the signal's variance.
-    fn variances(&self, projected: &Projected) -> Vec<[f64; 2]> {
-        let prior = 1.0 + self.prior.detail.total_variance();
-        let left = |at: usize| {
-            let [common, own] = match &projected.own {
-                Some((own, correlations)) => own.variances(at, prior, correlations),
-                None => [prior, 0.0],
-            };
-            let told = projected.explained.column(at).norm_squared();
-            [(common + own - told + projected.mean_errors[at].powi(2)).max(0.0), own.max(0.0)]
-        };
-        (0..projected.means.len()).map(left).collect()
+        self.common.leave_one_out_error(features) / self.model.variance
     }
 }
 
-/// An objective at some points, each of which has a column or an entry.
-struct Projected {
-    means: Vec<f64>,
-    /// The covariances with the whitened observations.
-    explained: Matrix,
-    /// The standard deviation that the constant mean's error gives.
-    mean_errors: Matrix,
-    /// Unless the objective is `f` itself: the sites' own parts in it, and the points' correlations with
-    /// the inducing points.
-    own: Option<(Projection, Matrix)>,
+/// The fused surrogate at some points.
+struct FusedAt<'a> {
+    fused: &'a Fused,
+    features: &'a Matrix,
+    common: AtPoints,
+    /// The covariance of `f` among the points, before and after the observations.
+    covariances: OnceLock<[Matrix; 2]>,
+}
+
+impl FusedAt<'_> {
+    /// An objective's means, and the sites' own parts in it unless it is `f` itself.
+    fn project(&self, site: Option<usize>) -> (Vec<f64>, Option<Projection>) {
+        let Self { fused, common, .. } = self;
+        let (means, shares) = fused.mixed(site, &common.correlations);
+        let projection = match fused.functionals.as_ref().filter(|_| site.is_none()) {
+            Some(all) => {
+                let members = fused.mixture.iter().map(|(site, _)| fused.own(*site)).zip(shares);
+                Some(Projection::of_mixture(members, all, &fused.common, common))
+            }
+            None => fused
+                .own(site.or(fused.mixture[0].0))
+                .map(|own| Projection::of_site(own, &fused.common, common)),
+        };
+        (means, projection)
+    }
+
+    /// The standard deviation that the constant mean's error gives to the common objective.
+    fn mean_errors(&self) -> Matrix {
+        self.fused.common.mean_errors(self.common.mean_shares.map(|share| 1.0 - share))
+    }
+
+    /// At each point, the variance that other sites' results could remove, and the rest. Both are shares
+    /// of the signal's variance.
+    fn variances(&self, projection: Option<Projection>) -> Vec<[f64; 2]> {
+        let Some(projection) = projection else {
+            let errors = self.mean_errors();
+            let each = self.common.variances.iter().zip(&errors);
+            return each.map(|(variance, error)| [variance + error * error, 0.0]).collect();
+        };
+        projection.variances(&self.fused.common, &self.common)
+    }
+}
+
+impl Beliefs for FusedAt<'_> {
+    fn marginals(&self, site: Option<usize>) -> Vec<Marginal> {
+        let (means, projection) = self.project(site);
+        let marginal = |(mean, [shared, own]): (f64, [f64; 2])| Marginal {
+            mean,
+            variance: self.fused.model.variance * (shared + own).max(0.0),
+        };
+        means.into_iter().zip(self.variances(projection)).map(marginal).collect()
+    }
+
+    fn joint(&self, site: Option<usize>) -> Belief {
+        let ((mean, projection), prior) =
+            (self.project(site), || self.fused.common.prior.among(self.features));
+        let mut covariance = match projection {
+            Some(projection) => {
+                let [prior, posterior] = self.covariances.get_or_init(|| {
+                    let prior = prior();
+                    [prior.clone(), self.common.covariance(prior)]
+                });
+                projection.covariance(prior, posterior)
+            }
+            None => {
+                let mut covariance = self.common.covariance(prior());
+                add_gram(&mut covariance, 1.0, Plain(&self.mean_errors()));
+                covariance
+            }
+        };
+        mirror(&mut covariance);
+        Belief { mean, covariance: covariance * self.fused.model.variance }
+    }
+
+    fn common_shares(&self, site: usize) -> Vec<f64> {
+        let share = |[shared, own]: [f64; 2]| {
+            (1.0 - own.max(0.0) / ((shared + own).max(0.0) + 1e-300)).max(0.0)
+        };
+        self.variances(self.project(Some(site)).1).into_iter().map(share).collect()
+    }
 }
 
 impl Surrogate for Fused {
-    fn marginals(&self, site: Option<usize>, features: &Matrix) -> Vec<Marginal> {
-        let projected = self.project(site, features);
-        let each = projected.means.iter().zip(self.variances(&projected));
-        each.map(|(&mean, [left, _])| Marginal { mean, variance: self.model.variance * left })
-            .collect()
+    fn at<'a>(&'a self, features: &'a Matrix) -> Box<dyn Beliefs + 'a> {
+        let (common, covariances) = (self.common.at(features), OnceLock::new());
+        Box::new(FusedAt { fused: self, features, common, covariances })
     }
 
-    fn belief(&self, site: Option<usize>, features: &Matrix) -> Belief {
-        let Projected { means, explained, mean_errors, own } = self.project(site, features);
-        let mut covariance = self.prior.among(features);
-        if let Some((own, correlations)) = own {
-            covariance = own.covariance(&covariance, correlations);
-        }
-        add_gram(&mut covariance, -1.0, Transposed(&explained));
-        add_gram(&mut covariance, 1.0, Plain(&mean_errors));
-        mirror(&mut covariance);
-        Belief { mean: means, covariance: covariance * self.model.variance }
-    }
-
-    fn common_shares(&self, site: usize, features: &Matrix) -> Vec<f64> {
-        let share = |[left, own]: [f64; 2]| (1.0 - own / (left + 1e-300)).max(0.0);
-        self.variances(&self.project(Some(site), features)).into_iter().map(share).collect()
+    fn means(&self, site: Option<usize>, features: &Matrix) -> Vec<f64> {
+        self.mixed(site, &self.common.correlations(features)).0
     }
 
     fn relation(&self, site: usize) -> Relation {

@@ -3,8 +3,8 @@
 //! `outcome` builds the model, and the rest of the planner sees it through the [`Surrogate`] trait.
 //! There are two surrogates.
 //!
-//! - `fused` is one multi-task Gaussian process on all sites' evidence, in which a site may have
-//!   `site_terms` and an `own_part`. `pseudo_observations` recovers that evidence from each posterior,
+//! - `fused` is one multi-task Gaussian process on all sites' evidence. It has a `common_part`, and a site
+//!   may have `site_terms` and an `own_part`. `pseudo_observations` recovers that evidence from each posterior,
 //!   and `pool` gathers it. `fit` finds the `hyperparameters` with the greatest `log_posterior`, which is
 //!   the `likelihood` plus the `hyperprior`. It follows their `derivatives`, and weighs the accounts of
 //!   the sites' `differences`.
@@ -17,6 +17,7 @@
 
 mod barycenter;
 mod carry;
+mod common_part;
 mod conditioning;
 mod derivatives;
 mod diagnostics;
@@ -47,6 +48,6 @@ pub use barycenter::barycenter;
 pub(crate) use outcome::{NoiseStatus, OutcomeModel, REPEATS_TO_RULE_OUT_NOISE};
 pub(crate) use reported::{most_optimistic, precision_weighted};
 pub(crate) use site_terms::SiteTerms;
-pub use surrogate::{Belief, Marginal, Relation, Surrogate};
+pub use surrogate::{Belief, Beliefs, Marginal, Relation, Surrogate};
 pub use transform::Transform;
 pub(crate) use warps::offer_warps;

@@ -19,7 +19,7 @@ use super::pool::Pool;
 use super::pseudo_observations::PseudoObservations;
 use super::reported::Reported;
 use super::site_terms::do_all_differ;
-use super::surrogate::{Marginal, Relation, Surrogate};
+use super::surrogate::{Beliefs, Marginal, Relation, Surrogate};
 use crate::round::{Disagreement, Report, Round};
 
 /// Rounded results often agree by chance, so it takes this many repeats to rule out noise.
@@ -196,7 +196,8 @@ impl OutcomeModel {
         };
         let fused = Arc::new(fused);
         (self.surrogate, self.fused) = (fused.clone(), Some(fused));
-        *self = self.seen_by(round, None);
+        let seen = self.seen_by(round, None, &*self.at_candidates(round));
+        *self = seen;
     }
 
     /// The sites that the study's objective is the mean of.
@@ -225,8 +226,13 @@ impl OutcomeModel {
         Some(shares.sum::<f64>() / self.counted().count() as f64)
     }
 
-    /// The same model, about one site's objective or else the study's.
-    pub fn seen_by(&self, round: &Round, site: Option<usize>) -> Self {
+    /// The surrogate's beliefs at the request's candidates.
+    pub fn at_candidates<'a>(&'a self, round: &'a Round) -> Box<dyn Beliefs + 'a> {
+        self.surrogate.at(round.request.candidates.features())
+    }
+
+    /// The same model, about one site's objective or else the study's. It takes [`Self::at_candidates`].
+    pub fn seen_by(&self, round: &Round, site: Option<usize>, beliefs: &dyn Beliefs) -> Self {
         let mut seen = Self { site, ..self.clone() };
         let Some(fused) = &self.fused else { return Self { site: None, ..seen } };
         let (features, fitted) = (round.request.candidates.features(), fused.hyperparameters());
@@ -236,7 +242,7 @@ impl OutcomeModel {
             None => self.counted().collect(),
         };
         seen.is_mean = sites.len() > 1 && sites.iter().any(|site| self.differs_at(*site));
-        seen.marginals = fused.marginals(site, features);
+        seen.marginals = beliefs.marginals(site);
         seen.evaluated = evaluated(round, self.outcome, &sites);
         seen.settled_variance = fused.settled_variance(site);
         seen.typical_noise = typical_noise(&**fused, &sites);

@@ -9,7 +9,7 @@ use cokg_math::linalg::Matrix;
 use cokg_math::posterior::Posterior;
 
 use super::barycenter::barycenter;
-use super::surrogate::{Belief, Marginal, Relation, Surrogate};
+use super::surrogate::{Belief, Beliefs, Marginal, Relation, Surrogate};
 use crate::round::Report;
 use crate::tolerances::Tolerances;
 use cokg_math::geometry::nearest;
@@ -42,23 +42,38 @@ impl Reported {
     }
 }
 
-impl Surrogate for Reported {
+/// The posteriors at the candidates with these positions.
+struct ReportedAt<'a>(&'a Reported, Vec<usize>);
+
+impl Beliefs for ReportedAt<'_> {
     /// The barycenter's variances would take the whole of its iteration, so the common marginals are
     /// the precision-weighted ones.
-    fn marginals(&self, site: Option<usize>, features: &Matrix) -> Vec<Marginal> {
+    fn marginals(&self, site: Option<usize>) -> Vec<Marginal> {
+        let Self(Reported { reports, .. }, positions) = self;
         let all = match site {
-            Some(site) => self.reports[site].posterior.marginals(),
-            None => precision_weighted(&self.reports),
+            Some(site) => reports[site].posterior.marginals(),
+            None => precision_weighted(reports),
         };
-        self.positions(features).into_iter().map(|at| all[at]).collect()
+        positions.iter().map(|at| all[*at]).collect()
     }
 
-    fn belief(&self, site: Option<usize>, features: &Matrix) -> Belief {
-        let (subset, (posteriors, weights)) = (self.positions(features), informed(&self.reports));
+    fn joint(&self, site: Option<usize>) -> Belief {
+        let Self(Reported { reports, tolerances, .. }, positions) = self;
+        let (posteriors, weights) = informed(reports);
         match site {
-            Some(site) => Belief::of(&self.reports[site].posterior, &subset),
-            None => barycenter(&posteriors, &weights, &subset, &self.tolerances),
+            Some(site) => Belief::of(&reports[site].posterior, positions),
+            None => barycenter(&posteriors, &weights, positions, tolerances),
         }
+    }
+
+    fn common_shares(&self, _site: usize) -> Vec<f64> {
+        vec![1.0; self.1.len()]
+    }
+}
+
+impl Surrogate for Reported {
+    fn at<'a>(&'a self, features: &'a Matrix) -> Box<dyn Beliefs + 'a> {
+        Box::new(ReportedAt(self, self.positions(features)))
     }
 
     fn relation(&self, _site: usize) -> Relation {

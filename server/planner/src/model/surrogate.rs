@@ -39,20 +39,34 @@ pub enum Relation {
     Separate,
 }
 
+/// What a [`Surrogate`] believes at some points, about a site's objective or for `None` the study's.
+pub trait Beliefs: Sync {
+    /// The mean and the variance at each point.
+    fn marginals(&self, site: Option<usize>) -> Vec<Marginal>;
+
+    /// The joint posterior at the points.
+    fn joint(&self, site: Option<usize>) -> Belief;
+
+    /// At each point, the share of a site's variance that results at other sites could remove.
+    fn common_shares(&self, site: usize) -> Vec<f64>;
+}
+
 /// A model that gives a Gaussian belief about an outcome.
 ///
 /// A point is a row of `features`. A `site` is a position among the round's, and `None` asks about
 /// the study's objective, which is the weighted mean of the sites'. Values are under [`Self::transform`].
 pub trait Surrogate: std::fmt::Debug + Send + Sync {
+    /// The beliefs at some points. Asking it about several sites costs little more than about one.
+    fn at<'a>(&'a self, features: &'a Matrix) -> Box<dyn Beliefs + 'a>;
+
     /// The mean and the variance at each point.
-    fn marginals(&self, site: Option<usize>, features: &Matrix) -> Vec<Marginal>;
+    fn marginals(&self, site: Option<usize>, features: &Matrix) -> Vec<Marginal> {
+        self.at(features).marginals(site)
+    }
 
-    /// The joint posterior at the points.
-    fn belief(&self, site: Option<usize>, features: &Matrix) -> Belief;
-
-    /// At each point, the share of a site's variance that results at other sites could remove.
-    fn common_shares(&self, _site: usize, features: &Matrix) -> Vec<f64> {
-        vec![1.0; features.nrows()]
+    /// The mean alone, which may cost far less.
+    fn means(&self, site: Option<usize>, features: &Matrix) -> Vec<f64> {
+        self.marginals(site, features).iter().map(|at| at.mean).collect()
     }
 
     /// How much a site's objective varies, as a multiple of a typical site's.

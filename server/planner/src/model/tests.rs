@@ -301,7 +301,7 @@ fn it_equals_pooling_the_records_to_1e_6_when_they_lie_on_candidates() {
             let mean = (model.warp == 0).then_some((None, [0.2, 0.5, 0.3]));
             for (site, weights) in targets.into_iter().chain(mean) {
                 let (belief, (mean, covariance)) =
-                    (fused.belief(site, &at), records.kriging(&model, weights, &at));
+                    (fused.at(&at).joint(site), records.kriging(&model, weights, &at));
                 assert!((Vector::from_vec(belief.mean) - &mean).amax() < 1e-6);
                 assert!((belief.covariance - &covariance).amax() < 1e-6);
                 for (index, Marginal { mean: found, variance }) in
@@ -337,7 +337,7 @@ fn it_is_close_to_pooling_when_they_do_not() {
     };
     let at = square().features(&records.candidates);
     let (mean, covariance) = records.kriging(&model, [1.0, 0.0, 0.0], &at);
-    let belief = Fused::new(&records.pool(), model, 3).unwrap().belief(None, &at);
+    let belief = Fused::new(&records.pool(), model, 3).unwrap().at(&at).joint(None);
     assert!((Vector::from_vec(belief.mean) - mean).amax() < 0.02);
     assert!((belief.covariance - &covariance).norm() < 0.01 * covariance.norm());
 }
@@ -442,7 +442,7 @@ fn offsets_between_sites_leave_the_average_site() {
         let records = Records::new(20, false, |site, value| value + offsets[site]);
         let mut fused = Fused::new(&records.pool(), fitted(&records), 3).unwrap();
         fused.average(&[(0, 1.0), (1, 1.0), (2, 1.0)]);
-        Vector::from_vec(fused.belief(None, &square().features(&records.points)).mean)
+        Vector::from_vec(fused.at(&square().features(&records.points)).joint(None).mean)
     });
     assert!((offset - plain).add_scalar(-1.0).amax() < 0.08);
 }
@@ -461,7 +461,7 @@ fn an_old_report_is_carried_to_other_candidates_exactly_and_to_other_warps_close
         (records.pool_for(later, warps.into()), square().features(&records.candidates));
     let means = |pool: &Pool, warp: usize| {
         let fused = Fused::new(pool, Hyperparameters { warp, ..models()[0].clone() }, 3).unwrap();
-        Vector::from_vec(fused.belief(None, &at).mean)
+        Vector::from_vec(fused.at(&at).joint(None).mean)
     };
     for warp in [0, 1] {
         assert!((means(&carried, warp) - means(&records.pool(), warp)).amax() < 1e-5);

@@ -26,19 +26,27 @@ impl Cohort {
         let (differing, common): (Vec<usize>, Vec<usize>) =
             taking_part.partition(|site| models.iter().any(|at| at.differs_at(*site)));
         let mut members = Vec::from_iter(differing.into_iter().map(|site| vec![site]));
-        if !members.is_empty() && !common.is_empty() {
+        if members.is_empty() {
+            return Vec::new();
+        } else if !common.is_empty() {
             members.insert(0, common);
         }
-        members.into_par_iter().map(|sites| Self::new(round, models, sites)).collect()
+        let beliefs = Vec::from_iter(models.iter().map(|model| model.at_candidates(round)));
+        let cohort = |sites: Vec<usize>| {
+            let each = models.iter().zip(&beliefs);
+            let own = each.map(|(model, beliefs)| model.seen_by(round, Some(sites[0]), &**beliefs));
+            Self::new(round, own.collect(), sites)
+        };
+        members.into_par_iter().map(cohort).collect()
     }
 
-    fn new(round: &Round, models: &[OutcomeModel], sites: Vec<usize>) -> Self {
+    fn new(round: &Round, models: Vec<OutcomeModel>, sites: Vec<usize>) -> Self {
         let names: HashSet<&String> = sites.iter().map(|site| &round.sites[*site].name).collect();
         let own = round.history.evaluations.iter().filter(|at| {
             at.state == State::Failed || at.site.iter().all(|name| names.contains(name))
         });
         Self {
-            models: models.iter().map(|model| model.seen_by(round, Some(sites[0]))).collect(),
+            models,
             history: History {
                 evaluations: own.cloned().collect(),
                 dropped: round.history.dropped.clone(),

@@ -44,7 +44,7 @@ pub(crate) struct Objective<'a> {
     pub models: Vec<&'a OutcomeModel>,
     /// One for each model.
     pub scales: Vec<Scale>,
-    pub failures: Failures,
+    pub failures: &'a Failures,
     /// The marginals at each of the request's candidates.
     pub requested: Vec<Vec<Marginal>>,
     /// Those candidates that have a result for some outcome, in increasing order.
@@ -71,7 +71,12 @@ fn wanted_of<'a>(round: &Round, all: &'a [OutcomeModel]) -> Vec<(&'a OutcomeMode
 
 impl<'a> Objective<'a> {
     /// The whole study's, from the model of each outcome.
-    pub fn of_study(round: &'a Round, all: &'a [OutcomeModel], cohorts: &'a [Cohort]) -> Self {
+    pub fn of_study(
+        round: &'a Round,
+        all: &'a [OutcomeModel],
+        cohorts: &'a [Cohort],
+        failures: &'a Failures,
+    ) -> Self {
         let (mut wanted, mut at_each_site) = (wanted_of(round, all), Vec::new());
         for (model, outcome) in wanted.iter_mut().filter(|at| at.0.is_mean && at.1.has_limits()) {
             let mut limits = outcome.clone();
@@ -81,17 +86,19 @@ impl<'a> Objective<'a> {
             at_each_site.extend(counted.map(|at| (&at.models[model.outcome], limits.clone())));
         }
         wanted.extend(at_each_site);
-        Self::new(round, None, wanted)
+        Self::new(round, None, wanted, failures)
     }
 
-    pub fn of_cohort(round: &'a Round, cohort: &'a Cohort) -> Self {
-        Self::new(round, Some(cohort), wanted_of(round, &cohort.models))
+    /// That of one cohort of this study.
+    pub fn of_cohort(&self, cohort: &'a Cohort) -> Self {
+        Self::new(self.round, Some(cohort), wanted_of(self.round, &cohort.models), self.failures)
     }
 
     fn new(
         round: &'a Round,
         cohort: Option<&'a Cohort>,
         wanted: Vec<(&'a OutcomeModel, NamedOutcome)>,
+        failures: &'a Failures,
     ) -> Self {
         let scale = |(model, outcome): &(&OutcomeModel, _)| {
             Scale::new(outcome, model.surrogate.transform(model.site))
@@ -105,7 +112,7 @@ impl<'a> Objective<'a> {
             sites: cohort.map_or_else(|| (0..round.sites.len()).collect(), |at| at.sites.clone()),
             history: cohort.map_or(&round.history, |cohort| &cohort.history),
             scales: wanted.iter().map(scale).collect(),
-            failures: Failures::new(round),
+            failures,
             requested: by_point(&Vec::from_iter(models.iter().map(|at| at.marginals.clone()))),
             evaluated: evaluated.into_iter().collect(),
             models,
@@ -120,6 +127,11 @@ impl<'a> Objective<'a> {
     /// Whether it is this site's objective.
     pub fn serves(&self, site: usize) -> bool {
         self.sites.binary_search(&site).is_ok()
+    }
+
+    /// How many of the round's points are for its sites.
+    pub fn slot_count(&self) -> usize {
+        self.round.slots.iter().filter(|site| self.serves(**site)).count()
     }
 
     /// Whether the study's answer leaves these sites out, in some outcome.

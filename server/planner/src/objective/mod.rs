@@ -11,6 +11,7 @@ mod scale;
 mod undominated;
 
 pub(crate) use cohort::Cohort;
+pub(crate) use failures::Failures;
 pub(crate) use goals::{Objective, by_point};
 pub use scale::Scale;
 pub use undominated::Undominated;

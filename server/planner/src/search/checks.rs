@@ -110,8 +110,7 @@ fn repeat(
 /// peak be the answer while noise is in doubt. With several goals, the peaks are the ends of the front.
 fn exploitation_step(candidates: &Candidates, open: &[bool]) -> Option<usize> {
     let objective = candidates.objective;
-    let slots = objective.round.slots.iter().filter(|site| objective.serves(**site)).count();
-    let affordable = rounds_for(EVALUATIONS_PER_EXPLOITATION, slots);
+    let affordable = rounds_for(EVALUATIONS_PER_EXPLOITATION, objective.slot_count());
     let rounds_apart = match objective.models[0].noise {
         // Beside a dense report only an evaluated point can be the answer, so it rests on these steps.
         NoiseStatus::LeftToSites if objective.models[0].answerable_variance == 0.0 => affordable,

@@ -27,13 +27,16 @@ pub(crate) fn search<'a>(objective: &'a Objective, rng: &mut impl Rng) -> Candid
     if !interpolates || !matches!(round.method.candidates, CandidateRule::Adaptive(_)) {
         return candidates;
     }
-    let slots = round.slots.iter().filter(|site| objective.serves(**site)).count();
+    let slots = objective.slot_count();
     let (size, neighbours) = (GENERATION_SIZE.max(2 * slots), Neighbours(space));
 
     // The first generation: the peak of the predictions, its surroundings and the incumbents', and a
     // spread over the whole space. Pending points are there so that the batch can allow for them.
     let height = |at: &Vec<Marginal>| objective.height(at, 0.0);
-    let heights = |features: &Matrix| objective.predict(features).iter().map(height).collect();
+    let heights = |features: &Matrix| match round.method.has_one_plain_goal() {
+        true => objective.models[0].surrogate.means(objective.models[0].site, features),
+        false => objective.predict(features).iter().map(height).collect(),
+    };
     let mut centres =
         Vec::from_iter(objective.incumbents.iter().map(|at| candidates.points[*at].clone()));
     let highest = argmax(objective.incumbents.iter().map(|at| height(&objective.requested[*at])));
