@@ -123,7 +123,7 @@ impl Site {
     /// the exact records too, and so must never leave the site.
     #[doc(hidden)]
     pub fn own_answer(&self, sent: Answer) -> Result<Answer, AgentError> {
-        if !self.is_private() || std::env::var("NOHOME").is_ok() {
+        if !self.is_private() {
             return Ok(sent);
         }
         let (brief, outcomes) = (self.brief()?, self.brief()?.outcomes_or_value());

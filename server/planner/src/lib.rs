@@ -60,7 +60,3 @@ pub use history::{Evaluation, History, OutcomeSet, State};
 pub use plan::{Finding, Plan};
 pub use round::{Disagreement, Report, Request, Round, Site};
 pub use tolerances::Tolerances;
-
-pub(crate) fn tune(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|at| at.parse().ok()).unwrap_or(default)
-} //KNOB

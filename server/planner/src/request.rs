@@ -73,10 +73,7 @@ pub(crate) fn own_warps(
                 warps[model.outcome] = warps_for(cohort.unwrap_or(study), &own, own.predictions());
             }
         }
-        warps
-            .iter()
-            .any(|own| !own.is_empty() && crate::tune("OWN", 1.0) > 0.0)
-            .then_some((site, warps))
+        warps.iter().any(|own| !own.is_empty()).then_some((site, warps))
     };
     (0..round.sites.len()).into_par_iter().filter_map(of_site).collect()
 }

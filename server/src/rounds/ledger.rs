@@ -43,6 +43,9 @@ pub struct Ledger {
     pub(super) earlier_answer: Option<Answer>,
     /// `None` while they are the study's first.
     pub(super) candidates: Option<Vec<Point>>,
+    /// Whether the open round's surveys may differ from site to site. Earlier versions sent all the same.
+    #[serde(default)]
+    pub(super) asks_sites_apart: bool,
     /// One for each outcome; empty if each site fits its own.
     #[serde(rename = "prior", with = "per_outcome")]
     pub(super) priors: Vec<SharedPrior>,
@@ -81,6 +84,7 @@ impl Ledger {
             common_percent: BTreeMap::new(),
             earlier_answer: None,
             candidates: None,
+            asks_sites_apart: false,
             priors: study.first_priors(),
             seats: BTreeMap::new(),
             history: History::default(),

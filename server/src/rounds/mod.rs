@@ -338,7 +338,7 @@ impl Coordinator {
     ) -> Result<Option<Unchecked>, Refusal> {
         request.progress = request.progress.map(|own| self.with_last_points_awaited(own));
         self.hear(site, &request.progress.clone().unwrap_or_default())?;
-        if !self.is_open_to(site, request.round) || !self.requests.contains_key(site) {
+        if !self.is_open_to(site, request.round) || self.may_have_lost_survey_of(site) {
             self.apply(site, Event::ReportedLate);
             return Ok(None);
         }

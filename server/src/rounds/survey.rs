@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use cokg_common::candidates::Candidates;
 use cokg_common::protocol::{SiteName, Survey};
-use cokg_common::study::Strategy;
+use cokg_common::study::{CandidateRule, Strategy};
 use cokg_planner::{Request, own_candidates};
 
 use super::seat::Seat;
@@ -44,6 +44,14 @@ impl Coordinator {
         Request { candidates, priors }
     }
 
+    /// Whether a site may have been sent a survey of its own before a restart. Those are not stored, so
+    /// its report could not be read.
+    pub(super) fn may_have_lost_survey_of(&self, site: &SiteName) -> bool {
+        let had_own_warps =
+            || self.ledger.has_own_answers || self.ledger.seats.values().any(|seat| seat.lends);
+        !self.requests.contains_key(site) && (!self.shares_candidates_with(site) || had_own_warps())
+    }
+
     /// Whether a site's survey had other candidates than its report is to be pooled through.
     pub(super) fn was_asked_apart(&self, site: &SiteName) -> bool {
         let is_apart = |asked: &Request| asked.candidates != self.candidates;
@@ -51,16 +59,15 @@ impl Coordinator {
             && self.requests.get(site).is_some_and(is_apart)
     }
 
-    /// Whether a site is shown the common candidates, which hold all sites' assigned points. The paper's
-    /// method needs that, since it averages the posteriors as they were sent.
+    /// Whether a site is shown the common candidates, which if adaptive hold all sites' assigned points.
+    /// The paper's method needs that, since it averages the posteriors as they were sent.
     fn shares_candidates_with(&self, site: &SiteName) -> bool {
         let mut others = self.ledger.seats.iter().filter(|(other, _)| *other != site);
-        let is_pooled = self.study.strategy != Strategy::Independent
+        let is_pooled = self.ledger.asks_sites_apart
+            && matches!(self.study.candidates, CandidateRule::Adaptive(_))
+            && self.study.strategy != Strategy::Independent
             && !self.ledger.priors.is_empty()
             && self.study.method().answers_from_surrogate();
-        if std::env::var("COMMON").is_ok() {
-            return true;
-        } //KNOB
         !is_pooled
             || self.send_dense.contains(site)
             || !others.any(|(_, seat)| seat.has_had_points())

@@ -40,9 +40,7 @@ pub(super) fn log_odds(fit: &Fit<'_>, objectives: Option<Objectives>, against: f
     }
     let count = |has: fn(&SiteTerms) -> bool| sites.iter().filter(|at| has(at)).count() as f64;
     let own_objectives = match sites.iter().all(SiteTerms::has_own_objective) {
-        true if all_differ && fit.group.pool.differed => {
-            crate::tune("HYST", AGAINST_ALL_DIFFERING_STILL)
-        }
+        true if all_differ && fit.group.pool.differed => AGAINST_ALL_DIFFERING_STILL,
         true if is_hard_to_test => AGAINST_ALL_DIFFERING_EXACTLY,
         true => AGAINST_ALL_DIFFERING,
         false => AGAINST_A_LONE_OBJECTIVE * count(SiteTerms::has_own_objective),

@@ -160,12 +160,8 @@ impl<'a> Fit<'a> {
         );
         let differing = |start: &Self, warps: &Range<usize>| {
             let rough = all_differing(start)?.climb(Scope::AllButTheKernel);
-            if std::env::var("DBG").is_ok() {
-                eprintln!("   rough {:.1} bar {bar:.1}", rough.log_posterior);
-            } //KNOB
-            (rough.log_posterior > bar - crate::tune("HOPE", 0.0)
-                || objectives == Some(Objectives::Related))
-            .then(|| rough.optimise(warps))
+            (rough.log_posterior > bar || objectives == Some(Objectives::Related))
+                .then(|| rough.optimise(warps))
         };
         for (start, warps) in &starts {
             let Some(all) = differing(start, warps) else { continue };
@@ -176,22 +172,6 @@ impl<'a> Fit<'a> {
         // Sites with warps of their own cannot be equal.
         let own = self.group.pool.own_warps_position().and_then(|own| start_from(own..own + 1));
         fits.extend(own.and_then(|(start, warps)| differing(&start, &warps)));
-        if std::env::var("DBG").is_ok() {
-            for fit in &fits {
-                eprintln!(
-                    "   warp {} post {:.1} ev {:.1} odds {:.1} ls {:.2?} nug {:.1e} {:?} r {:.2?}",
-                    fit.model.warp,
-                    fit.log_posterior,
-                    fit.log_evidence(),
-                    log_odds(fit, objectives, 0.0),
-                    fit.model.kernel.length_scales,
-                    fit.model.nugget,
-                    fit.model.repeatability,
-                    Vec::from_iter(fit.model.sites.iter().map(|at| at.likeness.map(f64::tanh)))
-                );
-            }
-            eprintln!("--");
-        } //KNOB
         likeliest(fits, objectives, 0.0)
     }
 

@@ -11,9 +11,7 @@ use super::pseudo_observations::{PseudoObservations, Warped};
 use super::transform::Transform;
 
 /// The log odds against a site having a warp of its own. There are many on offer, and one can win by chance.
-fn against_own_warp() -> f64 {
-    crate::tune("OWNW", 4.0)
-}
+const AGAINST_OWN_WARP: f64 = 4.0;
 /// Fewer results than this show neither a shape nor a scale.
 const LEAST_RESULTS: usize = 4;
 
@@ -54,7 +52,7 @@ impl OwnWarp {
         let log_odds = |at: usize| match moments[at].1.is_normal() {
             true => {
                 freedom * (site.warped[at].log_slope - moments[at].1.ln())
-                    - if at > 0 { against_own_warp() } else { 0.0 }
+                    - if at > 0 { AGAINST_OWN_WARP } else { 0.0 }
             }
             false => f64::NEG_INFINITY,
         };
@@ -73,7 +71,6 @@ impl OwnWarp {
 
     /// The log odds against this choice.
     pub fn against(&self) -> f64 {
-        crate::tune("OWNS", 0.0)
-            + if self.transform.warp.is_some() { against_own_warp() } else { 0.0 }
+        if self.transform.warp.is_some() { AGAINST_OWN_WARP } else { 0.0 }
     }
 }
