@@ -118,7 +118,7 @@ impl Coordinator {
             self.hand_out(plan.points, &roster);
             self.adopt_requests(plan.requests, &roster.sites);
             self.requests.clear();
-            self.ledger.asks_sites_apart = true;
+            self.ledger.note_kept_points();
             let by_name = |(site, warps): (usize, _)| (roster.sites[site].clone(), warps);
             self.own_warps = plan.own_warps.into_iter().map(by_name).collect();
             (self.ledger.round, self.awaits_last_points) = (self.ledger.round + 1, false);

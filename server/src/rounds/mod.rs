@@ -15,7 +15,7 @@ mod survey;
 mod turn;
 mod warnings;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -72,10 +72,8 @@ pub struct Coordinator {
     unsaved: bool,
     /// The common candidates of the open round.
     candidates: Arc<Candidates>,
-    /// What each site has been asked in that round, since the coordinator started.
+    /// What each site has been asked in that round, so that it is worked out once.
     requests: BTreeMap<SiteName, Request>,
-    /// The sites that have sent a dense posterior, which cannot be carried to other candidates.
-    send_dense: BTreeSet<SiteName>,
     /// Where each site of the ledger stands.
     turns: BTreeMap<SiteName, Turn>,
     /// What each site last sent. It counts while the site is away, and is never written to disk.
@@ -107,7 +105,6 @@ impl Coordinator {
             ledger,
             unsaved: true,
             requests: BTreeMap::new(),
-            send_dense: BTreeSet::new(),
             last_reports: BTreeMap::new(),
             own_answers: BTreeMap::new(),
             own_warps: BTreeMap::new(),
@@ -329,8 +326,7 @@ impl Coordinator {
         round == self.ledger.round && self.closed.is_none() && is_wanted
     }
 
-    /// The first half of taking a report. It is `None` if its round has closed, or if it answers a survey
-    /// from before a restart.
+    /// The first half of taking a report. It is `None` if its round has closed.
     pub(crate) fn receive(
         &mut self,
         site: &SiteName,
@@ -338,7 +334,7 @@ impl Coordinator {
     ) -> Result<Option<Unchecked>, Refusal> {
         request.progress = request.progress.map(|own| self.with_last_points_awaited(own));
         self.hear(site, &request.progress.clone().unwrap_or_default())?;
-        if !self.is_open_to(site, request.round) || self.may_have_lost_survey_of(site) {
+        if !self.is_open_to(site, request.round) {
             self.apply(site, Event::ReportedLate);
             return Ok(None);
         }
@@ -355,12 +351,14 @@ impl Coordinator {
             self.apply(site, Event::ReportedLate);
             return Ok(());
         }
-        // Such a site is surveyed again, on the common candidates.
-        if contents.is_dense() && self.send_dense.insert(site.clone()) && self.was_asked_apart(site)
-        {
-            self.requests.remove(site);
-            self.apply(site, Event::ReportedLate);
-            return Ok(());
+        if contents.is_dense() {
+            self.unsaved |= !std::mem::replace(&mut self.seat(site, &progress)?.sends_dense, true);
+            // The site is then surveyed again, on the common candidates.
+            if self.was_asked_apart(site) {
+                self.requests.remove(site);
+                self.apply(site, Event::ReportedLate);
+                return Ok(());
+            }
         }
         self.ledger.history.confirm(site.as_str(), |point| contents.held_at(point));
         let sent = contents.into_site(site, &progress, &self.study.weights);

@@ -68,6 +68,7 @@ impl Ledger {
         }
         if has_new_space || self.terms.get("candidates") != terms.get("candidates") {
             self.renew_candidates(study);
+            self.note_kept_points();
         }
         // State from before the coordinator pooled keeps its length scales.
         let first = study.first_priors();
@@ -148,7 +149,7 @@ impl Ledger {
     /// The study's first candidates; adaptive ones keep the newest assigned points among them.
     fn renew_candidates(&mut self, study: &Study) {
         self.seats.values_mut().for_each(|seat| seat.candidates = None);
-        (self.candidates, self.asks_sites_apart) = (None, true);
+        self.candidates = None;
         let CandidateRule::Adaptive(count) = study.candidates else { return };
         let pending: Vec<&Point> = self.seats.values().flat_map(Seat::pending).collect();
         let most = kept_points(pending.len(), self.seats.len());

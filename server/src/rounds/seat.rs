@@ -79,6 +79,12 @@ pub(super) struct Seat {
     /// Its own prior for each outcome, likewise.
     #[serde(default, rename = "prior", with = "per_outcome")]
     pub priors: Vec<SharedPrior>,
+    /// The positions of the common candidates that it has evaluated, the newest first.
+    #[serde(default)]
+    pub kept: Vec<usize>,
+    /// Whether it has sent a dense posterior, which cannot be carried to other candidates.
+    #[serde(default)]
+    pub sends_dense: bool,
     /// For each outcome, how its last report was at odds with the rest; empty if it never was.
     #[serde(default, rename = "disagreement", with = "per_outcome")]
     pub disagreements: Vec<Option<Disagreement>>,
@@ -152,10 +158,14 @@ impl Seat {
         self.has_had_points() || self.lends && self.has_contributed
     }
 
+    /// The points of its batches, whatever became of them, the oldest first.
+    pub fn batch_points(&self) -> impl DoubleEndedIterator<Item = &Point> {
+        self.batches.iter().flat_map(|given| &given.points).map(|assigned| &assigned.point)
+    }
+
     /// Every point that is remembered.
     pub fn points(&self) -> impl Iterator<Item = &Point> {
-        let assigned = self.batches.iter().flat_map(|given| &given.points);
-        assigned.map(|assigned| &assigned.point).chain(self.candidates.iter().flatten())
+        self.batch_points().chain(self.candidates.iter().flatten())
     }
 
     /// Its points that await a result, as far as is known.

@@ -1,18 +1,38 @@
 //! What each site is asked to report on.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use cokg_common::candidates::Candidates;
+use cokg_common::candidates::{Candidates, key};
 use cokg_common::protocol::{SiteName, Survey};
 use cokg_common::study::{CandidateRule, Strategy};
 use cokg_planner::{Request, own_candidates};
 
+use super::ledger::Ledger;
 use super::seat::Seat;
 use super::{Coordinator, warnings};
 
+impl Ledger {
+    /// Notes which of a new round's common candidates each site has evaluated. The history goes on
+    /// changing during the round, and a site's survey must not.
+    pub(super) fn note_kept_points(&mut self) {
+        let candidates = self.candidates.iter().flatten().enumerate();
+        let positions: HashMap<_, usize> = candidates.map(|(at, point)| (key(point), at)).collect();
+        let newest_first = self.history.succeeded().rev();
+        let kept = Vec::from_iter(
+            newest_first.filter_map(|at| Some((at, *positions.get(&key(&at.point))?))),
+        );
+        for (site, seat) in &mut self.seats {
+            let own = kept.iter().filter(|(evaluation, _)| evaluation.is_by(site.as_str()));
+            seat.kept = own.map(|(_, position)| *position).collect();
+        }
+        self.asks_sites_apart = true;
+    }
+}
+
 impl Coordinator {
     /// A site's survey for the open round. It stays the same until the round ends, so that the report can
-    /// be read against it.
+    /// be read against it. A restart loses only the site's own warps, which come last.
     pub(super) fn survey(&mut self, site: &SiteName) -> Survey {
         if !self.requests.contains_key(site) {
             let request = self.request_for(site);
@@ -31,9 +51,8 @@ impl Coordinator {
             Some(own) => Arc::new(Candidates::new(&self.study.brief.space, own.clone())),
             None if self.shares_candidates_with(site) => self.candidates.clone(),
             None => {
-                let ended = self.ledger.history.evaluations.iter().rev();
-                let ended = ended.filter(|at| at.is_by(site.as_str())).map(|at| &at.point);
-                let assigned = seat.pending().chain(ended).cloned().collect();
+                let kept = seat.kept.iter().filter_map(|at| self.candidates.points().get(*at));
+                let assigned = seat.batch_points().rev().chain(kept).cloned().collect();
                 own_candidates(&self.study.method(), self.ledger.round, &self.candidates, assigned)
             }
         };
@@ -42,14 +61,6 @@ impl Coordinator {
             prior.pooling.iter_mut().for_each(|pooling| pooling.warps.extend(own));
         }
         Request { candidates, priors }
-    }
-
-    /// Whether a site may have been sent a survey of its own before a restart. Those are not stored, so
-    /// its report could not be read.
-    pub(super) fn may_have_lost_survey_of(&self, site: &SiteName) -> bool {
-        let had_own_warps =
-            || self.ledger.has_own_answers || self.ledger.seats.values().any(|seat| seat.lends);
-        !self.requests.contains_key(site) && (!self.shares_candidates_with(site) || had_own_warps())
     }
 
     /// Whether a site's survey had other candidates than its report is to be pooled through.
@@ -69,7 +80,7 @@ impl Coordinator {
             && !self.ledger.priors.is_empty()
             && self.study.method().answers_from_surrogate();
         !is_pooled
-            || self.send_dense.contains(site)
+            || self.ledger.seats[site].sends_dense
             || !others.any(|(_, seat)| seat.has_had_points())
     }
 }
