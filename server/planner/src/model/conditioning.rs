@@ -50,7 +50,7 @@ pub(super) fn whitened(
     let factor = Cholesky::with_growing_jitter(&site.own_covariance(model, terms, signal), jitter)?;
     let mut stacked = site.loadings.clone().resize_vertically(size + 2, 0.0);
     stacked.row_mut(size).tr_copy_from(&site.mean_loadings);
-    stacked.row_mut(size + 1).tr_copy_from(&site.warped[model.warp].values);
+    stacked.row_mut(size + 1).tr_copy_from(&site.under(model, terms).values);
     Some(factor.whiten_rows(stacked))
 }
 
@@ -61,12 +61,13 @@ pub(super) fn stuck_terms(
     model: &Hyperparameters,
 ) -> SiteTerms {
     const STUCK_SCALE: f64 = 0.01;
-    let level = |site: &PseudoObservations| {
-        site.mean_loadings.dot(&site.warped[model.warp].values) / site.mean_loadings.norm_squared()
+    let terms = SiteTerms::of([Some(STUCK_SCALE.ln()), Some(0.0), None, None]);
+    let level = |site: &PseudoObservations, terms: &SiteTerms| {
+        site.mean_loadings.dot(&site.under(model, terms).values) / site.mean_loadings.norm_squared()
     };
-    let gap = level(site) - pool.sites.first().map_or(0.0, level);
-    let log_level = (gap * gap / model.variance).ln_1p();
-    SiteTerms::of([Some(STUCK_SCALE.ln()), Some(0.0), Some(log_level), None])
+    let first = pool.sites.first().zip(model.sites.first());
+    let gap = level(site, &terms) - first.map_or(0.0, |(site, terms)| level(site, terms));
+    SiteTerms { log_level: Some((gap * gap / model.variance).ln_1p()), ..terms }
 }
 
 /// All sites' `whitened` observations side by side, each multiplied by its site's loading on `f`.

@@ -40,7 +40,7 @@ pub(super) fn derivatives(
     {
         if site.repeats > 0 {
             let noise = site.noise_variance(model, terms) * model.variance;
-            let squares = site.warped[model.warp].scatter / noise;
+            let squares = site.under(model, terms).scatter / noise;
             gradient += slopes * ((squares - site.repeats as f64) / 2.0);
             information.ger((squares + site.repeats as f64) / 4.0, &slopes, &slopes, 1.0);
         }

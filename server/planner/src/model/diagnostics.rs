@@ -56,28 +56,34 @@ pub(super) fn disagreements(
     if informed.iter().all(|site| fused.terms(*site) == SiteTerms::COMMON) {
         return kinds;
     }
-    let moments = |means: Vec<f64>| {
+    let moments = |means: &[f64]| {
         let level = means.iter().sum::<f64>() / means.len() as f64;
         (level, means.iter().map(|mean| (mean - level).powi(2)).sum::<f64>() / means.len() as f64)
     };
     let means = fused.means_of_each(&Vec::from_iter(informed.iter().copied().map(Some)), features);
-    let (levels, variations): (Vec<f64>, Vec<f64>) = means.into_iter().map(moments).unzip();
-    let [typical_level, variation] = [&levels, &variations].map(|all| median(all).unwrap_or(0.0));
-    // Under warps of their own, the sites' values all have the same level and scale.
-    let unwarped =
-        Option::<Vec<_>>::from_iter(informed.iter().map(|site| fused.level_and_spread(*site)));
-    let typical_unwarped = [0, 1].map(|part| {
-        median(&Vec::from_iter(unwarped.iter().flatten().map(|own| own[part]))).unwrap_or(0.0)
-    });
-    let offset_and_scale = |position: usize| match &unwarped {
-        Some(all) => {
-            let [level, spread] = all[position];
-            ((level - typical_unwarped[0]) / typical_unwarped[1], spread / typical_unwarped[1])
-        }
-        None => (
-            (levels[position] - typical_level) / variation.sqrt(),
-            fused.terms(informed[position]).scale(),
-        ),
+    // A warp of its own gives a site a typical level and scale, so then the outcome's units are compared.
+    let has_own_warps = fused.hyperparameters().own_warps;
+    let in_units = |(means, site): (&Vec<f64>, &usize)| {
+        let transform = fused.transform(Some(*site));
+        let mut results = Vec::from_iter(means.iter().map(|mean| transform.invert(*mean)));
+        results.sort_by(f64::total_cmp);
+        // Quartiles, since a warp's inverse makes a long tail.
+        let [low, middle, high] = [1, 2, 3].map(|quarter| results[quarter * results.len() / 4]);
+        (middle, high - low)
+    };
+    let (mut levels, variations): (Vec<f64>, Vec<f64>) =
+        means.iter().map(|own| moments(own)).unzip();
+    let variation = median(&variations).unwrap_or(0.0);
+    let mut spreads = Vec::new();
+    if has_own_warps {
+        (levels, spreads) = means.iter().zip(&informed).map(in_units).unzip();
+    }
+    let (typical_level, typical_spread) =
+        (median(&levels).unwrap_or(0.0), median(&spreads).unwrap_or(variation.sqrt()));
+    let offset_and_scale = |position: usize| {
+        let own = spreads.get(position).map(|spread| spread / typical_spread);
+        let scale = own.unwrap_or(fused.terms(informed[position]).scale());
+        ((levels[position] - typical_level) / typical_spread, scale)
     };
     let is_strict =
         are_mostly_equal(&Vec::from_iter(informed.iter().map(|site| fused.terms(*site))));

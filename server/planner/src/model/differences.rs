@@ -98,6 +98,17 @@ pub(super) fn all_differing<'a>(equal: &Fit<'a>) -> Option<Fit<'a>> {
     Some(with_likeness(EXPECTED_LIKENESS)?.or(slight.flatten()))
 }
 
+/// A start under the kernel and the warp of `fit`, at which the sites that differ in `model` take warps of
+/// their own. That gives them a typical level and scale.
+pub(super) fn with_own_warps<'a>(fit: &Fit<'a>, model: &Hyperparameters) -> Option<Fit<'a>> {
+    let restated = |terms: &SiteTerms| match terms.likeness {
+        Some(_) => SiteTerms { likeness: terms.likeness, ..typical_terms(model) },
+        None => *terms,
+    };
+    let (sites, likeness) = (model.sites.iter().map(restated).collect(), model.likeness);
+    fit.under(Hyperparameters { sites, likeness, own_warps: true, ..fit.model.clone() })
+}
+
 /// The constant mean that one site's results have alone, and their signal variance unless they are all
 /// the same.
 fn on_its_own(equal: &Fit<'_>, position: usize) -> Option<(f64, Option<f64>)> {
@@ -106,8 +117,8 @@ fn on_its_own(equal: &Fit<'_>, position: usize) -> Option<(f64, Option<f64>)> {
     let detail = block(&group.detail, &group.rows[position]) * model.detail();
     let own = site.own_covariance(model, &SiteTerms::COMMON, signal.clone());
     let factor = Cholesky::with_growing_jitter(&(signal + detail + own), 1e-12)?;
-    let [ones, values] =
-        [&site.mean_loadings, &site.warped[model.warp].values].map(|at| factor.whiten(at.clone()));
+    let [ones, values] = [&site.mean_loadings, &site.under(model, &typical_terms(model)).values]
+        .map(|at| factor.whiten(at.clone()));
     let level = ones.dot(&values) / ones.norm_squared();
     let variance = (values - ones * level).norm_squared() / (site.count() as f64 - 1.0);
     Some((level, Some(variance).filter(|at| at.is_normal() && !group.are_flat[position])))

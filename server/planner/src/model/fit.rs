@@ -10,7 +10,7 @@ use cokg_math::method::Objectives;
 use cokg_math::prior::{LOG_NOISE_RATIO, SharedPrior};
 use rayon::prelude::*;
 
-use super::differences::{all_differing, log_odds, only_outliers_differing};
+use super::differences::{all_differing, log_odds, only_outliers_differing, with_own_warps};
 use super::hyperparameters::{GREATEST_NUGGET, Hyperparameters, Repeatability};
 use super::hyperprior::{EXPECTED_LIKENESS, typical_terms};
 use super::likelihood::Group;
@@ -39,6 +39,7 @@ impl Pool {
         let nugget = prior.pooling.as_ref().map(|pooling| pooling.detail + pooling.noise);
         let model = Hyperparameters {
             warp: 0,
+            own_warps: false,
             kernel: self.requested.clone(),
             variance: self.typical_variance,
             nugget: nugget.unwrap_or(LOG_NOISE_RATIO.exp()).min(GREATEST_NUGGET),
@@ -169,19 +170,41 @@ impl<'a> Fit<'a> {
             fits.extend(few.into_iter().map(|fit| fit.optimise(warps)).chain([all]));
         }
         fits.extend(rivals);
-        // Sites with warps of their own cannot be equal.
-        let own = self.group.pool.own_warps_position().and_then(|own| start_from(own..own + 1));
-        fits.extend(own.and_then(|(start, warps)| differing(&start, &warps)));
+        if self.group.pool.has_own_warps() {
+            // No site is left under the common warp if all differ, so one start will do for that.
+            let all = starts.first().and_then(|(start, _)| with_own_warps(start, &start.model));
+            let all = all.and_then(|start| differing(&start, &(0..1)));
+            let few = fits.iter().filter(|fit| fit.has_exceptions());
+            let few = few.max_by(|a, b| a.log_posterior.total_cmp(&b.log_posterior));
+            let optimised = |(start, warps): &(Self, Range<usize>)| {
+                Some(with_own_warps(start, &few?.model)?.with_best_of(warps)?.optimise(warps))
+            };
+            let few = Vec::from_iter(starts.iter().filter_map(optimised));
+            fits.extend(few.into_iter().chain(all));
+        }
         likeliest(fits, objectives, 0.0)
+    }
+
+    /// Whether some sites have functions of their own, and others have not.
+    fn has_exceptions(&self) -> bool {
+        let sites = &self.model.sites;
+        sites.iter().any(|terms| terms.likeness.is_some()) && !do_all_differ(sites)
     }
 
     /// The sites' terms under this start's prior, which another group has set.
     fn with_site_terms(self, objectives: Option<Objectives>, against: f64) -> Hyperparameters {
-        let all = all_differing(&self).map(|fit| fit.climb(Scope::Sites).climb(Scope::Sites));
+        // Warps of their own would hide which sites are exceptions, so those are found first.
+        let defers_own_warps = self.model.own_warps && objectives != Some(Objectives::Related);
+        let (equal, own_warps) = (self.model.clone(), self.model.own_warps && !defers_own_warps);
+        let start = self.under(Hyperparameters { own_warps, ..equal.clone() }).unwrap_or(self);
+        let all = all_differing(&start).map(|fit| fit.climb(Scope::Sites).climb(Scope::Sites));
         let few = all.iter().flat_map(|all| only_outliers_differing(all, objectives));
-        let (few, equal) =
-            (Vec::from_iter(few.map(|fit| fit.climb(Scope::Sites))), self.model.clone());
-        let fits = [self].into_iter().chain(few).chain(all);
+        let few = Vec::from_iter(few.map(|fit| fit.climb(Scope::Sites)));
+        let finished = |fit: Self| match defers_own_warps {
+            true => Some(with_own_warps(&fit, &fit.model)?.climb(Scope::Sites)),
+            false => Some(fit),
+        };
+        let fits = [start].into_iter().chain(few).chain(all).filter_map(finished);
         likeliest(fits.collect(), objectives, against).unwrap_or(equal)
     }
 

@@ -48,9 +48,8 @@ struct Member {
     terms: SiteTerms,
     noise: f64,
     transform: Transform,
-    /// Under a warp of its own: the level and the spread of its unwarped results, and how many of their
-    /// units one of the model's typically stands for.
-    in_units: Option<[f64; 3]>,
+    /// Under a warp of its own: how many of the outcome's units one of the model's typically stands for.
+    unit: Option<f64>,
     /// It is `None` if the site has the common objective.
     own: Option<OwnPart>,
 }
@@ -80,14 +79,12 @@ impl Fused {
             true => typical_terms(&model),
             false => SiteTerms::COMMON,
         };
-        let has_own_warps = pool.own_warps_position() == Some(model.warp);
-        let warp = model.warp.checked_sub(1).and_then(|index| pool.warps.get(index).copied());
-        let first_own = pool.own_warps.values().next().filter(|_| has_own_warps);
-        let transform = first_own.map_or(warp.into(), |own| own.transform);
+        let transform = model.warp.checked_sub(1).map(|index| pool.warps[index]).into();
         let member = |site: usize| {
-            let own_warp = pool.own_warps.get(&site).filter(|_| has_own_warps);
             let at = informed.binary_search_by_key(&site, |(own, _)| own.site).ok();
             let terms = at.map_or(newcomer, |at| informed[at].1);
+            let own_warp = at.filter(|_| model.has_own_warp(&terms));
+            let own_warp = own_warp.map(|at| &informed[at].0.own_warped[model.warp]);
             let noise = at.map(|at| informed[at].0.next_noise(&model, &terms));
             let own = || {
                 let observations = at.and_then(|at| whitened[at].0.clone());
@@ -98,9 +95,8 @@ impl Fused {
             Member {
                 terms,
                 noise,
-                transform: own_warp.map_or(transform, |own| own.transform),
-                in_units: own_warp
-                    .map(|own| [own.level, own.spread, (-own.warped.log_slope).exp()]),
+                transform: own_warp.map_or(transform, |own| own.0),
+                unit: own_warp.map(|own| (-own.1.log_slope).exp()),
                 own: terms.has_own_objective().then(own),
             }
         };
@@ -127,19 +123,12 @@ impl Fused {
             self.functionals = (self.mixture.len() > 1).then(|| Functionals::all(&self.common));
         }
         // No site's own warp suits a mean of several sites, which is therefore only scaled.
-        let unit =
-            |(site, weight): &(usize, f64)| Some(weight / total * self.sites[*site].in_units?[2]);
+        let unit = |(site, weight): &(usize, f64)| Some(weight / total * self.sites[*site].unit?);
         match (weights, weights.iter().map(unit).sum()) {
             ([(only, _)], _) => self.transform = self.sites[*only].transform,
             ([_, ..], Some(scale)) => self.transform = Transform { warp: None, offset: 0.0, scale },
             _ => {}
         }
-    }
-
-    /// The level and the spread of a site's unwarped results, if it has a warp of its own. Its terms then
-    /// say nothing of either.
-    pub fn level_and_spread(&self, site: usize) -> Option<[f64; 2]> {
-        self.sites[site].in_units.map(|[level, spread, _]| [level, spread])
     }
 
     pub fn hyperparameters(&self) -> &Hyperparameters {

@@ -47,9 +47,10 @@ impl Repeatability {
 /// All that the fused model assumes.
 #[derive(Clone, Debug)]
 pub(crate) struct Hyperparameters {
-    /// 0 for no warp, and otherwise one more than a position among the request's warps. The position after
-    /// those stands for each site's own warp.
+    /// 0 for no warp, and otherwise one more than a position among the request's warps.
     pub warp: usize,
+    /// Whether the sites that have functions of their own take warps of their own in place of that.
+    pub own_warps: bool,
     /// The smooth signal's kernel, with variance 1.
     pub kernel: Kernel,
     /// The signal's variance, in warped units.
@@ -77,6 +78,11 @@ impl Hyperparameters {
     /// in those units too.
     pub fn noise(&self, terms: &SiteTerms) -> f64 {
         terms.noisiness() * terms.scale().powi(2) * (self.noise_share() * self.nugget + LEAST_NOISE)
+    }
+
+    /// Whether a site with these terms takes a warp of its own.
+    pub fn has_own_warp(&self, terms: &SiteTerms) -> bool {
+        self.own_warps && terms.likeness.is_some()
     }
 
     /// The variance of the detail.

@@ -10,6 +10,7 @@ use cokg_math::linalg::Factor::{Plain, Transposed};
 use cokg_math::linalg::{Cholesky, Matrix, Vector, add_scaled, product};
 
 use super::hyperparameters::Hyperparameters;
+use super::own_warp::AGAINST_OWN_WARP;
 use super::pool::Pool;
 use super::pseudo_observations::PseudoObservations;
 use super::site_terms::SiteTerms;
@@ -93,8 +94,7 @@ impl<'a> Group<'a> {
     pub fn new(pool: &'a Pool, sites: Vec<&'a PseudoObservations>, anchors: usize) -> Self {
         let count = sites.iter().map(|site| site.count()).sum();
         let mut loadings = Matrix::zeros(pool.inducing.nrows(), count);
-        let mut columns =
-            Matrix::zeros(count, 2 + pool.own_warps_position().unwrap_or(pool.warps.len()));
+        let mut columns = Matrix::zeros(count, 2 + pool.warps.len());
         let mut rows: Vec<Range<usize>> = Vec::new();
         for site in &sites {
             let first = rows.last().map_or(0, |last| last.end);
@@ -115,14 +115,26 @@ impl<'a> Group<'a> {
         self.anchors == 0
     }
 
-    /// The log odds against a warp.
-    pub fn against_warp(&self, warp: usize) -> f64 {
-        let own = self.sites.iter().map(|site| self.pool.own_warps[&site.site].against());
-        match warp {
-            0 => 0.0,
-            _ if self.pool.own_warps_position() == Some(warp) => AGAINST_WARP + own.sum::<f64>(),
-            _ => AGAINST_WARP,
+    /// The log odds against a model's warps.
+    pub fn against_warps(&self, model: &Hyperparameters) -> f64 {
+        let is_warped = |(site, terms): &(&&PseudoObservations, &SiteTerms)| {
+            model.has_own_warp(terms) && site.own_warped[0].0.warp.is_some()
+        };
+        let own = self.sites.iter().zip(&model.sites).filter(is_warped).count();
+        AGAINST_OWN_WARP * own as f64
+            + if model.warp > 0 || model.own_warps { AGAINST_WARP } else { 0.0 }
+    }
+
+    /// The loadings on the constant mean, and then the values that a model has under each common warp.
+    fn columns_under(&self, model: &Hyperparameters) -> Matrix {
+        let mut columns = self.columns.clone();
+        let each = self.sites.iter().zip(&self.rows).zip(&model.sites);
+        for ((site, rows), _) in each.filter(|(_, terms)| model.has_own_warp(terms)) {
+            for (warp, (_, own)) in site.own_warped.iter().enumerate() {
+                columns.view_mut((rows.start, 1 + warp), own.values.shape()).copy_from(&own.values);
+            }
         }
+        columns
     }
 
     /// The observations' covariance from the smooth signal. It is the costly part, and depends on
@@ -186,16 +198,10 @@ impl<'a> Group<'a> {
         })
     }
 
-    /// Each site that has repeats, with the variance of its noise.
-    fn repeaters(&self, model: &Hyperparameters) -> Vec<(&PseudoObservations, f64)> {
-        let sites = self.sites.iter().zip(&model.sites).filter(|(site, _)| site.repeats > 0);
-        sites.map(|(site, terms)| (*site, site.noise_variance(model, terms))).collect()
-    }
-
     /// `None` if rounding leaves the covariance indefinite.
     pub fn likelihood(&self, model: &Hyperparameters, smooth: &Matrix) -> Option<Likelihood> {
         let factor = Cholesky::new(self.covariance(model, smooth), 0.0)?;
-        let whitened = factor.whiten(self.columns.clone());
+        let whitened = factor.whiten(self.columns_under(model));
         let mut mean_direction: Matrix = whitened.columns(0, 1).into();
         let mut log_determinant =
             factor.log_determinant() + 2.0 * mean_direction.normalize_mut().ln();
@@ -203,17 +209,18 @@ impl<'a> Group<'a> {
         residuals -= &mean_direction * mean_direction.tr_mul(&residuals);
         let mut squares: Vec<f64> =
             residuals.column_iter().map(|part| part.norm_squared()).collect();
-        for (site, noise) in self.repeaters(model) {
-            squares.iter_mut().zip(&site.warped).for_each(|(sum, at)| *sum += at.scatter / noise);
-            log_determinant += site.repeats as f64 * noise.ln();
-        }
         let size = |site: &PseudoObservations| (site.count() + site.repeats) as f64;
         let total: f64 = self.sites.iter().map(|site| size(site)).sum();
         let (freedom, mut log_jacobians) = (total - 1.0, vec![0.0; squares.len()]);
-        for site in &self.sites {
-            for (sum, under) in log_jacobians.iter_mut().zip(&site.warped) {
-                *sum += size(site) * freedom / total * under.log_slope;
+        for (site, terms) in self.sites.iter().zip(&model.sites) {
+            let noise = site.noise_variance(model, terms);
+            for warp in 0..squares.len() {
+                let under = site.under_warp(warp, model, terms);
+                log_jacobians[warp] += size(site) * freedom / total * under.log_slope;
+                squares[warp] += if site.repeats > 0 { under.scatter / noise } else { 0.0 };
             }
+            log_determinant +=
+                if site.repeats > 0 { site.repeats as f64 * noise.ln() } else { 0.0 };
         }
         let finite = log_determinant.is_finite() && squares.iter().all(|sum| sum.is_finite());
         (finite && freedom > 0.0).then_some(Likelihood {

@@ -59,7 +59,7 @@ impl<'a> Fit<'a> {
         let log_posterior = likelihood.at(model.warp, model.variance)
             + log_prior(group, &model).0
             + model.repeatability.log_prior()
-            - group.against_warp(model.warp);
+            - group.against_warps(&model);
         Some(Self { group, model, smooth, likelihood: Arc::new(likelihood), log_posterior })
     }
 

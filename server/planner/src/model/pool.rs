@@ -1,7 +1,5 @@
 //! The pseudo-observations of all sites, through one set of inducing points.
 
-use std::collections::BTreeMap;
-
 use cokg_math::kernel::{Family, Kernel};
 use cokg_math::linalg::{Matrix, median};
 use cokg_math::posterior::PriorUpdate;
@@ -12,7 +10,7 @@ use tracing::debug_span;
 
 use super::carry::carry_to_warps;
 use super::main_effects::MainEffects;
-use super::own_warp::OwnWarp;
+use super::own_warp::{OwnWarp, moments, typical_moments};
 use super::pseudo_observations::PseudoObservations;
 use crate::round::{Report, Round};
 
@@ -46,8 +44,6 @@ pub(super) struct Pool {
     pub origin: f64,
     /// The request's warps, or none if some site's agent is too old to apply them.
     pub warps: Vec<Warp>,
-    /// Each site's own warp, by its position in the round. It is empty unless some site was offered one.
-    pub own_warps: BTreeMap<usize, OwnWarp>,
     /// A typical site's own estimate of the signal's variance.
     pub typical_variance: f64,
 }
@@ -86,16 +82,24 @@ impl Pool {
             let (mut own, asked) =
                 (PseudoObservations::new(site, &reports[site], inducing, origin)?, asked_of(site)?);
             let noise = reports[site].posterior.noise_variance / update.kernel.variance;
-            let own_warp = has_own_warps
-                .then(|| OwnWarp::choose(&own, asked, noise, origin, typical_variance.sqrt()));
+            let own_warp =
+                has_own_warps.then(|| OwnWarp::choose(&own, asked, &moments(&own, noise)));
             if !asked.starts_with(warps) {
                 carry_to_warps(&mut own, update, inducing, origin, [asked, warps])?;
             }
             own.warped.truncate(1 + warps.len());
-            own.warped.extend(own_warp.iter().map(|own| own.warped.clone()));
-            Some((own, own_warp.map(|own| (site, own))))
+            let own_warp = own_warp.map(|warp| (warp, moments(&own, noise)));
+            Some((own, own_warp))
         };
-        let (sites, own_warps): (_, Vec<_>) = updates.par_iter().filter_map(observe).unzip();
+        let (mut sites, own_warps): (Vec<_>, Vec<_>) =
+            updates.par_iter().filter_map(observe).unzip();
+        let proper = sites.iter().zip(own_warps.iter().flatten()).filter(|(site, _)| !site.is_lent);
+        if let Some(typical) =
+            typical_moments(&Vec::from_iter(proper.map(|(_, own)| &own.1)), 1 + warps.len())
+        {
+            let each = sites.iter_mut().zip(own_warps.into_iter().flatten());
+            each.for_each(|(site, (own, _))| own.give_to(site, &typical, origin));
+        }
         let pool = Self {
             stuck: Vec::new(),
             is_discrete: round.method.space.size().is_some(),
@@ -104,7 +108,6 @@ impl Pool {
             main_effects: MainEffects::of(&round.method.space),
             inducing: first.candidates.features().select_rows(inducing),
             sites,
-            own_warps: own_warps.into_iter().flatten().collect(),
             origin,
             warps: warps.to_vec(),
             typical_variance,
@@ -122,10 +125,9 @@ impl Pool {
         self
     }
 
-    /// What stands for each site's own warp in [`Hyperparameters::warp`](super::hyperparameters::Hyperparameters::warp),
-    /// if sites have any.
-    pub fn own_warps_position(&self) -> Option<usize> {
-        (!self.own_warps.is_empty()).then_some(1 + self.warps.len())
+    /// Whether the sites may take warps of their own. They may once some site has been offered any.
+    pub fn has_own_warps(&self) -> bool {
+        self.sites.iter().any(|site| !site.own_warped.is_empty())
     }
 
     /// With no more observations than a fit needs.

@@ -9,6 +9,7 @@ use cokg_math::posterior::OwnErrors;
 
 use super::hyperparameters::Hyperparameters;
 use super::site_terms::SiteTerms;
+use super::transform::Transform;
 use crate::round::Report;
 
 /// Covers the rounding in an observation's variance, which is 1 under the site's own prior.
@@ -69,6 +70,9 @@ pub(super) struct PseudoObservations {
     pub mean_loadings: Matrix,
     /// First under no warp, and then under each that the site applied.
     pub warped: Vec<Warped>,
+    /// Empty, or for each of those: the same under the site's own warp, with the level and the scale that
+    /// a typical site has under that one.
+    pub own_warped: Vec<(Transform, Warped)>,
     /// The covariance of what the objective adds away from the inducing points, per unit of signal
     /// variance.
     residual: Matrix,
@@ -115,6 +119,7 @@ impl PseudoObservations {
             loadings: prior.factor()?.back_substitute(whitened),
             mean_loadings,
             warped: vec![plain],
+            own_warped: Vec::new(),
             // Without a refit, noise cannot be told from the residual. Both stay as the site has them.
             residual: Matrix::zeros(count, count),
             noise: unexplained,
@@ -173,22 +178,33 @@ impl PseudoObservations {
         self.loadings = self.loadings.select_columns(&kept);
         self.mean_loadings = self.mean_loadings.select_rows(&kept);
         (self.residual, self.noise) = (block(&self.residual), block(&self.noise));
-        for under in &mut self.warped {
+        for under in self.warped.iter_mut().chain(self.own_warped.iter_mut().map(|own| &mut own.1))
+        {
             (under.values, under.errors) =
                 (under.values.select_rows(&kept), under.errors.as_ref().map(block));
         }
     }
 
+    /// The observations as a model sees them, under the common warp at this position or the site's own.
+    pub fn under_warp(&self, warp: usize, model: &Hyperparameters, terms: &SiteTerms) -> &Warped {
+        if model.has_own_warp(terms) { &self.own_warped[warp].1 } else { &self.warped[warp] }
+    }
+
+    /// The same under the model's warp.
+    pub fn under(&self, model: &Hyperparameters, terms: &SiteTerms) -> &Warped {
+        self.under_warp(model.warp, model, terms)
+    }
+
     /// The variance of the noise that all of the site's results have, as a share of the signal's.
     pub fn noise_variance(&self, model: &Hyperparameters, terms: &SiteTerms) -> f64 {
-        let known = self.known_noise * (2.0 * self.warped[model.warp].log_slope).exp();
+        let known = self.known_noise * (2.0 * self.under(model, terms).log_slope).exp();
         known / model.variance + if self.stated_noise.is_none() { model.noise(terms) } else { 0.0 }
     }
 
     /// The variance of the noise on the site's next result, in warped units.
     pub fn next_noise(&self, model: &Hyperparameters, terms: &SiteTerms) -> f64 {
         let fitted = model.variance * self.noise_variance(model, terms);
-        self.stated_noise.unwrap_or(fitted + self.warped[model.warp].expected_error)
+        self.stated_noise.unwrap_or(fitted + self.under(model, terms).expected_error)
     }
 
     pub fn own_variances(&self, model: &Hyperparameters, terms: &SiteTerms) -> OwnVariances {
@@ -221,7 +237,7 @@ impl PseudoObservations {
     ) -> Matrix {
         let variances = self.own_variances(model, terms);
         let mut total = self.covariance_from(&variances, signal);
-        if let Some(errors) = &self.warped[model.warp].errors {
+        if let Some(errors) = &self.under(model, terms).errors {
             add_scaled(total.as_mut_slice(), model.variance.recip(), errors.as_slice());
         }
         let jitter = JITTER * variances.residual

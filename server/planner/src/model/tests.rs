@@ -249,6 +249,7 @@ fn kernel(family: Family, length_scales: [f64; 2]) -> Kernel {
 /// Hyperparameters that share nothing with the survey's.
 fn models() -> [Hyperparameters; 3] {
     let plain = Hyperparameters {
+        own_warps: false,
         warp: 0,
         kernel: kernel(Family::Matern52, [0.3, 0.7]),
         variance: 1.5,
