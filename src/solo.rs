@@ -90,8 +90,13 @@ impl Solo {
         history.evaluations.extend(pending.iter().map(|at| evaluation(at.clone(), State::Pending)));
         let (method, request, reports) =
             (self.method.clone(), self.request.clone(), self.reports(number)?);
-        let site =
-            planner::Site { name: SITE.into(), by_hand: false, request: request.clone(), reports };
+        let site = planner::Site {
+            name: SITE.into(),
+            by_hand: false,
+            differed: 0,
+            request: request.clone(),
+            reports,
+        };
         let (sites, slots, tolerances) = (vec![site], vec![0; count], Tolerances::DEFAULT);
         let mut plan = Round { method, number, request, sites, slots, history, tolerances }.plan();
         self.history.renew(plan.answer.points());

@@ -1,10 +1,7 @@
 //! Sites that leave, fall silent, run out of budget or come late. No answer forgets them in silence.
 
 use cokg::{Answer, Outcome};
-use cokg_agent::{Noise, Privacy, Settings, Site, Step, Surprise};
-use cokg_common::posterior::Covariance;
-use cokg_common::protocol::Instruction;
-use cokg_common::wire::{decode_report, encode_posterior};
+use cokg_agent::{Noise, Privacy, Settings, Site, Surprise};
 use rayon::prelude::*;
 
 use crate::campaign::{Campaign, name};
@@ -195,27 +192,10 @@ fn a_point_that_is_held_at_the_end_is_named_and_then_taken_in_unless_the_coordin
 #[test]
 fn pooling_resumes_once_a_site_stops_sending_dense_posteriors_or_leaves() {
     let mut campaign = Campaign::new(&on_the_square("agents = 2\ncandidates = { adaptive = 32 }"));
-    let brief = campaign.coordinator.study().brief.clone();
     let round_with_dense_report = |campaign: &mut Campaign| {
-        campaign.work(0, |at| bowl(0, at));
-        let progress = campaign.sites[1].progress();
-        let mut told = campaign.coordinator.next(&name(1), progress).unwrap();
-        if let Instruction::Evaluate(batch) = told {
-            campaign.sites[1].take(batch).unwrap();
-            campaign.sites[1].finish(Outcome::FAILED, &[]).unwrap();
-            told = campaign.coordinator.next(&name(1), campaign.sites[1].progress()).unwrap();
-        }
-        let Instruction::Survey(survey) = told.clone() else { panic!("{told:?}") };
-        let Step::Report(mut report) = campaign.sites[1].follow(told.to_wire(&brief)).unwrap()
-        else {
-            panic!()
-        };
-        let mut posterior = decode_report(*report.clone(), &brief, &survey).unwrap().remove(0);
-        let all = Vec::from_iter(0..posterior.mean.len());
-        posterior.covariance = Covariance::Dense(posterior.covariance.among(&all));
-        report.posterior = Some(encode_posterior(&posterior, brief.goal));
-        campaign.coordinator.report(&name(1), *report).unwrap();
-        assert!(campaign.close());
+        campaign.dense_site = Some(1);
+        campaign.run(&[0, 1], 1, bowl);
+        campaign.dense_site = None;
     };
     let pools = |campaign: &Campaign| {
         !serde_json::json!(campaign.coordinator.ledger())["prior"]["pooling"].is_null()
@@ -319,8 +299,12 @@ fn a_deadline_ends_the_wait_for_a_site_that_is_away_and_a_stray_site_is_not_wait
 
 #[test]
 fn a_site_that_withdraws_while_the_last_round_is_planned_is_not_in_the_answer() {
-    let (mut campaign, objective, find) = after_a_find("");
-    campaign.run(&[0, 1], 4, &objective);
+    let (mut campaign, found, find) = after_a_find("");
+    // The first site may be sent to try the find too, and must not then have the second's result.
+    let objective = |site, at: &[f64]| {
+        if site == 0 && at == find { Outcome::value(46.5) } else { found(site, at) }
+    };
+    campaign.run(&[0, 1], 4, objective);
     (0..2).for_each(|site| campaign.work(site, |at| objective(site, at)));
     let round = campaign.coordinator.advance(std::time::Duration::ZERO).plan.unwrap();
     let plan = round.plan();

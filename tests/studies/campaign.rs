@@ -6,6 +6,9 @@ use std::time::Duration;
 
 use cokg::{Answer, Outcome, SiteName, Study};
 use cokg_agent::{Settings, Site, Step, Store};
+use cokg_common::posterior::Covariance;
+use cokg_common::protocol::Instruction;
+use cokg_common::wire::{decode_report, encode_posterior};
 use cokg_server::rounds::{Coordinator, Ledger};
 
 pub struct Campaign {
@@ -13,6 +16,8 @@ pub struct Campaign {
     pub sites: Vec<Site>,
     /// Every point that was evaluated, with its site and its round.
     pub evaluations: Vec<(usize, Option<u32>, Vec<f64>)>,
+    /// The site that sends its posterior entry by entry, as another program might.
+    pub dense_site: Option<usize>,
     now: Duration,
 }
 
@@ -36,8 +41,13 @@ impl Campaign {
             Site::open(Store::in_memory().unwrap(), settings).unwrap()
         };
         let sites = (0..study.agents).map(open).collect();
-        let mut campaign =
-            Self { coordinator, sites, evaluations: Vec::new(), now: Duration::ZERO };
+        let mut campaign = Self {
+            coordinator,
+            sites,
+            evaluations: Vec::new(),
+            dense_site: None,
+            now: Duration::ZERO,
+        };
         (0..study.agents).for_each(|site| campaign.join(site));
         campaign
     }
@@ -58,9 +68,24 @@ impl Campaign {
     pub fn call(&mut self, site: usize) -> Option<Answer> {
         loop {
             let told = self.coordinator.next(&name(site), self.sites[site].progress()).unwrap();
-            match self.sites[site].follow(told.to_wire(&self.coordinator.study().brief)).unwrap() {
+            match self.sites[site]
+                .follow(told.clone().to_wire(&self.coordinator.study().brief))
+                .unwrap()
+            {
                 Step::Offered(batch) => self.sites[site].take(batch).unwrap(),
-                Step::Report(report) => self.coordinator.report(&name(site), *report).unwrap(),
+                Step::Report(mut report) => {
+                    if let (Instruction::Survey(survey), true) =
+                        (told, self.dense_site == Some(site))
+                    {
+                        let brief = &self.coordinator.study().brief;
+                        let mut posterior =
+                            decode_report(*report.clone(), brief, &survey).unwrap().remove(0);
+                        let all = Vec::from_iter(0..posterior.mean.len());
+                        posterior.covariance = Covariance::Dense(posterior.covariance.among(&all));
+                        report.posterior = Some(encode_posterior(&posterior, brief.goal));
+                    }
+                    self.coordinator.report(&name(site), *report).unwrap()
+                }
                 Step::Wait { .. } => return None,
                 Step::Done(answer) => return Some(answer),
             }

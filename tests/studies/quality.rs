@@ -1,15 +1,15 @@
 //! Regret over seeds, and what the default tolerances cost.
 
-use std::sync::Arc;
-
-use cokg::Study;
 use cokg::problems::Function;
 use cokg::simulation::{Arm, Conditions, Problem, Trial};
+use cokg::{Outcome, Study};
 use cokg_agent::{Noise, Privacy, Surprise};
-use cokg_common::posterior::Covariance;
+use cokg_common::random::generator;
 use cokg_server::planner::{Plan, Round, Tolerances};
+use rand::RngExt;
 use rayon::prelude::*;
 
+use crate::campaign::Campaign;
 use crate::harness::SQUARE;
 
 fn setting(function: &str, settings: &str) -> (Study, Problem) {
@@ -101,21 +101,15 @@ fn collaboration_beats_working_alone() {
 #[test]
 fn the_answer_reaches_the_optimum_beside_a_site_that_sends_dense_reports() {
     let distance = |at: &[f64]| f64::hypot(at[0] - 0.4, at[1] - 0.4);
-    let problem = Problem::formulas(move |at| vec![distance(at).powi(2)]).with_noise(1e-5);
     let miss = |seed: u32| {
         let study = format!("goal = 'minimize'\nagents = 3\nrounds = 8\nseed = {seed}\n{SQUARE}");
-        let mut trial =
-            Trial::new(study.parse().unwrap(), &problem, Conditions::default()).unwrap();
-        let mut answer = Vec::new();
-        while let Some(mut round) = trial.gather().unwrap() {
-            let posterior = Arc::make_mut(&mut round.sites[0].reports[0].posterior);
-            let all = Vec::from_iter(0..posterior.mean.len());
-            posterior.covariance = Covariance::Dense(posterior.covariance.among(&all));
-            let plan = round.plan();
-            answer.clone_from(&plan.answer.point);
-            trial.adopt(plan);
-        }
-        distance(&answer)
+        let (mut campaign, mut rng) = (Campaign::new(&study), generator(seed.into(), "noise", 0));
+        campaign.dense_site = Some(0);
+        let answer = campaign.finish(|_, at| {
+            let noise: f64 = rng.sample(rand_distr::StandardNormal);
+            Outcome::value(distance(at).powi(2) + 1e-5_f64.sqrt() * noise)
+        });
+        distance(&answer.point)
     };
     let misses: Vec<f64> = (1..=6).into_par_iter().map(miss).collect();
     assert!(misses.iter().sum::<f64>() / 6.0 < 0.02, "{misses:?}");

@@ -58,9 +58,6 @@ pub struct History {
     pub evaluations: Vec<Evaluation>,
     /// A digest of each older point, in a study that must never assign a point twice.
     pub dropped: BTreeSet<u64>,
-    /// The outcomes in which the last plan took every site to have an objective of its own.
-    #[serde(default)]
-    pub differing: OutcomeSet,
 }
 
 impl History {

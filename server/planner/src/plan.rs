@@ -50,8 +50,8 @@ pub struct Finding {
     /// If the sites that the answer is for differ: the share of a typical one's variation that is
     /// common to all.
     pub common_share: Option<f64>,
-    /// Whether every site has an objective of its own.
-    pub do_all_differ: bool,
+    /// For each site, whether it has a function of its own. It is empty if sites work alone.
+    pub differs: Vec<bool>,
     /// Whether there are several results, and all are the same.
     pub is_flat: bool,
     /// The model for the page. A model of a single site would give that site's results away, so it is left out.
@@ -169,7 +169,7 @@ impl Finding {
             disagreements: model.sites.iter().map(|site| site.disagreement).collect(),
             leaves_out_sites: model.sites.iter().any(|site| site.is_left_out),
             common_share: model.common_share(),
-            do_all_differ: model.do_all_differ(),
+            differs: (0..model.sites.len()).map(|site| model.has_own_function(site)).collect(),
             is_flat: model.is_flat && model.results > 1,
             surrogate: (contributors > 1).then(|| model.surrogate.clone()),
         }

@@ -8,7 +8,7 @@ use cokg_math::method::{Method, Strategy};
 use cokg_math::posterior::{Posterior, Refit};
 use cokg_math::prior::SharedPrior;
 
-use crate::history::History;
+use crate::history::{History, OutcomeSet};
 use crate::tolerances::Tolerances;
 
 /// What sites are asked to report on.
@@ -65,6 +65,8 @@ pub struct Site {
     pub name: String,
     /// Whether a person sets its points, so that they should have few digits.
     pub by_hand: bool,
+    /// The outcomes in which the last plan took it to have a function of its own.
+    pub differed: OutcomeSet,
     /// What the reports answer. For a site that is away, that is an earlier round's request.
     pub request: Request,
     /// One for each outcome.

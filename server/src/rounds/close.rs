@@ -65,7 +65,8 @@ impl Coordinator {
         let is_last = self.ledger.done || self.ledger.round > self.ledger.rounds;
         let (mut names, mut sites, mut rooms) = (Vec::new(), Vec::new(), Vec::new());
         for (name, last) in &self.last_reports {
-            let (turn, site) = (&self.turns[name], last.clone());
+            let differed = self.ledger.seats[name].differs;
+            let (turn, site) = (&self.turns[name], Site { differed, ..last.clone() });
             if turn.sent().is_none() && !self.can_stand_in(&site) {
                 continue;
             }
@@ -109,7 +110,9 @@ impl Coordinator {
             let kind = |finding: &Finding| finding.disagreements.get(position).copied().flatten();
             let mut kinds: Vec<_> = plan.findings.iter().map(kind).collect();
             kinds.truncate(kinds.iter().rposition(Option::is_some).map_or(0, |last| last + 1));
-            self.ledger.seats.entry(site.clone()).or_default().disagreements = kinds;
+            let differs = |finding: &Finding| finding.differs.get(position) == Some(&true);
+            let seat = self.ledger.seats.entry(site.clone()).or_default();
+            (seat.disagreements, seat.differs) = (kinds, outcomes_where(&plan.findings, differs));
         }
         self.ledger.history.renew(plan.answer.points());
         let mut answer = self.answer_with_warnings(&plan, &roster.sites);
@@ -182,7 +185,6 @@ impl Coordinator {
             let steps = 100.0 * finding.common_share? / f64::from(PERCENT_STEP);
             Some((name.to_owned(), PERCENT_STEP * steps.round() as u32))
         };
-        ledger.history.differing = outcomes_where(&plan.findings, |finding| finding.do_all_differ);
         ledger.common_percent =
             brief.outcome_names().into_iter().zip(&plan.findings).filter_map(percent).collect();
         let own_answer = |(position, site): (usize, &SiteName)| {

@@ -109,7 +109,7 @@ impl Ledger {
             old.repeated.into_iter().chain(old.succeeded).map(|at| (at, State::Succeeded(0)));
         let evaluation = |(point, state)| Evaluation { site: None, round: 0, point, state };
         let evaluations = failed.chain(succeeded).map(evaluation).collect();
-        self.history = History { evaluations, dropped: old.dropped, differing: 0 };
+        self.history = History { evaluations, dropped: old.dropped };
         let mut warnings = self.answer.iter().flat_map(|answer| &answer.warnings);
         self.is_exhausted = warnings.any(|warning| warning.contains("nothing is left to learn"));
     }

@@ -122,6 +122,7 @@ impl Contents {
         Site {
             name: site.to_string(),
             by_hand: progress.bench.as_ref().is_some_and(|bench| bench.by_hand),
+            differed: 0,
             request: self.request,
             reports: self.posteriors.into_iter().map(report).collect(),
         }

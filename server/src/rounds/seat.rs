@@ -5,7 +5,7 @@ use cokg_common::prior::SharedPrior;
 use cokg_common::protocol::{Assignment, Batch, BatchProgress, Progress, SiteName};
 use cokg_common::space::Point;
 use cokg_common::study::NoiseRule;
-use cokg_planner::{Disagreement, Evaluation, History, State};
+use cokg_planner::{Disagreement, Evaluation, History, OutcomeSet, State};
 use serde::{Deserialize, Serialize};
 
 /// The part of a site's [`Turn`](super::turn::Turn) that outlasts a restart.
@@ -88,6 +88,9 @@ pub(super) struct Seat {
     /// For each outcome, how its last report was at odds with the rest; empty if it never was.
     #[serde(default, rename = "disagreement", with = "per_outcome")]
     pub disagreements: Vec<Option<Disagreement>>,
+    /// The outcomes in which the last plan took it to have a function of its own.
+    #[serde(default)]
+    pub differs: OutcomeSet,
     /// The revision of the space that it was told of when it last joined.
     #[serde(default)]
     pub briefed: u32,

@@ -16,12 +16,12 @@ const AGAINST_ALL_DIFFERING: f64 = 3.0;
 /// same point or its close neighbour, so that mistake would last. The opposite mistake ends with the
 /// first point that two sites share.
 const AGAINST_ALL_DIFFERING_EXACTLY: f64 = 0.0;
-/// The same once they were taken to differ. Each site has then gone to its own optimum, where its results
-/// say little of the others' objectives. They are equal again only if the evidence shows that.
-const AGAINST_ALL_DIFFERING_STILL: f64 = -3.0;
 /// The log odds against one site having one while others are equal. One site's lucky find looks like
 /// that, while a real difference shows plainly once sites evaluate near each other.
 const AGAINST_A_LONE_OBJECTIVE: f64 = 8.0;
+/// The log odds against just those sites differing that did in the last round. Each has then gone to its own
+/// optimum, where its results say little of the others'. They are equal again only if the evidence shows it.
+const AGAINST_STILL_DIFFERING: f64 = -3.0;
 /// The log odds against one site having noise of its own.
 const AGAINST_LONE_NOISE: f64 = 2.0;
 /// A term is an outlier this many widths of its prior from the centre.
@@ -39,8 +39,13 @@ pub(super) fn log_odds(fit: &Fit<'_>, objectives: Option<Objectives>, against: f
         _ => {}
     }
     let count = |has: fn(&SiteTerms) -> bool| sites.iter().filter(|at| has(at)).count() as f64;
+    let mut each = fit.group.sites.iter().zip(&fit.model.sites);
+    let is_as_before =
+        each.all(|(site, terms)| site.is_lent || site.differed == terms.likeness.is_some());
     let own_objectives = match sites.iter().all(SiteTerms::has_own_objective) {
-        true if all_differ && fit.group.pool.differed => AGAINST_ALL_DIFFERING_STILL,
+        _ if is_as_before && count(|terms| terms.likeness.is_some()) > 0.0 => {
+            AGAINST_STILL_DIFFERING
+        }
         true if is_hard_to_test => AGAINST_ALL_DIFFERING_EXACTLY,
         true => AGAINST_ALL_DIFFERING,
         false => AGAINST_A_LONE_OBJECTIVE * count(SiteTerms::has_own_objective),
@@ -96,6 +101,20 @@ pub(super) fn all_differing<'a>(equal: &Fit<'a>) -> Option<Fit<'a>> {
     let slight =
         (group.sets_the_prior() && slight > EXPECTED_LIKENESS).then(|| with_likeness(slight));
     Some(with_likeness(EXPECTED_LIKENESS)?.or(slight.flatten()))
+}
+
+/// A start at which just those sites differ that did in the last round, from a fit of `equal` sites. There
+/// is none if no site did.
+pub(super) fn differing_as_before<'a>(equal: &Fit<'a>) -> Option<Fit<'a>> {
+    let sites = &equal.group.sites;
+    sites.iter().find(|site| site.differed && !site.is_lent)?;
+    let mut model = all_differing(equal)?.model;
+    for (site, terms) in sites.iter().zip(&mut model.sites) {
+        if !site.differed && !site.is_lent {
+            *terms = SiteTerms::COMMON;
+        }
+    }
+    equal.under(model)
 }
 
 /// A start under the kernel and the warp of `fit`, at which the sites that differ in `model` take warps of

@@ -10,7 +10,9 @@ use cokg_math::method::Objectives;
 use cokg_math::prior::{LOG_NOISE_RATIO, SharedPrior};
 use rayon::prelude::*;
 
-use super::differences::{all_differing, log_odds, only_outliers_differing, with_own_warps};
+use super::differences::{
+    all_differing, differing_as_before, log_odds, only_outliers_differing, with_own_warps,
+};
 use super::hyperparameters::{GREATEST_NUGGET, Hyperparameters, Repeatability};
 use super::hyperprior::{EXPECTED_LIKENESS, typical_terms};
 use super::likelihood::Group;
@@ -152,13 +154,11 @@ impl<'a> Fit<'a> {
         let mut fits =
             Vec::from_iter(starts.iter().map(|(start, warps)| start.clone().optimise(warps)));
         let bar = fits.iter().map(|fit| fit.log_posterior).fold(f64::MIN, f64::max) - HOPELESS;
-        // Optima that are equally good can pass for the peaks of one function, under a kernel that is far
-        // from the last round's. Equal sites have to do better than differing ones under that kernel too.
+        // Sites that have each gone to their own optimum can pass for one function with several peaks, under
+        // a kernel far from the last round's. So equal sites must beat differing ones under that kernel too.
         let rivals =
-            fits.iter().filter(|equal| self.group.pool.differed && equal.log_posterior > bar);
-        let rivals = Vec::from_iter(
-            rivals.filter_map(|equal| Some(all_differing(equal)?.climb(Scope::AllButTheKernel))),
-        );
+            fits.iter().filter(|equal| equal.log_posterior > bar).filter_map(differing_as_before);
+        let rivals = Vec::from_iter(rivals.map(|fit| fit.climb(Scope::AllButTheKernel)));
         let differing = |start: &Self, warps: &Range<usize>| {
             let rough = all_differing(start)?.climb(Scope::AllButTheKernel);
             (rough.log_posterior > bar || objectives == Some(Objectives::Related))

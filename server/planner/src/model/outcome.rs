@@ -18,7 +18,6 @@ use super::inducing::{inducing_points, thinned};
 use super::pool::Pool;
 use super::pseudo_observations::PseudoObservations;
 use super::reported::Reported;
-use super::site_terms::do_all_differ;
 use super::surrogate::{Beliefs, Marginal, Relation, Surrogate};
 use crate::round::{Disagreement, Report, Round};
 
@@ -210,13 +209,9 @@ impl OutcomeModel {
         self.surrogate.relation(site) == Relation::Related
     }
 
-    /// Whether several sites have results, and each of them has a function of its own.
-    pub fn do_all_differ(&self) -> bool {
-        let informed = (0..self.sites.len())
-            .filter(|at| self.sites[*at].has_results && !self.sites[*at].lends);
-        let terms =
-            Vec::from_iter(informed.filter_map(|site| Some(self.fused.as_ref()?.terms(site))));
-        terms.len() > 1 && do_all_differ(&terms)
+    /// Whether a site's objective differs from the common one by more than a constant.
+    pub fn has_own_function(&self, site: usize) -> bool {
+        self.fused.as_ref().is_some_and(|fused| fused.terms(site).likeness.is_some())
     }
 
     /// For a mean of objectives, the share of a counted site's variation that is common to all, on average.

@@ -38,8 +38,6 @@ pub(super) struct Pool {
     pub stuck: Vec<PseudoObservations>,
     /// Whether the points that can be assigned lie well apart, with no close neighbours.
     pub is_discrete: bool,
-    /// Whether the last round took all sites to differ.
-    pub differed: bool,
     /// What unwarped values are measured from, so that a large constant costs no digits.
     pub origin: f64,
     /// The request's warps, or none if some site's agent is too old to apply them.
@@ -81,6 +79,7 @@ impl Pool {
         let observe = |&(site, update): &(usize, &PriorUpdate)| {
             let (mut own, asked) =
                 (PseudoObservations::new(site, &reports[site], inducing, origin)?, asked_of(site)?);
+            own.differed = round.sites[site].differed >> outcome & 1 == 1;
             let noise = reports[site].posterior.noise_variance / update.kernel.variance;
             let own_warp =
                 has_own_warps.then(|| OwnWarp::choose(&own, asked, &moments(&own, noise)));
@@ -103,7 +102,6 @@ impl Pool {
         let pool = Self {
             stuck: Vec::new(),
             is_discrete: round.method.space.size().is_some(),
-            differed: round.history.differing >> outcome & 1 == 1,
             requested: prior.kernel(first.kernel.family),
             main_effects: MainEffects::of(&round.method.space),
             inducing: first.candidates.features().select_rows(inducing),

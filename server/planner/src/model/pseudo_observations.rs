@@ -66,6 +66,8 @@ pub(super) struct PseudoObservations {
     pub site: usize,
     /// Whether the site only lends its results.
     pub is_lent: bool,
+    /// Whether the last round took it to have a function of its own.
+    pub differed: bool,
     pub loadings: Matrix,
     pub mean_loadings: Matrix,
     /// First under no warp, and then under each that the site applied.
@@ -116,6 +118,7 @@ impl PseudoObservations {
         let mut observations = Self {
             site,
             is_lent: report.is_lent(),
+            differed: false,
             loadings: prior.factor()?.back_substitute(whitened),
             mean_loadings,
             warped: vec![plain],

@@ -155,6 +155,7 @@ impl Records {
             Site {
                 name: String::new(),
                 by_hand: false,
+                differed: 0,
                 request: request.clone(),
                 reports: vec![report],
             }

@@ -50,7 +50,6 @@ impl Cohort {
             history: History {
                 evaluations: own.cloned().collect(),
                 dropped: round.history.dropped.clone(),
-                differing: round.history.differing,
             },
             sites,
         }

@@ -16,6 +16,7 @@ fn round_under(priors: Vec<SharedPrior>, settings: &str, posteriors: Vec<Posteri
     let site = |(number, posterior): (usize, Posterior)| Site {
         name: number.to_string(),
         by_hand: false,
+        differed: 0,
         request: request.clone(),
         reports: vec![Report { posterior: Arc::new(posterior), weight: 1.0 }],
     };
