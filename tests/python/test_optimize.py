@@ -45,8 +45,7 @@ def test_a_list_gives_each_site_its_own_objective_and_its_own_answer():
     objectives = [lambda at, x=x: (at["x"] - x) ** 2 + at["y"] ** 2 for x in places.values()]
     answer = cokg.optimize(objectives, study(rounds=10))
     found = {site: own.best["x"] for site, own in answer.sites.items()}
-    # The places are 0.4 apart, so this tells whose objective each site was given.
-    assert found == pytest.approx(places, abs=0.15)
+    assert found == pytest.approx(places, abs=0.05)
     assert answer.best["x"] == pytest.approx(0.5, abs=0.1)
     assert "The sites differ" in answer.warnings[0]
     assert "For site-3:" in str(answer)
@@ -54,6 +53,23 @@ def test_a_list_gives_each_site_its_own_objective_and_its_own_answer():
         cokg.optimize([], study())
     with pytest.raises(TypeError, match="function of a point"):
         cokg.optimize([bowl, 3], study())
+
+
+def test_related_tables_inform_the_study_and_count_in_no_answer(tmp_path):
+    grid = [{"x": x / 4, "y": y / 4} for x in range(5) for y in range(5)]
+    rows = [point | {"value": bowl(point) - 50} for point in grid]
+    cokg.to_frame(rows).to_csv(tmp_path / "old.csv", index=False)
+    keys = study(agents=1, rounds=6)
+    for table in [rows, cokg.to_frame(rows), tmp_path / "old.csv"]:
+        answer = cokg.optimize(bowl, keys, related=[table])
+        assert answer.best == pytest.approx(CENTRE, abs=0.05)
+        assert answer.predicted == pytest.approx(0, abs=0.01)
+        assert (list(answer.sites), len(answer.records)) == (["site-1"], 5 + 6)
+    for bare in [rows, cokg.to_frame(rows), "old.csv"]:
+        with pytest.raises(TypeError, match="list of tables"):
+            cokg.optimize(bowl, keys, related=bare)
+    with pytest.raises(cokg.InputError, match=r"related\[1\]"):
+        cokg.optimize(bowl, keys, related=[rows, [{"x": 0.1, "value": 3}]])
 
 
 def test_a_file_a_dict_and_the_program_give_one_answer(tmp_path):

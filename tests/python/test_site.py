@@ -54,6 +54,20 @@ def test_sites_that_ask_and_run_reach_the_coordinators_answer(tmp_path):
     assert printed["answer"]["best"] == answers[0].best
 
 
+def test_a_site_lends_its_history_and_has_no_answer_of_its_own(tmp_path):
+    with (
+        coordinator(tmp_path, study()) as hub,
+        cokg.Site(tmp_path / "a", kit=hub.invite("a")) as running,
+        cokg.Site(tmp_path / "archive", kit=hub.invite("archive")) as archive,
+    ):
+        with pytest.raises(cokg.InputError, match="import_table"):
+            archive.lend()
+        archive.import_table(HISTORY.assign(value=HISTORY["value"] - 50))
+        lent, answer = side_by_side(archive.lend, partial(running.run, bowl))
+        assert (lent.own, lent.best, len(archive.records())) == (None, answer.best, len(HISTORY))
+        assert answer.own is not None and answer.predicted > -10
+
+
 def test_trials_outlast_the_site_and_the_coordinator(tmp_path):
     hub = cokg.Coordinator(study(agents=1, batch=2), tmp_path / "hub", listen=free_address())
     with hub, cokg.Site(tmp_path / "a", hub.invite("a")) as site:

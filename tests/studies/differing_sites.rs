@@ -2,9 +2,9 @@
 
 use std::sync::{Arc, Mutex};
 
-use cokg::Answer;
 use cokg::problems::Function;
 use cokg::simulation::{Conditions, Problem, Trial};
+use cokg::{Answer, FrontPoint, Privacy, Surprise};
 use rayon::prelude::*;
 use serde_json::Value;
 
@@ -17,13 +17,21 @@ fn run(
     settings: &str,
     objective: impl Fn(usize, &[f64]) -> Vec<f64> + Send + Sync + Clone + 'static,
 ) -> Answer {
+    run_under(Conditions::default(), settings, objective)
+}
+
+fn run_under(
+    conditions: Conditions,
+    settings: &str,
+    objective: impl Fn(usize, &[f64]) -> Vec<f64> + Send + Sync + Clone + 'static,
+) -> Answer {
     let study: cokg::Study = format!("{settings}\n{SQUARE}").parse().unwrap();
     let task = |site: usize| {
         let objective = objective.clone();
         (site.to_string(), Problem::formulas(move |point| objective(site, point)))
     };
     let problem = Problem::with_tasks((0..study.agents).map(task));
-    Trial::new(study, &problem, Conditions::default()).unwrap().run().unwrap().pop().unwrap()
+    Trial::new(study, &problem, conditions).unwrap().run().unwrap().pop().unwrap()
 }
 
 fn own(answer: &Answer, site: usize) -> &Answer {
@@ -60,6 +68,98 @@ fn each_lab_gets_its_own_best_and_the_study_gets_that_of_their_mean() {
             assert_eq!(own.warnings, [""; 0]);
         }
     });
+}
+
+#[test]
+fn optima_that_are_equally_good_are_each_found_and_not_taken_for_one_functions_peaks() {
+    const PLACES: [f64; 3] = [0.1, 0.5, 0.9];
+    (1..=20).into_par_iter().for_each(|seed| {
+        let settings = format!("goal = 'minimize'\nagents = 3\nrounds = 10\nseed = {seed}");
+        let answer = run(&settings, |site, x| vec![(x[0] - PLACES[site]).powi(2) + x[1].powi(2)]);
+        for (site, place) in PLACES.into_iter().enumerate() {
+            assert!((own(&answer, site).point[0] - place).abs() < 0.04, "{seed}: {answer:?}");
+        }
+        assert_contains(&answer.warnings.concat(), DIFFER);
+    });
+}
+
+#[test]
+fn sites_keep_their_precision_when_no_one_warp_suits_all() {
+    // Its results span ten orders of magnitude, and so need a warp.
+    let steep = |shift: f64, x: &[f64]| {
+        (30.0 * ((x[0] - 0.3 - shift).powi(2) + (x[1] - 0.6).powi(2))).exp()
+    };
+    // Each site has a level of its own; or else the last one alone has, and is named.
+    let cases =
+        [([0.0, 1e3, 1e6, 1e9], 0.02, "objectives = 'related'"), ([0.0, 0.0, 0.0, 1e9], 0.0, "")];
+    cases.into_par_iter().for_each(|(levels, shift, settings)| {
+        let answer = run(&format!("goal = 'minimize'\nrounds = 12\n{settings}"), move |site, x| {
+            vec![levels[site] + steep(shift * site as f64, x)]
+        });
+        for (site, level) in levels.into_iter().enumerate().take(3) {
+            let (own, truth) =
+                (own(&answer, site), steep(shift * site as f64, &own(&answer, site).point));
+            assert!(truth < 1.02 && holds(own, level + truth), "{site}: {own:?}");
+        }
+        assert_eq!(answer.warnings.concat().contains(DIFFER), shift > 0.0, "{answer:?}");
+    });
+}
+
+fn first_site_private() -> Conditions {
+    let mut conditions = Conditions::default();
+    conditions.privacy = Privacy::Surprise(Surprise::new(1.0, 0.0, 100.0, 0.1).unwrap());
+    conditions.private_sites = 1;
+    conditions
+}
+
+#[test]
+fn a_private_sites_own_answer_is_no_worse_than_its_best_exact_record() {
+    for (settings, slack) in [("noise = 'none'", 0.0), ("", 1.0)] {
+        let best = Arc::new(Mutex::new(0.0_f64));
+        let (noted, settings) =
+            (best.clone(), format!("goal = 'maximize'\nrounds = 12\n{settings}"));
+        let answer = run_under(first_site_private(), &settings, move |lab, x| {
+            let mut best = noted.lock().unwrap();
+            *best = best.max(if lab == 0 { yield_at(0, x) } else { 0.0 });
+            vec![yield_at(lab, x)]
+        });
+        let (own, truth) = (own(&answer, 0), yield_at(0, &own(&answer, 0).point));
+        assert!(truth >= *best.lock().unwrap() - slack, "{own:?}");
+        assert!(holds(own, truth) && own.margin() < 1.0, "{truth}: {own:?}");
+    }
+}
+
+#[test]
+fn a_private_sites_front_and_limits_are_judged_by_its_exact_records() {
+    let outcomes =
+        "outcome = [{ name = 'a', goal = 'maximize' }, { name = 'b', goal = 'minimize' },
+                               { name = 'c', at_most = 50 }]";
+    let results = |x: &[f64]| vec![100.0 * x[0], 100.0 * x[0] * x[0], 100.0 * x[1]];
+    let settings = format!("agents = 2\nrounds = 8\nnoise = 'none'\n{outcomes}");
+    let answer = run_under(first_site_private(), &settings, move |_, x| results(x));
+    let front = own(&answer, 0).front.as_ref().unwrap();
+    assert!(
+        own(&answer, 0).is_feasible() && front.iter().all(|at| at.point[1] <= 0.5),
+        "{front:?}"
+    );
+    let is_exact =
+        |at: &&FrontPoint| at.outcomes.iter().map(|own| own.predicted).eq(results(&at.point));
+    assert!(front.iter().filter(is_exact).count() >= 2, "{front:?}");
+}
+
+#[test]
+fn a_private_sites_own_answer_is_printed_and_kept_but_never_sent() {
+    let lab = Lab::new("agents = 2\nrounds = 3\nnoise = 'none'");
+    let flags = "--state kept --epsilon 1 --expect 0,2";
+    let first = lab.run(flags, BOWL).json();
+    assert_eq!(lab.run(flags, BOWL).json(), first);
+    let own = lab.start("cokg-agent status --json --state kept/site-1").json()["own"].take();
+    assert_eq!(own, first["sites"]["site-1"]);
+    // Either it is the best record, or the coordinator's point was expected to beat that.
+    let best = lab.records("kept/site-1").iter().map(|row| row[2]).fold(f64::MAX, f64::min);
+    assert!(own["predicted"].as_f64().unwrap() <= best, "{best}: {own}");
+    let sent = lab.read("kept/site-1/sent.jsonl");
+    assert!(!sent.is_empty() && !sent.contains(&best.to_string()));
 }
 
 #[test]
@@ -204,7 +304,7 @@ fn equal_sites_are_said_to_differ_in_at_most_one_run_of_fifty() {
 
 #[test]
 fn a_sites_own_answer_reaches_that_site_alone_and_outlasts_the_coordinator() {
-    let (lab, sites) = (Lab::new("agents = 3\nrounds = 14"), ["a", "b", "c"]);
+    let (lab, sites) = (Lab::new("agents = 3\nrounds = 8"), ["a", "b", "c"]);
     let (server, address) = lab.server("--insecure");
     lab.draw_warmups(&sites);
     // Each least value has digits that nothing else would have by chance.
@@ -276,7 +376,7 @@ fn a_simulation_gives_each_site_another_value_of_a_column() {
     );
     let simulate = |flags: &str| {
         lab.start(&format!(
-            "cokg simulate --table labs.csv --goal maximize --strategies independent,co-kg --seeds 6 \
+            "cokg simulate --table labs.csv --goal maximize --strategies independent,co-kg --seeds 40 \
              --set warmup=2 --set rounds=4 --set noise=none --json {flags}"
         ))
     };

@@ -25,8 +25,8 @@ pub fn assert_near_the_optimum(answer: &Value) {
     assert!((x - 0.3).hypot(y - 0.6) < 0.1, "{answer}");
 }
 
-#[track_caller]
 /// What a site printed, without its own answer. That leaves what the coordinator prints.
+#[track_caller]
 pub fn for_the_study(mut answer: Value) -> Value {
     assert!(answer.as_object_mut().unwrap().remove("own").unwrap()["best"].is_object());
     answer

@@ -254,7 +254,7 @@ fn the_fields_that_a_site_can_send_are_pinned() {
         ReportRequest: progress round posterior posteriors evaluated
         Evaluated: candidates
         LeaveRequest: withdraw
-        Progress: finished_round failed evaluating_round revision budget_spent bench
+        Progress: finished_round failed evaluating_round revision budget_spent bench lends
         Bench: taken_round busy room by_hand space_revision batches
         BatchProgress: round in_hand succeeded failed
         Posterior: mean noise_variance records dense update evidence
@@ -269,7 +269,7 @@ fn the_fields_that_a_site_can_send_are_pinned() {
 
 #[test]
 fn the_fields_that_a_site_can_receive_are_pinned() {
-    let allowed = "JoinResponse: site study_id brief space_revision
+    let allowed = "JoinResponse: site study_id brief space_revision takes_lenders
         Brief: name goal parameters constraints designs warmup rounds kernel noise_fixed_after_warmup deterministic batch outcomes rules
         Outcome: name direction has_goal target at_least at_most
         Rule: forbid nonzero at_most
