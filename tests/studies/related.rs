@@ -1,6 +1,6 @@
 //! Past results from a similar objective: on one machine, and lent across machines.
 
-use cokg::{Answer, Local, Outcome, Study, Values};
+use cokg::{Answer, Local, NamedResults, Outcome, Study, Values};
 use cokg_common::candidates::spread;
 
 use crate::harness::*;
@@ -11,7 +11,7 @@ fn peak(at: f64, point: &[f64]) -> f64 {
 }
 
 fn study(settings: &str) -> Study {
-    format!("goal = 'maximize'\nagents = 1\nwarmup = 3\n{settings}\n{SQUARE}").parse().unwrap()
+    format!("goal = 'maximize'\nwarmup = 3\n{settings}\n{SQUARE}").parse().unwrap()
 }
 
 /// A study of the peak at 0.3, with 60 results of each `related` objective.
@@ -29,7 +29,7 @@ fn run(settings: &str, related: &[fn(&[f64]) -> f64]) -> Answer {
 #[test]
 fn related_results_guide_the_study_and_count_in_no_answer() {
     let regrets = |seed: u32| {
-        let settings = format!("rounds = 6\nseed = {seed}");
+        let settings = format!("agents = 1\nrounds = 6\nseed = {seed}");
         let (alone, guided) =
             (run(&settings, &[]), run(&settings, &[|at| 5.0 + 2.0 * peak(0.34, at)]));
         assert!(
@@ -47,7 +47,8 @@ fn related_results_guide_the_study_and_count_in_no_answer() {
 
 #[test]
 fn misleading_results_are_outlived_and_nobody_is_blamed() {
-    let answer = run("rounds = 25", &[|at| 100.0 * peak(0.9, at), |at| -peak(0.3, at), |_| 7.0]);
+    let answer =
+        run("agents = 1\nrounds = 25", &[|at| 100.0 * peak(0.9, at), |at| -peak(0.3, at), |_| 7.0]);
     assert!(peak(0.3, &answer.point) > 0.9 && answer.predicted < 1.0, "{answer:?}");
     assert_eq!(answer.warnings, [""; 0]);
 }
@@ -114,4 +115,30 @@ fn an_import_names_a_column_that_varies_and_is_not_in_the_study() {
     assert_contains(&notes(""), "The column `Substrate` varies, but is not in the study");
     assert_contains(&notes(""), "--related");
     assert_eq!(notes("--ignore Substrate"), "[]");
+}
+
+#[test]
+fn related_results_never_make_a_sound_site_look_faulty() {
+    let negated: fn(&[f64]) -> f64 = |at| -0.001 * peak(0.3, at);
+    assert_eq!(run("rounds = 10\nagents = 2", &[negated; 3]).warnings, [""; 0]);
+
+    let study = study("rounds = 8\nagents = 1");
+    let points = spread(&study.brief.space, 30, 1).into_iter();
+    let table = points.map(|at| (at.clone(), Outcome::value(peak(0.3, &at)))).collect();
+    let answer = Local::new(study).related(table).run_blocking(|_| |_: &Values| 0.0).unwrap();
+    assert!(!answer.warnings.concat().contains("disagrees"), "{answer:?}");
+}
+
+#[test]
+fn an_outcome_that_only_related_results_have_is_not_taken_as_measured() {
+    let outcomes =
+        "outcome = [{ name = 'gain', goal = 'maximize' }, { name = 'waste', at_most = 5 }]";
+    let study: Study = format!("agents = 1\nrounds = 4\n{outcomes}\n{SQUARE}").parse().unwrap();
+    let points = spread(&study.brief.space, 30, 1).into_iter();
+    let table = points.map(|at| (at.clone(), Outcome::values([at[0], at[1]]))).collect();
+    let objective = |values: &Values| [("gain", values["x"].as_f64().unwrap())];
+    let answer =
+        Local::new(study).related(table).run_blocking(|_| NamedResults(objective)).unwrap();
+    assert!(answer.outcome("waste").is_none() && !answer.is_feasible(), "{answer:?}");
+    assert_contains(&answer.warnings[0], "No site has a result for `waste`");
 }

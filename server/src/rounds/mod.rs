@@ -316,7 +316,7 @@ impl Coordinator {
             let counts = self.last_reports.get(other).is_some_and(|old| self.can_stand_in(old));
             other == site || !seat.has_contributed || counts
         };
-        self.ledger.seats.get(site).is_some_and(|seat| seat.unreported > 0)
+        self.ledger.seats.get(site).is_some_and(|seat| seat.unreported > 0 && !seat.lends)
             && self.ledger.seats.iter().all(is_at_hand)
     }
 

@@ -53,7 +53,7 @@ pub(super) fn disagreements(
     let informed = (0..results.len()).filter(|site| results[*site] > 0);
     let informed: Vec<usize> = informed.collect();
     let mut kinds = vec![None; results.len()];
-    if informed.iter().all(|site| fused.terms(*site) == SiteTerms::COMMON) {
+    if informed.len() < 2 || informed.iter().all(|site| fused.terms(*site) == SiteTerms::COMMON) {
         return kinds;
     }
     let moments = |means: &[f64]| {
@@ -67,8 +67,8 @@ pub(super) fn disagreements(
         let transform = fused.transform(Some(*site));
         let mut results = Vec::from_iter(means.iter().map(|mean| transform.invert(*mean)));
         results.sort_by(f64::total_cmp);
-        // Quartiles, since a warp's inverse makes a long tail.
-        let [low, middle, high] = [1, 2, 3].map(|quarter| results[quarter * results.len() / 4]);
+        // The outer tenths are left out, since a warp's inverse makes a long tail.
+        let [low, middle, high] = [1, 5, 9].map(|tenths| results[tenths * results.len() / 10]);
         (middle, high - low)
     };
     let (mut levels, variations): (Vec<f64>, Vec<f64>) =
@@ -80,26 +80,35 @@ pub(super) fn disagreements(
     }
     let (typical_level, typical_spread) =
         (median(&levels).unwrap_or(0.0), median(&spreads).unwrap_or(variation.sqrt()));
+    // Lent results may have set the common part's scale and sign, so the site nearest to those is the yardstick.
+    let all_terms = || informed.iter().map(|site| fused.terms(*site));
+    let unit =
+        all_terms().map(|terms| terms.scale()).min_by(|a, b| a.ln().abs().total_cmp(&b.ln().abs()));
+    let sign = if all_terms().all(|terms| terms.correlation() < 0.0) { -1.0 } else { 1.0 };
     let offset_and_scale = |position: usize| {
         let own = spreads.get(position).map(|spread| spread / typical_spread);
-        let scale = own.unwrap_or(fused.terms(informed[position]).scale());
-        ((levels[position] - typical_level) / typical_spread, scale)
+        let fitted = fused.terms(informed[position]).scale() / unit.unwrap_or(1.0);
+        (
+            (levels[position] - typical_level) / typical_spread,
+            own.filter(|at| at.is_normal()).unwrap_or(fitted),
+        )
     };
     let is_strict =
         are_mostly_equal(&Vec::from_iter(informed.iter().map(|site| fused.terms(*site))));
     let bounds = if is_strict { AMONG_EQUALS } else { AMONG_DIFFERING };
     for (position, &site) in informed.iter().enumerate() {
         let (terms, (offset, scale)) = (fused.terms(site), offset_and_scale(position));
-        let kind =
-            if scale.ln().abs() > bounds.scale.ln() || terms.correlation() < bounds.correlation {
-                Some(Disagreement::Shape)
-            } else if offset.abs() > bounds.level {
-                Some(Disagreement::Offset)
-            } else {
-                let is_noisy =
-                    terms.noisiness() >= SUSPICIOUS_NOISE && fused.noise(site) > variation / 2.0;
-                is_noisy.then_some(Disagreement::Noise)
-            };
+        let kind = if scale.ln().abs() > bounds.scale.ln()
+            || sign * terms.correlation() < bounds.correlation
+        {
+            Some(Disagreement::Shape)
+        } else if offset.abs() > bounds.level {
+            Some(Disagreement::Offset)
+        } else {
+            let is_noisy =
+                terms.noisiness() >= SUSPICIOUS_NOISE && fused.noise(site) > variation / 2.0;
+            is_noisy.then_some(Disagreement::Noise)
+        };
         kinds[site] = kind.filter(|_| results[site] >= LEAST_RESULTS);
     }
     kinds

@@ -79,7 +79,7 @@ pub(crate) struct OutcomeModel {
     pub marginals: Vec<Marginal>,
     /// The candidates at which a site with this objective has measured this outcome, in increasing order.
     pub evaluated: Vec<usize>,
-    /// How many results the reports rest on.
+    /// How many results the reports rest on, without those that are only lent.
     pub results: u64,
     /// Whether those results are all the same, or there is none.
     pub is_flat: bool,
@@ -139,7 +139,8 @@ impl OutcomeModel {
         };
         let sites: Vec<SiteFit> = reports.iter().map(site).collect();
         let counted = Vec::from_iter((0..sites.len()).filter(|site| sites[*site].counts()));
-        let results = reports.iter().map(|report| u64::from(report.posterior.records)).sum();
+        let not_lent = reports.iter().filter(|report| !report.is_lent());
+        let results = not_lent.map(|report| u64::from(report.posterior.records)).sum();
         Self {
             outcome,
             site: None,
@@ -226,7 +227,8 @@ impl OutcomeModel {
         self.surrogate.at(round.request.candidates.features())
     }
 
-    /// The same model, about one site's objective or else the study's. It takes [`Self::at_candidates`].
+    /// The same model, about one site's objective or else the study's. `beliefs` must come from
+    /// [`Self::at_candidates`].
     pub fn seen_by(&self, round: &Round, site: Option<usize>, beliefs: &dyn Beliefs) -> Self {
         let mut seen = Self { site, ..self.clone() };
         let Some(fused) = &self.fused else { return Self { site: None, ..seen } };

@@ -114,12 +114,16 @@ impl Pool {
     }
 
     fn with_stuck_sites_apart(mut self) -> Self {
-        let flat = self.sites.iter().filter(|site| self.are_flat(&[site])).count();
-        if 2 * flat <= self.sites.len() {
-            (self.stuck, self.sites) = std::mem::take(&mut self.sites)
-                .into_iter()
-                .partition(|site| site.count() >= POINTS_TO_BE_STUCK && self.are_flat(&[site]));
-        }
+        // Lent results that vary do not show that those of a site that takes part should.
+        let do_most_vary = |with_lent: bool| {
+            let voters = self.sites.iter().filter(|site| with_lent || !site.is_lent);
+            2 * voters.clone().filter(|site| self.are_flat(&[site])).count() <= voters.count()
+        };
+        let (of_all, of_participants) = (do_most_vary(true), do_most_vary(false));
+        (self.stuck, self.sites) = std::mem::take(&mut self.sites).into_iter().partition(|site| {
+            let do_others_vary = if site.is_lent { of_all } else { of_participants };
+            do_others_vary && site.count() >= POINTS_TO_BE_STUCK && self.are_flat(&[site])
+        });
         self
     }
 
