@@ -77,6 +77,9 @@ pub(crate) struct Standing {
     /// Whether it has withdrawn since its last posterior.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_withdrawn: bool,
+    /// Whether it has joined a study only to lend its records, which must then never count as a site's own.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lends: bool,
     /// What the coordinator last warned this site of.
     #[serde(default)]
     pub warnings: Vec<String>,

@@ -98,6 +98,8 @@ fn a_site_that_lends_evaluates_nothing_and_has_no_answer_of_its_own() {
     assert!((answer["predicted"].as_f64().unwrap() - 1.0).abs() < 0.05, "{answer}");
     assert_eq!(lender.json(), answer);
     assert_eq!(lab.records("archive").len(), 25);
+    lab.insecure_agent("archive", &address, "", BOWL).fails(2, "only lends its results");
+    lab.start("cokg-agent lend --state a").fails(2, "evaluates points of its own");
 }
 
 #[test]

@@ -227,7 +227,7 @@ impl Member {
     /// As `lend`.
     pub async fn lend(&self, stop: CancellationToken) -> Result<(Answer, Space), Failure> {
         let connection = self.connection()?;
-        self.prepare()?;
+        self.site.with_blocking(|site| announce_privacy(site));
         Ok(lend_shared(self.site.clone(), connection, stop).await?)
     }
 

@@ -40,7 +40,9 @@ struct Cli {
 enum Action {
     /// Take part in a study, with a program as the objective
     Run(Run),
-    /// Lend this site's imported results to a study, as those of a similar objective; it evaluates nothing
+    /// Lend this site's imported results to a study, as those of a similar objective
+    ///
+    /// The site evaluates nothing and counts in no answer, but it is one of the study's `agents`.
     Lend(Lend),
     /// Print this site's points, or write them to a sheet; the same ones until they are answered
     Ask(ask::Ask),

@@ -8,7 +8,6 @@ use cokg_common::protocol::Answer;
 use cokg_common::space::Space;
 use cokg_common::wire::LONGEST_WAIT;
 use cokg_common::wire::v1::next_response::Instruction;
-use cokg_common::wording::IMPORT;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
@@ -79,19 +78,14 @@ pub(crate) async fn lend_shared(
     connection: Connection,
     stop: CancellationToken,
 ) -> Result<(Answer, Space), AgentError> {
-    if !site.with(|site| Ok(site.has_result())).await? {
-        let remedy = format!("this site has no results to lend; add them with {IMPORT}");
-        return Err(AgentError::Usage(remedy));
-    }
-    let set_lending = |lends: bool| {
-        site.with(move |site| {
-            site.lends = lends;
-            Ok(())
-        })
-    };
-    set_lending(true).await?;
+    site.with(Site::start_lending).await?;
     let answer = take_part(site.clone(), connection, Vec::<Command>::new(), None, stop).await;
-    set_lending(false).await?;
+    // If no coordinator has agreed, the site is free to take part after all.
+    site.with(|site| {
+        site.lends = site.standing.lends;
+        Ok(())
+    })
+    .await?;
     answer
 }
 
@@ -104,7 +98,9 @@ pub(crate) async fn take_part(
 ) -> Result<(Answer, Space), AgentError> {
     let stop = stop.child_token();
     let _stops_the_objectives = stop.drop_guard_ref();
-    site.with(move |site| site.work_unattended(capacity)).await?;
+    if !objectives.is_empty() {
+        site.with(move |site| site.work_unattended(capacity)).await?;
+    }
     let mut link = Link::new(site.clone(), connection).await?;
     let workers = Arc::new(Workers::new(site.clone(), stop.clone()));
     let run = Run { site: site.clone(), workers: &workers };

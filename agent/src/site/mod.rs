@@ -67,7 +67,7 @@ pub struct Site {
     carries_over: bool,
     /// Whether it passes over the study's `batch`, for a caller that may know no batches.
     takes_one_point: bool,
-    /// Whether it only lends its records, for as long as it is open.
+    /// Whether it only lends its records. That is stored once a coordinator has agreed.
     pub(crate) lends: bool,
     warmup_seed: Option<u64>,
     noise_seed: Option<u64>,
@@ -97,7 +97,7 @@ impl Site {
             accepts_changes: settings.accept_changes,
             carries_over: settings.carry_over,
             takes_one_point: false,
-            lends: false,
+            lends: standing.lends,
             warmup_seed: settings.warmup_seed,
             noise_seed: settings.noise_seed,
             store,

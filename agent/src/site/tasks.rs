@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use cokg_common::protocol::{self, Batch, BatchProgress, Progress};
 use cokg_common::space::{Point, key};
 use cokg_common::study::MAX_BATCH;
+use cokg_common::wording::{IMPORT, STATE};
 
 use super::bench::Taken;
 use super::{MAX_RECORDS, Site, Task, randomness};
@@ -65,6 +66,12 @@ impl Site {
     }
 
     fn set_capacity(&mut self, capacity: Option<u32>, by_hand: bool) -> Result<(), AgentError> {
+        if self.lends {
+            let remedy = format!("to evaluate points, use a new {STATE}");
+            return Err(AgentError::Usage(format!(
+                "this state folder only lends its results; {remedy}"
+            )));
+        }
         if capacity.is_some_and(|count| !(1..=MAX_BATCH).contains(&(count as usize))) {
             return Err(AgentError::Usage(format!("a site holds 1 to {MAX_BATCH} points at once")));
         }
@@ -95,7 +102,22 @@ impl Site {
         self.set_capacity(capacity, false)
     }
 
-    pub(crate) fn has_result(&self) -> bool {
+    /// Makes this a site that only lends its records.
+    pub(crate) fn start_lending(&mut self) -> Result<(), AgentError> {
+        let fault = if self.evaluations() > 0 || !self.standing.bench.in_hand.is_empty() {
+            format!(
+                "this site evaluates points of its own; to lend results, import them into a new {STATE}"
+            )
+        } else if !self.has_result() {
+            format!("this site has no results to lend; add them with {IMPORT}")
+        } else {
+            self.lends = true;
+            return Ok(());
+        };
+        Err(AgentError::Usage(fault))
+    }
+
+    fn has_result(&self) -> bool {
         self.records.iter().any(|record| !record.outcome.has_failed())
     }
 

@@ -70,7 +70,7 @@ impl Site {
             .answer
             .take_if(|answer| answer.rounds < brief.rounds || has_new_space || has_new_aims);
         (standing.study_id, standing.name) = (Some(response.study_id), Some(response.site));
-        standing.space_revision = response.space_revision;
+        (standing.space_revision, standing.lends) = (response.space_revision, self.lends);
         standing.unaccepted.clear();
         // A site may have imported its history before the study changed, and join only now.
         let has_changed = is_same_study || self.standing.study_id.is_none() && has_new_space;
