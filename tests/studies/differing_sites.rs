@@ -4,7 +4,8 @@ use std::sync::{Arc, Mutex};
 
 use cokg::problems::Function;
 use cokg::simulation::{Conditions, Problem, Trial};
-use cokg::{Answer, FrontPoint, Privacy, Surprise};
+use cokg::{Answer, FrontPoint, Prediction, Privacy, Surprise};
+use cokg_agent::{Settings, Site, Store};
 use rayon::prelude::*;
 use serde_json::Value;
 
@@ -145,6 +146,21 @@ fn a_private_sites_front_and_limits_are_judged_by_its_exact_records() {
     let is_exact =
         |at: &&FrontPoint| at.outcomes.iter().map(|own| own.predicted).eq(results(&at.point));
     assert!(front.iter().filter(is_exact).count() >= 2, "{front:?}");
+}
+
+#[test]
+fn a_private_site_does_not_overrule_a_doubt_about_a_point_that_it_has_not_tried() {
+    let study = format!(
+        "outcome = [{{ name = 'a', goal = 'maximize' }}, {{ name = 'c', at_most = 50 }}]\n{SQUARE}"
+    );
+    let settings = Settings::default().privacy(first_site_private().privacy);
+    let mut site = Site::open(Store::in_memory().unwrap(), settings).unwrap();
+    site.accept(study.parse::<cokg::Study>().unwrap().brief).unwrap();
+    let mut sent = Answer::new(vec![0.5, 0.5], 7.0, 0.1, 3);
+    sent.outcomes = vec![Prediction::new("a", 7.0, 0.1), Prediction::new("c", 10.0, 0.1)];
+    sent.chance = Some(0.5);
+    let own = site.own_answer(sent).unwrap();
+    assert!(own.chance.unwrap() <= 0.5 && own.warnings[0].contains("No point is known"), "{own:?}");
 }
 
 #[test]

@@ -35,6 +35,10 @@ struct Contender {
     /// One for each outcome.
     estimates: Vec<Option<Estimate>>,
     is_evaluated: bool,
+    /// The coordinator's chance that the point meets the limits, which also allows for failures near it.
+    sent_chance: Option<f64>,
+    /// The outcomes that this site has measured here.
+    measured: Vec<bool>,
 }
 
 /// By their points' keys.
@@ -65,6 +69,12 @@ impl Contender {
                 entry.log_chance += log_chance_within(limits, mean, sd);
             }
         }
+        let mut each = outcomes.iter().zip(&self.measured);
+        let is_tested_here =
+            each.all(|(outcome, is_measured)| *is_measured || !outcome.has_limits());
+        if let Some(chance) = self.sent_chance.filter(|_| !is_tested_here) {
+            entry.log_chance = entry.log_chance.min(chance.max(f64::MIN_POSITIVE).ln());
+        }
         Some(entry)
     }
 }
@@ -74,16 +84,22 @@ fn exactly(mean: f64) -> Estimate {
 }
 
 fn contender<'a>(all: &'a mut Contenders, point: &Point, outcomes: usize) -> &'a mut Contender {
-    let new =
-        || Contender { point: point.clone(), estimates: vec![None; outcomes], is_evaluated: false };
+    let new = || Contender {
+        point: point.clone(),
+        estimates: vec![None; outcomes],
+        is_evaluated: false,
+        sent_chance: None,
+        measured: vec![false; outcomes],
+    };
     all.entry(key(point)).or_insert_with(new)
 }
 
 /// The coordinator's answer for a site, and the points of its front.
 fn contenders_in(sent: &Answer, outcomes: &[NamedOutcome], has_names: bool) -> Contenders {
     let mut all = Contenders::new();
-    let front = sent.front.iter().flatten().map(|member| (&member.point, &member.outcomes));
-    for (point, predictions) in front.chain([(&sent.point, &sent.outcomes)]) {
+    let front =
+        sent.front.iter().flatten().map(|member| (&member.point, &member.outcomes, member.chance));
+    for (point, predictions, chance) in front.chain([(&sent.point, &sent.outcomes, sent.chance)]) {
         let estimate = |outcome: &NamedOutcome| match has_names {
             true => predictions
                 .iter()
@@ -93,6 +109,7 @@ fn contenders_in(sent: &Answer, outcomes: &[NamedOutcome], has_names: bool) -> C
         };
         let own = contender(&mut all, point, outcomes.len());
         own.estimates = outcomes.iter().map(estimate).collect();
+        own.sent_chance = chance;
         own.is_evaluated = *point == sent.point && sent.evaluated == Some(true);
     }
     all
@@ -135,7 +152,7 @@ impl Site {
             {
                 let own = contender(&mut all, point, outcomes.len());
                 own.consider(outcome, estimate);
-                own.is_evaluated = true;
+                (own.is_evaluated, own.measured[outcome]) = (true, true);
             }
         }
         let complete = all.values().filter_map(|own| Some((own, own.entry(&outcomes)?)));
