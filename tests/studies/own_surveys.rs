@@ -189,7 +189,8 @@ fn a_site_that_sends_a_dense_posterior_is_asked_again_on_the_common_candidates()
                 posterior,
                 ..Default::default()
             };
-            if scene.coordinator.report(&late, report).is_err() {
+            // A call may arrive twice.
+            if (0..2).any(|_| scene.coordinator.report(&late, report.clone()).is_err()) {
                 break;
             }
         }

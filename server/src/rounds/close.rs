@@ -121,6 +121,11 @@ impl Coordinator {
             self.hand_out(plan.points, &roster);
             self.adopt_requests(plan.requests, &roster.sites);
             self.requests.clear();
+            for (site, last) in &self.last_reports {
+                let is_dense =
+                    last.reports.iter().any(|at| at.posterior.covariance.update().is_none());
+                self.ledger.seats.entry(site.clone()).or_default().sends_dense = is_dense;
+            }
             self.ledger.note_kept_points();
             let by_name = |(site, warps): (usize, _)| (roster.sites[site].clone(), warps);
             self.own_warps = plan.own_warps.into_iter().map(by_name).collect();

@@ -269,7 +269,7 @@ impl Coordinator {
             self.is_open_to(site, round) && (!seat.is_busy(&progress) || self.is_impatient());
         let is_current = self.turns[site].sent().is_some_and(|sent| will_do(sent, &progress));
         Ok(match is_wanted && !is_current {
-            true => Instruction::Survey(self.survey(site)),
+            true => Instruction::Survey(self.survey_to_send(site)),
             false => Instruction::Wait { round, missing_sites: self.awaited().count as u32 },
         })
     }
@@ -300,7 +300,7 @@ impl Coordinator {
                 return Ok(None);
             } else if self.takes_late_results_from(site) && seat.successes_since(progress) == 0 {
                 // A site that was restored from a backup may have lost a result, and cannot report it.
-                return Ok(Some(Instruction::Survey(self.survey(site))));
+                return Ok(Some(Instruction::Survey(self.survey_to_send(site))));
             }
         }
         let was_told = std::mem::replace(&mut self.seat(site, progress)?.told, true);
@@ -354,8 +354,7 @@ impl Coordinator {
         if contents.is_dense() {
             self.unsaved |= !std::mem::replace(&mut self.seat(site, &progress)?.sends_dense, true);
             // The site is then surveyed again, on the common candidates.
-            if self.was_asked_apart(site) {
-                self.requests.remove(site);
+            if self.has_own_candidates(&contents.request) {
                 self.apply(site, Event::ReportedLate);
                 return Ok(());
             }

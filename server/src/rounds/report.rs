@@ -30,7 +30,7 @@ pub(crate) struct Checked {
 /// What a valid report holds.
 #[derive(Debug)]
 pub(super) struct Contents {
-    request: Request,
+    pub request: Request,
     posteriors: Vec<Posterior>,
     /// The outcomes that the site has measured at each candidate, by its key, if the site says.
     evaluated: Option<HashMap<Vec<u64>, OutcomeSet>>,

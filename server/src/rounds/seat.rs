@@ -82,7 +82,7 @@ pub(super) struct Seat {
     /// The positions of the common candidates that it has evaluated, the newest first.
     #[serde(default)]
     pub kept: Vec<usize>,
-    /// Whether it has sent a dense posterior, which cannot be carried to other candidates.
+    /// Whether its last posterior was dense, which cannot be carried to other candidates.
     #[serde(default)]
     pub sends_dense: bool,
     /// For each outcome, how its last report was at odds with the rest; empty if it never was.

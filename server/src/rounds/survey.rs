@@ -63,11 +63,19 @@ impl Coordinator {
         Request { candidates, priors }
     }
 
-    /// Whether a site's survey had other candidates than its report is to be pooled through.
-    pub(super) fn was_asked_apart(&self, site: &SiteName) -> bool {
-        let is_apart = |asked: &Request| asked.candidates != self.candidates;
-        self.study.strategy != Strategy::Independent
-            && self.requests.get(site).is_some_and(is_apart)
+    /// The survey to send a site now. One that has sent a dense posterior gets the common candidates from
+    /// here on. Until now, a repeat of that report had to be read against the site's own.
+    pub(super) fn survey_to_send(&mut self, site: &SiteName) -> Survey {
+        let is_own = self.requests.get(site).is_some_and(|at| self.has_own_candidates(at));
+        if is_own && self.ledger.seats[site].sends_dense {
+            self.requests.remove(site);
+        }
+        self.survey(site)
+    }
+
+    /// Whether a request has one site's own candidates, in a study that pools through the common ones.
+    pub(super) fn has_own_candidates(&self, request: &Request) -> bool {
+        self.study.strategy != Strategy::Independent && request.candidates != self.candidates
     }
 
     /// Whether a site is shown the common candidates, which if adaptive hold all sites' assigned points.
