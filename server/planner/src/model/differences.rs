@@ -19,8 +19,8 @@ const AGAINST_ALL_DIFFERING_EXACTLY: f64 = 0.0;
 /// The log odds against one site having one while others are equal. One site's lucky find looks like
 /// that, while a real difference shows plainly once sites evaluate near each other.
 const AGAINST_A_LONE_OBJECTIVE: f64 = 8.0;
-/// The log odds against just those sites differing that did in the last round. Each has then gone to its own
-/// optimum, where its results say little of the others'. They are equal again only if the evidence shows it.
+/// The log odds against the same sites differing as in the last round. They are negative, so they favour
+/// that. Each such site has gone to its own optimum, where its results say little of the others' objectives.
 const AGAINST_STILL_DIFFERING: f64 = -3.0;
 /// The log odds against one site having noise of its own.
 const AGAINST_LONE_NOISE: f64 = 2.0;
@@ -44,7 +44,9 @@ pub(super) fn log_odds(fit: &Fit<'_>, objectives: Option<Objectives>, against: f
         each.all(|(site, terms)| site.is_lent || site.differed == terms.likeness.is_some());
     let own_objectives = match sites.iter().all(SiteTerms::has_own_objective) {
         _ if is_as_before && count(|terms| terms.likeness.is_some()) > 0.0 => {
-            AGAINST_STILL_DIFFERING
+            let has_only_a_level =
+                |terms: &SiteTerms| terms.has_own_objective() && terms.likeness.is_none();
+            AGAINST_STILL_DIFFERING + AGAINST_A_LONE_OBJECTIVE * count(has_only_a_level)
         }
         true if is_hard_to_test => AGAINST_ALL_DIFFERING_EXACTLY,
         true => AGAINST_ALL_DIFFERING,
