@@ -18,7 +18,8 @@ const CANDIDATES_PER_LEADER: usize = 8;
 /// `count` others, which carry the evidence of private records.
 ///
 /// Half of those others are spread over the space, in a way that depends only on the `seed` and the
-/// `round`. The rest are some `leaders`, of which about so many are asked for, and their neighbours.
+/// `round`. The rest are leaders, which are the points to look near, and their neighbours. `leaders`
+/// is told about how many to give.
 pub(crate) fn adaptive_candidates(
     space: &Space,
     count: usize,

@@ -105,8 +105,9 @@ impl<'a> Term<'a> {
 
     /// What a cohort gains at each candidate because a result would let that candidate be its answer.
     ///
-    /// The knowledge gradient takes the best mean as already won. An own term would then fall silent once
-    /// its peak is predicted, and the central term would have the site's points before that peak is tried.
+    /// The knowledge gradient takes the best mean as already won. So a site's own term is nearly 0 once
+    /// its peak is predicted. Without these gains the central term would then choose all of the site's
+    /// points, and that peak would never be evaluated.
     fn gains_from_confirming(&self) -> Option<Vec<f64>> {
         let (objective, belief) = (self.objective, &self.beliefs[0]);
         let (model, incumbent) = (objective.models[0], *objective.incumbents.first()?);

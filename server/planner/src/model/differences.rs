@@ -29,7 +29,7 @@ const OUTLYING: f64 = 2.0;
 
 /// The log prior odds of these terms against equal sites. `against` adds to the odds against any term.
 pub(super) fn log_odds(fit: &Fit<'_>, objectives: Option<Objectives>, against: f64) -> f64 {
-    let sites = &fit.model.proper_terms(fit.group.sites.iter().copied());
+    let sites = &fit.model.participants_terms(fit.group.sites.iter().copied());
     let is_hard_to_test =
         fit.model.repeatability == Repeatability::Exact && fit.group.pool.is_discrete;
     let all_differ = do_all_differ(sites);

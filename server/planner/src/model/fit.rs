@@ -77,7 +77,7 @@ impl Pool {
         let Some(mut best) = equal.and_then(|fit| fit.with_prior(objectives)) else { return start };
         // Every group has its chance of showing a difference that is not there.
         let against = (groups.len() as f64).ln();
-        let objectives = if do_all_differ(&best.proper_terms(group.sites.iter().copied())) {
+        let objectives = if do_all_differ(&best.participants_terms(group.sites.iter().copied())) {
             Some(Objectives::Related)
         } else {
             objectives
@@ -103,7 +103,7 @@ impl Pool {
         // not depend on whom they are grouped with.
         if !others.is_empty()
             && objectives.is_none()
-            && !are_mostly_equal(&best.proper_terms(&self.sites))
+            && !are_mostly_equal(&best.participants_terms(&self.sites))
         {
             return self.fit(start, Some(Objectives::Related), turn);
         }
@@ -171,7 +171,7 @@ impl<'a> Fit<'a> {
         }
         fits.extend(rivals);
         if self.group.pool.has_own_warps() {
-            // No site is left under the common warp if all differ, so one start will do for that.
+            // If all sites take their own warps, the common warp does not matter, and one start is enough.
             let all = starts.first().and_then(|(start, _)| with_own_warps(start, &start.model));
             let all = all.and_then(|start| differing(&start, &(0..1)));
             let few = fits.iter().filter(|fit| fit.has_exceptions());

@@ -75,7 +75,7 @@ impl Fused {
         let common = CommonPart::new(prior, pool.inducing.clone(), correlation, stacked)?;
 
         // A site with no result yet is expected to be like those that have some.
-        let newcomer = match do_all_differ(&model.proper_terms(&pool.sites)) {
+        let newcomer = match do_all_differ(&model.participants_terms(&pool.sites)) {
             true => typical_terms(&model),
             false => SiteTerms::COMMON,
         };

@@ -106,7 +106,8 @@ struct Part {
 pub(super) struct Projection {
     loadings: Vec<f64>,
     corrections: Matrix,
-    /// The corrections take `2 · corrections · overlaps` off the variance of `loading · f(point)`.
+    /// The functionals' covariance with `loading · f(point)`, less half of that with the correction. So the
+    /// correction takes `2 · corrections · overlaps` off the variance of `loading · f(point)`.
     overlaps: Matrix,
     /// The standard deviation that the constant mean's error gives.
     mean_errors: Matrix,

@@ -92,9 +92,10 @@ impl Pool {
         };
         let (mut sites, own_warps): (Vec<_>, Vec<_>) =
             updates.par_iter().filter_map(observe).unzip();
-        let proper = sites.iter().zip(own_warps.iter().flatten()).filter(|(site, _)| !site.is_lent);
+        let participants =
+            sites.iter().zip(own_warps.iter().flatten()).filter(|(site, _)| !site.is_lent);
         if let Some(typical) =
-            typical_moments(&Vec::from_iter(proper.map(|(_, own)| &own.1)), 1 + warps.len())
+            typical_moments(&Vec::from_iter(participants.map(|(_, own)| &own.1)), 1 + warps.len())
         {
             let each = sites.iter_mut().zip(own_warps.into_iter().flatten());
             each.for_each(|(site, (own, _))| own.give_to(site, &typical, origin));

@@ -72,8 +72,8 @@ pub(super) struct PseudoObservations {
     pub mean_loadings: Matrix,
     /// First under no warp, and then under each that the site applied.
     pub warped: Vec<Warped>,
-    /// Empty, or for each of those: the same under the site's own warp, with the level and the scale that
-    /// a typical site has under that one.
+    /// The observations under the site's own warp, if sites may take any. There is an entry for each of
+    /// `warped`, with the level and the scale that a typical site has under that common warp.
     pub own_warped: Vec<(Transform, Warped)>,
     /// The covariance of what the objective adds away from the inducing points, per unit of signal
     /// variance.
@@ -90,7 +90,7 @@ pub(super) struct PseudoObservations {
 
 impl Hyperparameters {
     /// The terms of those of the model's `sites` that take part, and do not only lend their results.
-    pub(super) fn proper_terms<'a>(
+    pub(super) fn participants_terms<'a>(
         &self,
         sites: impl IntoIterator<Item = &'a PseudoObservations>,
     ) -> Vec<SiteTerms> {
