@@ -2,6 +2,8 @@
 
 use std::f64::consts::{E, PI, TAU};
 
+use rand::{Rng, RngExt};
+
 /// A function to optimise, its search space and its usual noise.
 #[derive(Debug)]
 #[non_exhaustive]
@@ -60,6 +62,13 @@ pub static FUNCTIONS: [Function; 7] = [
 ];
 
 impl Function {
+    /// The value of a function on the unit cube as one site has it, whose randomness is `rng`: moved by up
+    /// to a tenth along each axis, and scaled by a half to two.
+    pub fn altered(&self, mut rng: impl Rng, point: &[f64]) -> f64 {
+        let moved = Vec::from_iter(point.iter().map(|at| at + rng.random_range(-0.1..0.1)));
+        rng.random_range(-1.0..1.0_f64).exp2() * (self.value)(&moved)
+    }
+
     /// The built-in function with this name.
     pub fn named(name: &str) -> Option<&'static Self> {
         FUNCTIONS.iter().find(|function| function.name == name)

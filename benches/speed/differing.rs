@@ -3,7 +3,6 @@
 use cokg::problems::Function;
 use cokg::simulation::{Conditions, Problem, Trial};
 use cokg_common::random::generator;
-use rand::RngExt;
 use serde_json::json;
 
 use crate::median_seconds;
@@ -14,11 +13,8 @@ const MEASURED_ROUND: u32 = 4;
 
 /// Hartmann's function, moved by up to a tenth along each axis and scaled by a half to two.
 fn task(function: &'static Function, site: usize) -> (String, Problem) {
-    let value = move |point: &[f64]| {
-        let mut rng = generator(1, "task", site as u64);
-        let moved = Vec::from_iter(point.iter().map(|at| at + rng.random_range(-0.1..0.1)));
-        vec![rng.random_range(-1.0..1.0_f64).exp2() * (function.value)(&moved)]
-    };
+    let value =
+        move |point: &[f64]| vec![function.altered(generator(1, "task", site as u64), point)];
     (site.to_string(), Problem::formulas(value))
 }
 

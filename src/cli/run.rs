@@ -15,7 +15,7 @@ use cokg_host::console;
 use cokg_host::input::{TableFile, load_study};
 use cokg_host::program::{Failure, run_until_stopped};
 use cokg_server::page::PageFlags;
-use rand::{Rng, RngExt};
+use rand::RngExt;
 use serde_json::json;
 
 #[derive(Args)]
@@ -100,13 +100,6 @@ pub struct Demo {
     common: Common,
 }
 
-/// A function on the unit square as one site has it, whose randomness is `rng`: moved by up to a tenth
-/// along each axis, and scaled by a half to two.
-fn altered(function: &Function, mut rng: impl Rng, point: &[f64]) -> f64 {
-    let moved = Vec::from_iter(point.iter().map(|at| at + rng.random_range(-0.1..0.1)));
-    rng.random_range(-1.0..1.0_f64).exp2() * (function.value)(&moved)
-}
-
 impl Demo {
     pub fn execute(self) -> Result<(), Failure> {
         let function = Function::named("f1").expect("it is built in");
@@ -117,7 +110,7 @@ impl Demo {
         );
         let sites_differ = self.sites_differ;
         let at_site = move |site: &str, point: &[f64]| match sites_differ {
-            true => altered(function, generator(seed, site, 1), point),
+            true => function.altered(generator(seed, site, 1), point),
             false => (function.value)(point),
         };
         let objective = |site: &SiteName| {

@@ -8,7 +8,7 @@ use cokg_common::outcome::lead;
 use cokg_common::protocol::{Answer, SiteName};
 use cokg_common::random::{Generator, generator};
 use cokg_common::space::Point;
-use cokg_common::study::{Brief, Pace, Study, Weights};
+use cokg_common::study::{Brief, Pace, Study};
 use cokg_server::planner::{Plan, Round};
 use cokg_server::rounds::{Coordinator, Ledger};
 use prost::Message;
@@ -171,10 +171,7 @@ impl<'a> Trial<'a> {
     pub(super) fn scores(&self, answers: &[Answer]) -> Result<Vec<Score>, Error> {
         let brief = &self.study.brief;
         let describe = |lab: &Lab| {
-            let weight = match &self.study.weights {
-                Weights::Set(listed) => listed.get(&lab.name).copied().unwrap_or(1.0),
-                _ => 1.0,
-            };
+            let weight = self.study.weights.of(&lab.name, lab.results.len());
             (lab.task, weight, lab.offsets[lead(&brief.outcomes)])
         };
         let truth = |labs: &[Lab]| {

@@ -66,6 +66,17 @@ pub enum Weights {
     Evidence,
 }
 
+impl Weights {
+    /// The weight of a site that has so many records.
+    #[doc(hidden)]
+    pub fn of(&self, site: &SiteName, records: usize) -> f64 {
+        match self {
+            Self::Set(listed) => listed.get(site).copied().unwrap_or(1.0),
+            Self::Evidence => records.max(1) as f64,
+        }
+    }
+}
+
 /// When a round stops waiting.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]

@@ -112,11 +112,7 @@ impl Contents {
     /// The same as the planner takes it.
     pub fn into_site(self, site: &SiteName, progress: &Progress, weights: &Weights) -> Site {
         let report = |posterior: Posterior| Report {
-            weight: match weights {
-                _ if progress.lends => 0.0,
-                Weights::Set(listed) => listed.get(site).copied().unwrap_or(1.0),
-                _ => f64::from(posterior.records.max(1)),
-            },
+            weight: if progress.lends { 0.0 } else { weights.of(site, posterior.records as usize) },
             posterior: Arc::new(posterior),
         };
         Site {
