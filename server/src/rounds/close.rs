@@ -129,6 +129,7 @@ impl Coordinator {
             self.ledger.note_kept_points();
             let by_name = |(site, warps): (usize, _)| (roster.sites[site].clone(), warps);
             self.own_warps = plan.own_warps.into_iter().map(by_name).collect();
+            self.has_lost_warps = false;
             (self.ledger.round, self.awaits_last_points) = (self.ledger.round + 1, false);
         } else if !self.ledger.done {
             let is_exhausted = !roster.slots.is_empty();

@@ -82,6 +82,8 @@ pub struct Coordinator {
     own_answers: BTreeMap<SiteName, Answer>,
     /// The warps that each site applies beside the common ones, by outcome. Nor are these.
     own_warps: BTreeMap<SiteName, Vec<Vec<Warp>>>,
+    /// The open round was planned before a restart, so sites may have been sent warps that are now unknown.
+    has_lost_warps: bool,
     opened: Option<Duration>,
     quorum_since: Option<Duration>,
     /// While a plan is being made: whom it is for.
@@ -101,6 +103,7 @@ impl Coordinator {
         Ok(Self {
             candidates: Arc::new(Candidates::new(&study.brief.space, points)),
             turns: turns.collect(),
+            has_lost_warps: ledger.round > 1,
             study,
             ledger,
             unsaved: true,
@@ -338,7 +341,11 @@ impl Coordinator {
             self.apply(site, Event::ReportedLate);
             return Ok(None);
         }
-        Ok(Some(Unchecked { study: self.study.clone(), survey: self.survey(site), request }))
+        let survey = self.survey(site);
+        if self.has_lost_warps {
+            report::drop_further_warps(&mut request, &survey);
+        }
+        Ok(Some(Unchecked { study: self.study.clone(), survey, request }))
     }
 
     /// The second half.

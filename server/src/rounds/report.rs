@@ -41,9 +41,9 @@ pub(super) fn outcomes_where<T>(each: &[T], passes: impl Fn(&T) -> bool) -> Outc
     each.iter().enumerate().map(|(outcome, own)| OutcomeSet::from(passes(own)) << outcome).sum()
 }
 
-/// Cuts a report down to the survey's warps. If the coordinator has restarted since it sent the survey, it
-/// no longer knows the site's own, which come after the common ones.
-fn drop_further_warps(report: &mut v1::ReportRequest, survey: &Survey) {
+/// Cuts a report down to the survey's warps. A coordinator that has restarted since it sent the survey no
+/// longer knows the site's own, which come after the common ones.
+pub(super) fn drop_further_warps(report: &mut v1::ReportRequest, survey: &Survey) {
     let posteriors = report.posterior.iter_mut().chain(&mut report.posteriors);
     for (posterior, prior) in posteriors.zip(&survey.priors) {
         if let Some(v1::posterior::Covariance::Update(update)) = &mut posterior.covariance {
@@ -70,7 +70,6 @@ impl Unchecked {
         }
         let lists = decode_evaluated(std::mem::take(&mut request.evaluated), &study.brief, &survey);
         let lists = lists.map_err(|error| error.to_string())?;
-        drop_further_warps(&mut request, &survey);
         let posteriors =
             decode_report(request, &study.brief, &survey).map_err(|error| error.to_string())?;
         let has_dense = has_dense(&posteriors);
