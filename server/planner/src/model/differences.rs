@@ -121,13 +121,21 @@ pub(super) fn differing_as_before<'a>(equal: &Fit<'a>) -> Option<Fit<'a>> {
 
 /// A start under the kernel and the warp of `fit`, at which the sites that differ in `model` take warps of
 /// their own. That gives them a typical level and scale.
+///
+/// Steep warps bring short length scales, under which results that lie apart say nothing of a correlation.
+/// A warp keeps the order of results, so the likeness that was found without them is the one to expect.
 pub(super) fn with_own_warps<'a>(fit: &Fit<'a>, model: &Hyperparameters) -> Option<Fit<'a>> {
     let restated = |terms: &SiteTerms| match terms.likeness {
         Some(_) => SiteTerms { likeness: terms.likeness, ..typical_terms(model) },
         None => *terms,
     };
-    let (sites, likeness) = (model.sites.iter().map(restated).collect(), model.likeness);
-    fit.under(Hyperparameters { sites, likeness, own_warps: true, ..fit.model.clone() })
+    fit.under(Hyperparameters {
+        sites: model.sites.iter().map(restated).collect(),
+        likeness: model.likeness,
+        expected_likeness: model.likeness,
+        own_warps: true,
+        ..fit.model.clone()
+    })
 }
 
 /// The constant mean that one site's results have alone, and their signal variance unless they are all
