@@ -155,11 +155,17 @@ impl<'a> Fit<'a> {
         let mut fits =
             Vec::from_iter(starts.iter().map(|(start, warps)| start.clone().optimise(warps)));
         let bar = fits.iter().map(|fit| fit.log_posterior).fold(f64::MIN, f64::max) - HOPELESS;
-        // Sites that have each gone to their own optimum can pass for one function with several peaks, under
-        // a kernel far from the last round's. So equal sites must beat differing ones under that kernel too.
-        let rivals =
-            fits.iter().filter(|equal| equal.log_posterior > bar).filter_map(differing_as_before);
-        let rivals = Vec::from_iter(rivals.map(|fit| fit.climb(Scope::AllButTheKernel)));
+        let rival = |(equal, (_, warps)): (&Self, &(Self, Range<usize>))| {
+            let start = differing_as_before(equal)?;
+            // The other starts reach exceptions only through a fit of all sites, which may be given up.
+            if start.has_exceptions() {
+                return Some(start.optimise(warps));
+            }
+            // Sites that have each gone to their own optimum can pass for one function with several peaks,
+            // under a kernel far from the last round's. So equal sites must win under that kernel too.
+            (equal.log_posterior > bar).then(|| start.climb(Scope::AllButTheKernel))
+        };
+        let rivals = Vec::from_iter(fits.iter().zip(&starts).filter_map(rival));
         let differing = |start: &Self, warps: &Range<usize>| {
             let rough = all_differing(start)?.climb(Scope::AllButTheKernel);
             (rough.log_posterior > bar || objectives == Some(Objectives::Related))
