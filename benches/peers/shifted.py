@@ -97,7 +97,7 @@ def main() -> None:
     """Print a Markdown table with a row for each function."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--relations", nargs="+", choices=RELATIONS, default=RELATIONS)
-    parser.add_argument("--draws", type=int, default=10)
+    parser.add_argument("--draws", type=int, default=20)
     parser.add_argument("--first-draw", type=int, default=1)
     arguments = parser.parse_args()
     draws = range(arguments.first_draw, arguments.first_draw + arguments.draws)
