@@ -104,15 +104,22 @@ def at_a_private_site(table: Path, number: int) -> list[float]:
     return [study(draw, ALONE)[0][0], study(draw, "", PRIVATE)[0][0]]
 
 
+def with_interval(values: list[float]) -> str:
+    """Give a mean and half its 95% interval."""
+    return f"{mean(values):.3f} ± {1.96 * stdev(values) / len(values) ** 0.5:.3f}"
+
+
 def show(title: str, labels: list[str], tables: list[list[list[float]]]) -> None:
     """Print a row for each label. Each table has a list of regrets for each draw."""
     print(f"\n| {title} | {' | '.join(TABLES)} | Times alone |\n" + "|---" * 5 + "|")
     totals = []
     for arm, label in enumerate(labels):
         each = [[regrets[arm] for regrets in table] for table in tables]
-        cells = [f"{mean(own):.3f} ± {1.96 * stdev(own) / len(own) ** 0.5:.3f}" for own in each]
         totals.append(sum(map(mean, each)))
-        print(f"| {label} | {' | '.join(cells)} | {totals[-1] / totals[0]:.2f} |", flush=True)
+        cells = " | ".join(map(with_interval, each))
+        print(f"| {label} | {cells} | {totals[-1] / totals[0]:.2f} |")
+    gaps = (with_interval([regrets[-1] - regrets[-2] for regrets in table]) for table in tables)
+    print(f"| Its gap to the row above, draw by draw | {' | '.join(gaps)} | |", flush=True)
 
 
 def main() -> None:
