@@ -41,7 +41,8 @@ def optimize(
     """
     evaluations = Evaluations(objective, executor)
     sites = None if callable(objective) else len(objective)
-    if not isinstance(related, list | tuple) or any(isinstance(at, Mapping | Record) for at in related):
+    is_list = isinstance(related, list | tuple)
+    if not is_list or any(isinstance(table, Mapping | Record) for table in related):
         raise TypeError("`related` takes a list of tables, as in related=[frame]")
     job = _native.optimize(
         study_source(study),

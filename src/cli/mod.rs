@@ -25,7 +25,7 @@ enum Action {
     /// Run a coordinator and four agents on a test function
     Demo(run::Demo),
     /// Run a study's coordinator and all its agents on this machine
-    Run(run::Run),
+    Run(Box<run::Run>),
     /// Compare strategies over seeds, to see what collaboration would buy
     Simulate(Box<simulate::Simulate>),
     /// Write a commented study file
