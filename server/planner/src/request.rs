@@ -7,7 +7,7 @@ use std::sync::Arc;
 use cokg_math::candidates;
 use cokg_math::linalg::top;
 use cokg_math::method::{CandidateRule, MAX_KEPT_POINTS, Strategy, kept_points};
-use cokg_math::outcome::Aim;
+use cokg_math::outcome::{Aim, NamedOutcome};
 use cokg_math::pareto::covers;
 use cokg_math::prior::{Pooling, SharedPrior, Variances};
 use cokg_math::space::{Point, distinct};
@@ -64,7 +64,10 @@ pub(crate) fn own_warps(
             vec![Vec::new(); round.method.outcomes.len()],
         );
         for (position, model) in study.models.iter().enumerate() {
-            if model.site.is_none() && model.differs_at(site) {
+            // Warps round a pivot suit all sites alike. Own ones would only let each site tame the
+            // outliers that it happened to read, and equal sites would then go on seeming to differ.
+            let has_pivot = pivot(&round.method.outcomes[model.outcome]).is_some();
+            if model.site.is_none() && model.differs_at(site) && !has_pivot {
                 // A site that only lends its results is in no cohort.
                 let own = cohort.map_or_else(
                     || Cow::Owned(model.seen_by(round, Some(site), &*model.at_candidates(round))),
@@ -78,14 +81,8 @@ pub(crate) fn own_warps(
     (0..round.sites.len()).into_par_iter().filter_map(of_site).collect()
 }
 
-/// The warps to offer for one of an objective's models, given these predictions.
-fn warps_for(
-    objective: &Objective,
-    model: &OutcomeModel,
-    predictions: Vec<(f64, f64)>,
-) -> Vec<Warp> {
-    let outcomes = &objective.round.method.outcomes;
-    let outcome = &outcomes[model.outcome];
+/// The value that matters most of an outcome with a target or only limits, in the model's sign.
+fn pivot(outcome: &NamedOutcome) -> Option<f64> {
     let pivot = match (outcome.aim, outcome.at_least, outcome.at_most) {
         (Some(Aim::Target(target)), ..) => Some(target),
         (None, Some(low), Some(high)) => Some(f64::midpoint(low, high)),
@@ -93,7 +90,17 @@ fn warps_for(
         _ => None,
     };
     // Adding zero turns a negative zero into a plain one.
-    let pivot = pivot.map(|pivot| outcome.direction().sign() * pivot + 0.0);
+    pivot.map(|pivot| outcome.direction().sign() * pivot + 0.0)
+}
+
+/// The warps to offer for one of an objective's models, given these predictions.
+fn warps_for(
+    objective: &Objective,
+    model: &OutcomeModel,
+    predictions: Vec<(f64, f64)>,
+) -> Vec<Warp> {
+    let outcomes = &objective.round.method.outcomes;
+    let pivot = pivot(&outcomes[model.outcome]);
     let goals = objective.models.iter().filter(|at| outcomes[at.outcome].aim.is_some());
     let extent = goals.zip(&objective.front_extent).find(|(at, _)| at.outcome == model.outcome);
     let range = extent.map_or(0.0, |(_, [worst, best])| best - worst);
