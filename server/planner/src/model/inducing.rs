@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 
+use cokg_math::geometry::{distances, nearest};
 use cokg_math::linalg::{Matrix, argmax, top};
 use cokg_math::method::{CandidateRule, MAX_KEPT_POINTS};
 use cokg_math::random::generator;
@@ -12,7 +13,6 @@ use rand::seq::index::sample;
 
 use super::reported::precision_weighted;
 use crate::round::{Report, Round};
-use cokg_math::geometry::{distances, nearest};
 
 /// How many points beside the evaluated ones carry the evidence of private records into the fit.
 const SPREAD_FOR_THE_FIT: usize = 64;

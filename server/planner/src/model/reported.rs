@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use cokg_math::candidates::{Candidates, key};
+use cokg_math::geometry::nearest;
 use cokg_math::linalg::Matrix;
 use cokg_math::posterior::Posterior;
 
@@ -12,7 +13,6 @@ use super::barycenter::barycenter;
 use super::surrogate::{Belief, Beliefs, Marginal, Relation, Surrogate};
 use crate::round::Report;
 use crate::tolerances::Tolerances;
-use cokg_math::geometry::nearest;
 
 /// The sites' posteriors on the request's candidates. Any other point counts as the nearest of those.
 #[derive(Debug)]

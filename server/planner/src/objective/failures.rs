@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 
+use cokg_math::geometry::{distances, nearest};
 use cokg_math::linalg::{Matrix, top};
 use cokg_math::prior::typical_length_scale;
 
 use crate::history::{Evaluation, State};
 use crate::round::Round;
-use cokg_math::geometry::{distances, nearest};
 
 /// An answer is in doubt when a failure is among this many of the nearest evaluations.
 const NEIGHBOURS: usize = 8;

@@ -1,5 +1,6 @@
 //! Giving each slot of a round its point.
 
+use cokg_math::geometry::nearest;
 use cokg_math::linalg::argmax;
 use cokg_math::space::Point;
 use rand::Rng;
@@ -10,7 +11,6 @@ use super::joint::{Demand, best_points, jointly_chosen};
 use super::rounding::round_for_people;
 use crate::acquisition::instrument;
 use crate::objective::Objective;
-use cokg_math::geometry::nearest;
 
 /// A point for each slot of the round, as far as points are left. `searched` has the candidates and the
 /// answer of each of the `cohorts`, or those of the `study` if there are none.

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use cokg_math::geometry::best_apart;
 use cokg_math::linalg::Matrix;
 use cokg_math::method::NoiseRule;
 use cokg_math::space::{Point, key};
@@ -9,7 +10,6 @@ use cokg_math::space::{Point, key};
 use crate::history::State;
 use crate::model::{Marginal, OutcomeModel};
 use crate::objective::{Objective, Undominated};
-use cokg_math::geometry::best_apart;
 
 /// Promising points lie this share of the ranges apart, so that they do not all crowd round one peak.
 const APART: f64 = 0.05;

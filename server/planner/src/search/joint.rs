@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use cokg_math::geometry::nearest;
 use cokg_math::linalg::{Matrix, argmax};
 use cokg_math::space::Point;
 use rand::{Rng, RngExt};
@@ -13,7 +14,6 @@ use super::regions::{MOST_SLOTS, Region};
 use super::screening::screen;
 use crate::acquisition::{Effort, Valuation, has_central_term, instrument};
 use crate::objective::Objective;
-use cokg_math::geometry::nearest;
 
 /// The most cohorts whose points are chosen jointly. Each has a term of its own, which every point of
 /// the batch moves, so the cost grows with the square of their number.

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use cokg_math::geometry::best_apart;
 use cokg_math::linalg::top;
 use cokg_math::normal::expected_improvement;
 
 use super::candidates::Candidates;
 use crate::model::{Marginal, Relation};
-use cokg_math::geometry::best_apart;
 
 /// Beside the most promising candidates, the best at each of these distances from each other are kept, as
 /// shares of the ranges. A batch may need close neighbours, and it may need points far apart.
