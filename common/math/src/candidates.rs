@@ -47,9 +47,9 @@ impl Candidates {
         self.correlations.get(kernel, &self.features, subset)
     }
 
-    /// Frees a [correlation](Self::correlation) that will not be asked for again.
-    pub fn forget_correlation(&self, correlation: &Arc<Correlation>) {
-        self.correlations.forget(correlation);
+    /// Frees the [correlations](Self::correlation) that have been worked out so far.
+    pub fn forget_correlations(&self) {
+        self.correlations.clear();
     }
 
     /// How many there are.

@@ -40,9 +40,8 @@ impl Correlation {
 pub(crate) struct Cache(Mutex<Vec<Arc<Correlation>>>);
 
 impl Cache {
-    pub fn forget(&self, correlation: &Arc<Correlation>) {
-        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        known.retain(|other| !Arc::ptr_eq(other, correlation));
+    pub fn clear(&self) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).clear();
     }
 
     pub fn get(&self, kernel: &Kernel, features: &Matrix, subset: &[usize]) -> Arc<Correlation> {

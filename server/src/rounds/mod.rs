@@ -366,6 +366,10 @@ impl Coordinator {
                 return Ok(());
             }
         }
+        if self.has_own_candidates(&contents.request) {
+            // Validation leaves about a megabyte there, which no other site's report can use.
+            contents.request.candidates.forget_correlations();
+        }
         self.ledger.history.confirm(site.as_str(), |point| contents.held_at(point));
         let sent = contents.into_site(site, &progress, &self.study.weights);
         let seat = self.seat(site, &progress)?;

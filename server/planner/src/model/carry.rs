@@ -28,7 +28,7 @@ pub(super) fn carry_to_candidates(report: &Report, candidates: &Arc<Candidates>)
         let between = prior.kernel.between(candidates.features(), &prior.features);
         let loadings = prior.factor()?.solve(old.explained.clone());
         // Reports outlast the round, and a thousand sites' correlations would fill the memory.
-        old.candidates.forget_correlation(&prior);
+        old.candidates.forget_correlations();
         let (mut posterior, mut update) = ((*report.posterior).clone(), Box::new(old.clone()));
         update.candidates = candidates.clone();
         update.explained = product(Plain(&between), Plain(&loadings));
