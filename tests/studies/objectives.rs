@@ -61,7 +61,7 @@ fn the_search_leaves_a_failing_region_that_the_slope_points_into() {
             count.fetch_add(1, Ordering::Relaxed);
             f64::NAN
         });
-        assert!(answer.point[0] >= 0.45 && bowl(&answer.point) < 0.04, "{answer:?}");
+        assert!(answer.point[0] >= 0.45 && bowl(&answer.point) < 0.025, "{answer:?}");
         assert!(failures.load(Ordering::Relaxed) < 45, "{failures:?} of 80");
     }
 }

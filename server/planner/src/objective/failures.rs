@@ -11,6 +11,8 @@ use crate::round::Round;
 
 /// An answer is in doubt when a failure is among this many of the nearest evaluations.
 const NEIGHBOURS: usize = 8;
+/// Where every point is likelier to fail than not, their gains still rank them.
+const LEAST_DISCOUNT: f64 = 1e-6;
 
 /// The evaluations that have ended, as failures and successes. One that lacks an outcome which its site
 /// does measure counts as a failure.
@@ -43,21 +45,38 @@ impl Failures {
         Self { ended: round.method.space.features(&points), count: failed.len() }
     }
 
-    /// For each row, whether it is far from every failure, or nearer still to a success. If no row is,
-    /// the rows that have not failed themselves are allowed, or else all rows.
-    pub fn allowed(&self, features: &Matrix) -> Vec<bool> {
-        let all = vec![true; features.nrows()];
+    /// For each row, the chance of a result less the chance of a failure. The border between the nearest
+    /// failure and the nearest success is as likely to lie at one place as at another. A failure says nothing
+    /// beyond a typical length scale, so a success is taken to be no further away than that.
+    fn prospects(&self, features: &Matrix) -> Vec<f64> {
         if self.count == 0 {
-            return all;
+            return vec![1.0; features.nrows()];
         }
-        let reach = typical_length_scale(features.ncols()).powi(2);
+        let reach = typical_length_scale(features.ncols());
         let [failed, succeeded] =
             [self.ended.rows_range(..self.count), self.ended.rows_range(self.count..)]
                 .map(|rows| nearest(features, &rows.into()));
-        let pairs = failed.iter().zip(&succeeded);
-        let safe: Vec<bool> = pairs.map(|(bad, good)| bad.1 >= good.1.min(reach)).collect();
-        let untried: Vec<bool> = failed.iter().map(|bad| bad.1 > 0.0).collect();
-        [safe, untried].into_iter().find(|rows| rows.contains(&true)).unwrap_or(all)
+        let prospect = |(bad, good): (&(usize, f64), &(usize, f64))| {
+            let (bad, good) = (bad.1.sqrt(), good.1.sqrt().min(reach));
+            if bad == good { 0.0 } else { (bad - good) / (bad + good) }
+        };
+        failed.iter().zip(&succeeded).map(prospect).collect()
+    }
+
+    /// For each row, whether a result is at least as likely as a failure. If no row is, the rows that have not
+    /// failed themselves are allowed, or else all rows.
+    pub fn allowed(&self, features: &Matrix) -> Vec<bool> {
+        let prospects = self.prospects(features);
+        let safe = Vec::from_iter(prospects.iter().map(|prospect| *prospect >= 0.0));
+        let untried = Vec::from_iter(prospects.iter().map(|prospect| *prospect > -1.0));
+        let rows = [safe, untried].into_iter().find(|rows| rows.contains(&true));
+        rows.unwrap_or_else(|| vec![true; features.nrows()])
+    }
+
+    /// For each row, what the gain from evaluating it is multiplied by. A failure leaves the model as unsure
+    /// as it was, so the border of a failing region would otherwise look ever more worth exploring.
+    pub fn discounts(&self, features: &Matrix) -> Vec<f64> {
+        self.prospects(features).into_iter().map(|prospect| prospect.max(LEAST_DISCOUNT)).collect()
     }
 
     /// Whether a failure is among the evaluations nearest to the point at this row of `features`.

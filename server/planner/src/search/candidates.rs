@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use cokg_math::geometry::best_apart;
-use cokg_math::linalg::Matrix;
+use cokg_math::linalg::{Matrix, argmax};
 use cokg_math::method::NoiseRule;
 use cokg_math::space::{Point, key};
 
@@ -72,6 +72,18 @@ impl<'a> Candidates<'a> {
     /// The positions of up to `count` candidates that promise most, and lie apart.
     pub fn promising(&self, count: usize) -> Vec<usize> {
         best_apart(&self.promise, &self.features, APART, count)
+    }
+
+    /// The position of the candidate with the best prediction, less `caution` standard deviations. A slope
+    /// may lead into a region that fails, and nothing there can be won.
+    pub fn peak(&self, caution: f64) -> Option<usize> {
+        let height = |(at, is_allowed): (&Vec<Marginal>, bool)| match is_allowed {
+            true => self.objective.height(at, caution),
+            false => f64::NEG_INFINITY,
+        };
+        let allowed = self.objective.failures.allowed(&self.features);
+        let heights = Vec::from_iter(self.marginals.iter().zip(allowed).map(height));
+        Some(argmax(heights.iter().copied())).filter(|at| heights[*at].is_finite())
     }
 
     /// For each candidate, whether it may be the answer.

@@ -4,7 +4,7 @@
 
 use std::collections::HashSet;
 
-use cokg_math::linalg::{argmax, top};
+use cokg_math::linalg::top;
 use cokg_math::method::NoiseRule;
 use cokg_math::space::{Point, key};
 
@@ -125,8 +125,5 @@ fn exploitation_step(candidates: &Candidates, open: &[bool]) -> Option<usize> {
     if !is_due {
         return None;
     }
-    let heights = Vec::from_iter(candidates.marginals.iter().map(|at| objective.height(at, 1.0)));
-    let peak = argmax(heights.iter().copied());
-    let is_new = open[peak] && !objective.evaluated.contains(&peak);
-    (is_new && heights[peak].is_finite()).then_some(peak)
+    candidates.peak(1.0).filter(|peak| open[*peak] && !objective.evaluated.contains(peak))
 }

@@ -25,12 +25,15 @@ pub struct Slot {
     /// The value of each candidate to this site, whatever the rest of the batch is. It is minus
     /// infinity where the site may not go.
     pub fixed_values: Vec<f64>,
+    /// What each candidate's whole value is multiplied by, because it may fail. These are positive.
+    pub discounts: Vec<f64>,
 }
 
 impl Slot {
     /// A slot that may have any of `count` candidates, and favours none.
     pub fn new(site: usize, instrument: Instrument, count: usize) -> Self {
-        Self { site, cohort: 0, instrument, fixed_values: vec![0.0; count] }
+        let (fixed_values, discounts) = (vec![0.0; count], vec![1.0; count]);
+        Self { site, cohort: 0, instrument, fixed_values, discounts }
     }
 }
 
@@ -125,7 +128,7 @@ impl Search<'_> {
     /// Adds the best candidate for an empty slot, and gives that candidate with the slot that takes it.
     /// `previous` is the candidate that the slot had, which is always a finalist.
     fn place(&mut self, slot: usize, previous: Option<usize>) -> Option<(usize, usize)> {
-        let instrument = &self.slots[slot].instrument;
+        let Slot { instrument, discounts, .. } = &self.slots[slot];
         let (values, takers) = self.best_takers(&self.slots[slot]);
         let open = self.open(&self.slots[slot], &values);
         let empty_slots = self.slots.len() - self.placed.len();
@@ -133,7 +136,7 @@ impl Search<'_> {
         let mut totals = |candidates: &[usize], rough: bool| -> Vec<f64> {
             let gains = self.batch.gains(candidates, &repeated, rough);
             let total = |(at, gain): (&usize, f64)| {
-                gain + values[*at] + TIE_BREAK * self.batch.variance(*at).sqrt()
+                discounts[*at] * (gain + values[*at] + TIE_BREAK * self.batch.variance(*at).sqrt())
             };
             candidates.iter().zip(gains).map(total).collect()
         };

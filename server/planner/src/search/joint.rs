@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use cokg_math::geometry::nearest;
-use cokg_math::linalg::{Matrix, argmax};
+use cokg_math::linalg::Matrix;
 use cokg_math::space::Point;
 use rand::{Rng, RngExt};
 use tracing::debug_span;
@@ -142,9 +142,8 @@ pub(super) fn best_points(
         let most = round.tolerances.screened.div_ceil(demands.len());
         let kept = screen(candidates, &own, demand.slots.len(), pending.len(), most);
         screened.extend(kept.into_iter().map(|at| merged.position(index, at)));
-        // Every batch has the best mean to beat, wherever that is.
-        let heights = candidates.marginals.iter().map(|at| candidates.objective.height(at, 0.0));
-        peaks.push(merged.position(index, argmax(heights)));
+        // Every batch has the best mean to beat, whether or not that is among those kept.
+        peaks.push(merged.position(index, candidates.peak(0.0).unwrap_or(0)));
         slots.extend(demand.slots.iter().map(|slot| (*slot, index)));
         for (site, own) in own {
             let all = open.entry(site).or_insert(vec![false; merged.points.len()]);
@@ -181,6 +180,7 @@ pub(super) fn best_points(
             .in_scope(|| Valuation::new(study, cohorts, &sites, &features, effort));
 
         let _stage = debug_span!("batch").entered();
+        let discounts = study.failures.discounts(&features);
         let slot = |((site, (_, cohort)), values): ((&usize, &(usize, usize)), &Vec<f64>)| {
             let is_open =
                 |at: &usize| open[site][*at] && region.candidates.binary_search(at).is_ok();
@@ -188,7 +188,8 @@ pub(super) fn best_points(
             let values =
                 values.map(|(value, at)| if is_open(at) { *value } else { f64::NEG_INFINITY });
             let instrument = valuation.instrument(Some(*site));
-            Slot { site: *site, cohort: *cohort, instrument, fixed_values: values.collect() }
+            let (fixed_values, discounts) = (values.collect(), discounts.clone());
+            Slot { site: *site, cohort: *cohort, instrument, fixed_values, discounts }
         };
         let mut batch = valuation.batch();
         for (at, site) in &region.pending {
