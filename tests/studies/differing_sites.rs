@@ -2,7 +2,6 @@
 
 use std::sync::{Arc, Mutex};
 
-use cokg::problems::Function;
 use cokg::simulation::{Conditions, Problem, Trial};
 use cokg::{Answer, FrontPoint, Prediction, Privacy, Surprise};
 use cokg_agent::{Settings, Site, Store};
@@ -298,24 +297,6 @@ fn no_site_is_given_a_point_twice_without_noise_nor_one_that_has_failed_anywhere
         shared += usize::from(is_repeat);
     }
     assert!(shared > 0);
-}
-
-#[test]
-#[ignore = "slow: run with --ignored"]
-fn equal_sites_are_said_to_differ_in_at_most_one_run_of_fifty() {
-    let said_to_differ = |(name, seed): &(&str, u32)| {
-        let function = Function::named(name).unwrap();
-        let study = format!("rounds = 10\nseed = {seed}\n{}", function.study_file());
-        let problem = Problem::built_in(function);
-        let mut trial =
-            Trial::new(study.parse().unwrap(), &problem, Conditions::default()).unwrap();
-        !trial.run().unwrap().pop().unwrap().warnings.is_empty()
-    };
-    let names = ["f1", "branin", "hartmann6", "ackley10", "mixed"];
-    let runs =
-        Vec::from_iter(names.into_iter().flat_map(|name| (1..=20).map(move |seed| (name, seed))));
-    let false_alarms: Vec<_> = runs.into_par_iter().filter(said_to_differ).collect();
-    assert!(false_alarms.len() <= 2, "{false_alarms:?}");
 }
 
 #[test]

@@ -14,6 +14,7 @@ mod client;
 mod crashes;
 mod deployment;
 mod differing_sites;
+mod equal_sites;
 mod faults;
 mod flags;
 mod fronts;

@@ -136,6 +136,7 @@ impl Slopes<'_> {
                     OwnVariances {
                         signal: 2.0 * now.signal,
                         residual: 2.0 * now.residual,
+                        private_detail: 2.0 * now.private_detail,
                         noise: 2.0 * noise,
                         level: 0.0,
                     },

@@ -22,6 +22,9 @@ const AGAINST_A_LONE_OBJECTIVE: f64 = 8.0;
 /// The log odds against the same sites differing as in the last round. They are negative, so they favour
 /// that. Each such site has gone to its own optimum, where its results say little of the others' objectives.
 const AGAINST_STILL_DIFFERING: f64 = -3.0;
+/// The further log odds against a private site having one, for each share of its information that its bins
+/// lose. A site judges its bins by its own others, so a few false ones bend all its readings the same way.
+const AGAINST_BINS_DIFFERING: f64 = 3.0;
 /// The log odds against one site having noise of its own.
 const AGAINST_LONE_NOISE: f64 = 2.0;
 /// A term is an outlier this many widths of its prior from the centre.
@@ -53,7 +56,11 @@ pub(super) fn log_odds(fit: &Fit<'_>, objectives: Option<Objectives>, against: f
         false => AGAINST_A_LONE_OBJECTIVE * count(SiteTerms::has_own_objective),
     };
     let own_noise = count(|terms| terms.likeness.is_none() && terms.log_noisiness.is_some());
-    let total = own_objectives + AGAINST_LONE_NOISE * own_noise;
+    let each = fit.group.sites.iter().zip(&fit.model.sites);
+    let differing = each.filter(|(site, terms)| !site.is_lent && terms.has_own_objective());
+    let lost_to_bins: f64 = differing.map(|(site, _)| site.lost_to_bins).sum();
+    let total =
+        own_objectives + AGAINST_LONE_NOISE * own_noise + AGAINST_BINS_DIFFERING * lost_to_bins;
     if sites.iter().all(|terms| *terms == SiteTerms::COMMON) { 0.0 } else { -total - against }
 }
 

@@ -4,10 +4,11 @@
 //! Each mixes all of the site's records, and nothing here takes them apart.
 
 use cokg_math::linalg::Factor::{Plain, Transposed};
-use cokg_math::linalg::{Matrix, add_scaled, column, product};
+use cokg_math::linalg::{Cholesky, Matrix, add_scaled, column, product};
 use cokg_math::posterior::OwnErrors;
 
 use super::hyperparameters::Hyperparameters;
+use super::likelihood::among;
 use super::site_terms::SiteTerms;
 use super::transform::Transform;
 use crate::round::Report;
@@ -23,8 +24,10 @@ const LEVEL_JITTER: f64 = 1e-14;
 pub(super) struct OwnVariances {
     /// The site's own function, at the inducing points.
     pub signal: f64,
-    /// Its whole objective, away from the inducing points.
+    /// Its objective, away from the inducing points.
     pub residual: f64,
+    /// The detail at its private records, which is taken to be white.
+    pub private_detail: f64,
     pub noise: f64,
     pub level: f64,
 }
@@ -75,17 +78,21 @@ pub(super) struct PseudoObservations {
     /// The observations under the site's own warp, if sites may take any. There is an entry for each of
     /// `warped`, with the level and the scale that a typical site has under that common warp.
     pub own_warped: Vec<(Transform, Warped)>,
-    /// The covariance of what the objective adds away from the inducing points, per unit of signal
+    /// The covariance of what the smooth signal adds away from the inducing points, per unit of its
     /// variance.
     residual: Matrix,
     /// The covariance of what noise adds, per unit of noise variance.
     pub noise: Matrix,
+    /// The part of that which comes from private records, which lie away from the inducing points.
+    private: Matrix,
     /// The part of the noise variance that is known, in the objective's units.
     pub known_noise: f64,
     /// The site's own estimate of its noise variance, if it sent no refit and so that estimate stands.
     pub stated_noise: Option<f64>,
     /// How many of the site's results repeat the point of an earlier one.
     pub repeats: usize,
+    /// The share of a reading's information that the site's private bins lose, or 0 if it has none.
+    pub lost_to_bins: f64,
 }
 
 impl Hyperparameters {
@@ -126,15 +133,18 @@ impl PseudoObservations {
             // Without a refit, noise cannot be told from the residual. Both stay as the site has them.
             residual: Matrix::zeros(count, count),
             noise: unexplained,
+            private: Matrix::zeros(count, count),
             known_noise: variance,
             stated_noise: Some(posterior.noise_variance),
             repeats: 0,
+            lost_to_bins: 0.0,
         };
         let Some(refit) = &update.refit else { return Some(observations) };
         observations.residual = &observations.noise - &refit.noise_covariance;
         observations.noise = &refit.noise_covariance * (variance / posterior.noise_variance);
         (observations.known_noise, observations.stated_noise) = (refit.added_noise, None);
         observations.repeats = refit.repeats as usize;
+        observations.lost_to_bins = refit.lost_share / (1.0 + refit.lost_share);
 
         let with_errors = |mut under: Warped, errors: &Option<OwnErrors>| {
             if let Some(OwnErrors { covariance, expected_variance }) = errors.clone() {
@@ -156,7 +166,23 @@ impl PseudoObservations {
         if let Some(errors) = &warped[0].errors {
             observations.residual -= errors / variance;
         }
+        observations.set_private_detail_apart(update.kernel.detail);
         Some(Self { warped, ..observations })
+    }
+
+    /// Takes the white `detail` of the site's prior out of the residual, so that a model can put its own in.
+    ///
+    /// That prior may be far smoother than the model. Two sites' private records beside one inducing point
+    /// would then have to agree however rough the model is, and so equal sites would seem to differ.
+    ///
+    /// A private record leaves a residual of at least `detail`, and any other leaves none. So `kept` is close
+    /// to a projection on the private ones. A quarter is the least floor that leaves no variance negative.
+    fn set_private_detail_apart(&mut self, detail: f64) {
+        let floor = &self.noise * (detail / 4.0);
+        let Some(factor) = Cholesky::new(&self.residual + floor, 0.0) else { return };
+        let kept = factor.solve(self.residual.clone());
+        self.private = among(&kept, &self.noise);
+        self.residual -= &self.private * detail;
     }
 
     /// Whether some of the noise is given in the objective's units, and so does not scale with the
@@ -180,7 +206,8 @@ impl PseudoObservations {
         let block = |covariance: &Matrix| covariance.select_rows(&kept).select_columns(&kept);
         self.loadings = self.loadings.select_columns(&kept);
         self.mean_loadings = self.mean_loadings.select_rows(&kept);
-        (self.residual, self.noise) = (block(&self.residual), block(&self.noise));
+        [self.residual, self.noise, self.private] =
+            [&self.residual, &self.noise, &self.private].map(block);
         for under in self.warped.iter_mut().chain(self.own_warped.iter_mut().map(|own| &mut own.1))
         {
             (under.values, under.errors) =
@@ -214,6 +241,7 @@ impl PseudoObservations {
         OwnVariances {
             signal: terms.own_variance(),
             residual: terms.scale().powi(2),
+            private_detail: terms.scale().powi(2) * model.detail(),
             noise: self.noise_variance(model, terms),
             level: terms.level_variance(),
         }
@@ -224,6 +252,7 @@ impl PseudoObservations {
     pub fn covariance_from(&self, variances: &OwnVariances, signal: Matrix) -> Matrix {
         let mut total = signal * variances.signal;
         add_scaled(total.as_mut_slice(), variances.residual, self.residual.as_slice());
+        add_scaled(total.as_mut_slice(), variances.private_detail, self.private.as_slice());
         add_scaled(total.as_mut_slice(), variances.noise, self.noise.as_slice());
         let ones = self.mean_loadings.column(0);
         total.ger(variances.level, &ones, &ones, 1.0);
