@@ -22,8 +22,8 @@ const AGAINST_A_LONE_OBJECTIVE: f64 = 8.0;
 /// The log odds against the same sites differing as in the last round. They are negative, so they favour
 /// that. Each such site has gone to its own optimum, where its results say little of the others' objectives.
 const AGAINST_STILL_DIFFERING: f64 = -3.0;
-/// The further log odds against a private site having one, for each share of its information that its bins
-/// lose. A site judges its bins by its own others, so a few false ones bend all its readings the same way.
+/// The further log odds against a private site differing, times the share of its information that its bins
+/// lose. A site judges each bin by its other bins, so a few false ones bend all its readings the same way.
 const AGAINST_BINS_DIFFERING: f64 = 3.0;
 /// The log odds against one site having noise of its own.
 const AGAINST_LONE_NOISE: f64 = 2.0;
@@ -130,7 +130,7 @@ pub(super) fn differing_as_before<'a>(equal: &Fit<'a>) -> Option<Fit<'a>> {
 /// their own. That gives them a typical level and scale.
 ///
 /// Steep warps bring short length scales, under which results that lie apart say nothing of a correlation.
-/// A warp keeps the order of results, so the likeness that was found without them is the one to expect.
+/// A warp keeps the order of results, so the fit starts from the likeness that was found without them.
 pub(super) fn with_own_warps<'a>(fit: &Fit<'a>, model: &Hyperparameters) -> Option<Fit<'a>> {
     let restated = |terms: &SiteTerms| match terms.likeness {
         Some(_) => SiteTerms { likeness: terms.likeness, ..typical_terms(model) },
@@ -139,7 +139,6 @@ pub(super) fn with_own_warps<'a>(fit: &Fit<'a>, model: &Hyperparameters) -> Opti
     fit.under(Hyperparameters {
         sites: model.sites.iter().map(restated).collect(),
         likeness: model.likeness,
-        expected_likeness: model.likeness,
         own_warps: true,
         ..fit.model.clone()
     })

@@ -47,7 +47,6 @@ impl Pool {
             nugget: nugget.unwrap_or(LOG_NOISE_RATIO.exp()).min(GREATEST_NUGGET),
             repeatability,
             likeness: EXPECTED_LIKENESS,
-            expected_likeness: EXPECTED_LIKENESS,
             sites: Vec::new(),
         };
         // Lent results are said to be from another objective, however well they agree so far.

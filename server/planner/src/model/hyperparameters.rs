@@ -61,8 +61,6 @@ pub(crate) struct Hyperparameters {
     pub repeatability: Repeatability,
     /// What the likeness of each site that has one is shrunk towards.
     pub likeness: f64,
-    /// The centre of the prior on that. It is not fitted.
-    pub expected_likeness: f64,
     /// One for each site that has results.
     pub sites: Vec<SiteTerms>,
 }

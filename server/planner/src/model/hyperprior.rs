@@ -68,7 +68,7 @@ pub(super) fn log_prior(group: &Group<'_>, model: &Hyperparameters) -> (f64, Evi
             }
         }
     };
-    let typical = (model.likeness - model.expected_likeness) / LIKENESS_WIDTH;
+    let typical = (model.likeness - EXPECTED_LIKENESS) / LIKENESS_WIDTH;
     shrink(&[(likeness, 1.0)], typical, LIKENESS_WIDTH, true);
     let mut position = likeness;
     for (terms, is_flat) in model.sites.iter().zip(&group.are_flat) {

@@ -257,7 +257,6 @@ fn models() -> [Hyperparameters; 3] {
         nugget: 0.003,
         repeatability: Repeatability::Noisy(0.7),
         likeness: 1.0,
-        expected_likeness: 0.9,
         sites: vec![SiteTerms::COMMON; 3],
     };
     let sites = vec![
