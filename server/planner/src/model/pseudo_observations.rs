@@ -8,7 +8,6 @@ use cokg_math::linalg::{Cholesky, Matrix, add_scaled, column, product};
 use cokg_math::posterior::OwnErrors;
 
 use super::hyperparameters::Hyperparameters;
-use super::likelihood::among;
 use super::site_terms::SiteTerms;
 use super::transform::Transform;
 use crate::round::Report;
@@ -181,7 +180,8 @@ impl PseudoObservations {
         let floor = &self.noise * (detail / 4.0);
         let Some(factor) = Cholesky::new(&self.residual + floor, 0.0) else { return };
         let kept = factor.solve(self.residual.clone());
-        self.private = among(&kept, &self.noise);
+        self.private =
+            product(Transposed(&kept), Plain(&product(Plain(&self.noise), Plain(&kept))));
         self.residual -= &self.private * detail;
     }
 
