@@ -65,15 +65,12 @@ pub(crate) fn recommend(candidates: &Candidates) -> Recommendation {
     let objective = candidates.objective;
     let (outcomes, models) = (&objective.round.method.outcomes, &objective.models);
     let has_limits = outcomes.iter().any(NamedOutcome::has_limits);
-    let widened = |marginals: &[Marginal]| -> Vec<Marginal> {
-        models.iter().zip(marginals).map(|(model, at)| model.widened(*at)).collect()
-    };
     let entry = |(candidate, marginals): &(usize, Vec<Marginal>)| {
         let each = objective.scales.iter().zip(models).zip(marginals);
         let scores = each.filter_map(|((scale, model), at)| {
             scale.score(at.mean, model.caution * at.variance.sqrt())
         });
-        let widened = widened(marginals);
+        let widened = objective.widened(marginals);
         let [middle, low] = [0.0, SPAN_95].map(|caution| objective.scores(&widened, caution));
         let margins = middle.iter().zip(low).map(|(middle, low)| middle - low).collect();
         let mut log_chance = objective.log_chance(&widened);
@@ -99,7 +96,8 @@ pub(crate) fn recommend(candidates: &Candidates) -> Recommendation {
     let recommendation = |position: usize| {
         let (candidate, marginals) = &estimates[position];
         let mut predictions = vec![None; outcomes.len()];
-        for ((model, at), resolution) in models.iter().zip(widened(marginals)).zip(&resolutions) {
+        let widened = objective.widened(marginals);
+        for ((model, at), resolution) in models.iter().zip(widened).zip(&resolutions) {
             // An outcome's first model is the objective's own. Any other only holds a site to the limits.
             let first = &mut predictions[model.outcome];
             *first = first.or_else(|| (model.results > 0).then(|| stated(model, at, *resolution)));

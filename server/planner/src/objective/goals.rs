@@ -165,6 +165,11 @@ impl<'a> Objective<'a> {
         self.models.iter().zip(&self.scales).zip(point).map(of_outcome).sum()
     }
 
+    /// A point's marginals, each [widened](OutcomeModel::widened) to the error that is to be expected.
+    pub fn widened(&self, point: &[Marginal]) -> Vec<Marginal> {
+        self.models.iter().zip(point).map(|(model, at)| model.widened(*at)).collect()
+    }
+
     /// A point's scores, with each mean made worse by `caution` standard deviations.
     pub fn scores(&self, point: &[Marginal], caution: f64) -> Vec<f64> {
         let score =
@@ -186,7 +191,8 @@ impl<'a> Objective<'a> {
             let has_turn = goal == self.round.number as usize % scores.len();
             score / range.max(f64::MIN_POSITIVE) * if has_turn { 1.0 } else { LEAST_RATE }
         };
-        let is_sure = self.log_chance(point).exp() >= SURE;
+        // A peak is sought so that it may be in the answer, so it must be as sure as the answer has to be.
+        let is_sure = self.log_chance(&self.widened(point)).exp() >= SURE;
         if is_sure { scores.iter().enumerate().map(share).sum() } else { f64::NEG_INFINITY }
     }
 
