@@ -122,7 +122,10 @@ fn an_import_names_a_column_that_varies_and_is_not_in_the_study() {
 #[test]
 fn related_results_never_make_a_sound_site_look_faulty() {
     let negated: fn(&[f64]) -> f64 = |at| -0.001 * peak(0.3, at);
-    assert_eq!(run("rounds = 10\nagents = 2", &[negated; 3]).warnings, [""; 0]);
+    for seed in 0..4 {
+        let answer = run(&format!("rounds = 10\nagents = 2\nseed = {seed}"), &[negated; 3]);
+        assert_eq!(answer.warnings, [""; 0], "{seed}");
+    }
 
     let study = study("rounds = 8\nagents = 1");
     let points = spread(&study.brief.space, 30, 1).into_iter();

@@ -140,7 +140,18 @@ fn likeliest(
     against: f64,
 ) -> Option<Hyperparameters> {
     let odds = |fit: &Fit| fit.log_evidence() + log_odds(fit, objectives, against);
-    fits.get(argmax(fits.iter().map(odds))).map(|fit| fit.model.clone())
+    // Lent tables that are like each other gain by having the common part to themselves, which leaves the
+    // sites that take part to differ. So only how well those sites are predicted decides whether they do.
+    let best_given_lent = |fits: Vec<Fit<'_>>| {
+        let odds = Vec::from_iter(fits.iter().map(odds));
+        let at = argmax(odds.iter().copied());
+        let fit = fits.into_iter().nth(at)?;
+        Some((odds[at] - fit.lent_log_likelihood().unwrap_or(0.0), fit.model))
+    };
+    let (differing, equal) = fits.into_iter().partition(Fit::do_participants_differ);
+    let (odds, models): (Vec<f64>, Vec<_>) =
+        [equal, differing].into_iter().filter_map(best_given_lent).unzip();
+    models.into_iter().nth(argmax(odds))
 }
 
 impl<'a> Fit<'a> {
@@ -189,6 +200,11 @@ impl<'a> Fit<'a> {
             fits.extend(few.into_iter().chain(all));
         }
         likeliest(fits, objectives, 0.0)
+    }
+
+    fn do_participants_differ(&self) -> bool {
+        let terms = self.model.participants_terms(self.group.sites.iter().copied());
+        terms.iter().any(SiteTerms::has_own_objective)
     }
 
     /// Whether some sites have functions of their own, and others have not.

@@ -93,6 +93,15 @@ impl<'a> Fit<'a> {
         self.log_posterior - (after - before) / 2.0
     }
 
+    /// The log likelihood of the lent results alone, if there are any.
+    pub fn lent_log_likelihood(&self) -> Option<f64> {
+        let each = self.group.sites.iter().zip(&self.model.sites);
+        let (sites, terms): (Vec<_>, _) = each.filter(|(site, _)| site.is_lent).unzip();
+        let group = (!sites.is_empty()).then(|| Group::new(self.group.pool, sites, 0))?;
+        let model = Hyperparameters { sites: terms, ..self.model.clone() };
+        Some(group.likelihood(&model, &group.smooth(&model))?.at(model.warp, model.variance))
+    }
+
     /// Damped Newton steps on the continuous hyperparameters.
     pub fn climb(mut self, scope: Scope) -> Self {
         for _ in 0..NEWTON_STEPS {
