@@ -100,9 +100,7 @@ def report(scores: Scores, baseline: Scores, by_problem: bool) -> bool:
 def main() -> None:
     """Run the problems, and compare them with the baseline."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "data", type=Path, help="has crossed_barrel.csv, suzuki.csv and california_housing.csv"
-    )
+    parser.add_argument("data", type=Path, help="the folder of the tables in docs/results.md")
     parser.add_argument("--suites", nargs="+", help="run only these")
     parser.add_argument("--share", type=float, default=1, help="of each problem's seeds to run")
     parser.add_argument("--first-seed", type=int, default=1, help="others need their own baseline")

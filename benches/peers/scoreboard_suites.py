@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from statistics import mean
 from typing import Any
 
 import coco
 import cocoex
 import privacy
+import tasks
 from piped import SAMPLER_SETTINGS, optimise
 
 NETWORK = Path(__file__).parents[2] / "examples/network"
@@ -21,6 +23,8 @@ FUNCTIONS = ["rosenbrock", "branin", "hartmann6", "ackley10", "mixed"]
 # optimum would carry a geometric mean. A table's is about a hundredth of its range.
 FLOOR = 1e-3
 TABLE_FLOOR = 0.5
+# On a table of tasks, regret is a share of a random design's.
+TASK_FLOOR = 0.01
 # The regret of an answer that breaks a limit: worse than any feasible one on these problems.
 INFEASIBLE = 100.0
 # The greatest hypervolume, or with limits the least value. It is BoTorch's where that states a true
@@ -108,6 +112,19 @@ def private_coco(function: int, mode: str, epsilon: int, build: Path, seeds: ran
     return [Score(regret, covered) for regret, covered, _ in runs]
 
 
+def on_tasks(table: Path, build: Path, seeds: range) -> list[Score]:
+    """Score the sites' mean regret at their own answers, and the first site's interval."""
+
+    def run(seed: int) -> Score:
+        draw = tasks.draw_of(table, seed)
+        answers, _ = tasks.answers(build / "examples/piped", draw, "")
+        designs = [tuple(map(int, own["point"])) for own in answers]
+        regret = mean(draw.regret(site, design) for site, design in enumerate(designs))
+        return Score(regret, covers(answers[0], draw.yields[0][designs[0]]))
+
+    return [run(seed) for seed in seeds]
+
+
 def with_outcomes(name: str, noise: float, build: Path, seeds: range) -> list[Score]:
     """Score a front by the share of the best hypervolume that it lacks, or else the answer."""
     # PyTorch takes seconds to import, and only these problems need it.
@@ -172,6 +189,9 @@ def problems(data: Path, cache: Path) -> Iterator[Problem]:
     for subject in [*FUNCTIONS, "crossed_barrel"]:
         yield simulation("unequal", subject, 8, "--offsets=1")
         yield simulation("unequal", subject, 8, "--noisy-site=10")
+
+    for name in tasks.TABLES:
+        yield Problem("tasks", name, 48, partial(on_tasks, data / f"{name}.csv"), TASK_FLOOR)
 
     for name in BEST_KNOWN:
         has_limits = name in ("gramacy", "welded-beam", "hartmann6-norm")

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from statistics import mean, stdev
+from typing import Any
 
 import numpy as np
 from piped import PROGRAM, optimise
@@ -63,10 +64,10 @@ def draw_of(table: Path, number: int) -> Draw:
     return Draw(number, [len(own) for own in values], yields)
 
 
-def study(
-    draw: Draw, settings: str, flags: Sequence[str] = ()
-) -> tuple[list[float], list[list[Design]]]:
-    """Run cokg, and give each site's regret at its own answer, and its warm-up designs."""
+def answers(
+    program: Path, draw: Draw, settings: str, flags: Sequence[str] = ()
+) -> tuple[list[dict[str, Any]], list[list[float]]]:
+    """Run cokg, and give each site's own answer, and every evaluated point with its site last."""
     names = [f"x{axis}" for axis in range(len(draw.levels))]
     space = ", ".join(
         f"{{ name = '{name}', type = 'choice', values = {[f'v{at}' for at in range(count)]} }}"
@@ -82,14 +83,21 @@ def study(
             f"{settings}\nparameter = [{space}]"
         )
         answer, points = optimise(
-            PROGRAM,
+            program,
             text,
             lambda point: draw.yields[int(point[-1])][tuple(map(int, point[:-1]))],
             [f"--tasks={SITES}", *flags],
         )
-    answers = [tuple(map(int, own["point"])) for own in answer["sites"].values()]
+    return list(answer["sites"].values()), points
+
+
+def study(
+    draw: Draw, settings: str, flags: Sequence[str] = ()
+) -> tuple[list[float], list[list[Design]]]:
+    """Run cokg, and give each site's regret at its own answer, and its warm-up designs."""
+    each, points = answers(PROGRAM, draw, settings, flags)
     evaluated = [[tuple(map(int, p[:-1])) for p in points if p[-1] == at] for at in range(SITES)]
-    regrets = [draw.regret(site, design) for site, design in enumerate(answers)]
+    regrets = [draw.regret(site, tuple(map(int, own["point"]))) for site, own in enumerate(each)]
     return regrets, [own[:WARMUP] for own in evaluated]
 
 
