@@ -184,7 +184,7 @@ impl Member {
             if let Some(note) = unused_errors(site).filter(|_| has_errors) {
                 tracing::warn!("{note}");
             }
-            site.reconsider()?.iter().for_each(|doubt| tracing::warn!("{doubt}"));
+            site.reconsider().iter().for_each(|doubt| tracing::warn!("{doubt}"));
             Ok(())
         })
     }

@@ -118,7 +118,7 @@ impl History {
         })?;
         let imported = site.import_outcomes(rows)?;
         notes.extend(unused_errors(site).filter(|_| has_errors));
-        notes.extend(site.reconsider()?);
+        notes.extend(site.reconsider());
         let (added, known, answered) = (imported.added, imported.known, imported.answered);
         let mut json = json!({
             "imported": added,

@@ -82,9 +82,7 @@ impl Tell {
         };
         notes.extend(unused_errors(&site).filter(|_| has_errors));
         // The results are safe, so nothing from here on is a failure of the command.
-        lines.extend(
-            site.reconsider().inspect_err(|error| tracing::warn!("{error}")).unwrap_or_default(),
-        );
+        lines.extend(site.reconsider());
         json["questioned"] = json!(site.questioned());
         let in_hand = site.status().tasks.len();
         if in_hand > 0 {

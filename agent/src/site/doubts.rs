@@ -73,14 +73,20 @@ impl Site {
     }
 
     /// Judges all results again without waiting for the next survey, and gives each new doubt in words.
+    /// A failure is only logged, since the results are stored by now and the next survey judges them too.
     #[doc(hidden)]
-    pub fn reconsider(&mut self) -> Result<Vec<String>, AgentError> {
-        let (questions, before) =
-            (self.all_questions(&self.last_priors())?, self.doubts_in_words());
-        if questions != self.standing.questions {
-            self.amend(|standing| standing.questions = questions)?;
+    pub fn reconsider(&mut self) -> Vec<String> {
+        let before = self.doubts_in_words();
+        let judged = self.all_questions(&self.last_priors()).and_then(|questions| {
+            if questions == self.standing.questions {
+                return Ok(());
+            }
+            self.amend(|standing| standing.questions = questions)
+        });
+        if let Err(error) = judged {
+            tracing::warn!("{error}");
         }
-        Ok(self.doubts_besides(&before))
+        self.doubts_besides(&before)
     }
 
     /// Each doubt in words, unless it is among those that are `known`.
