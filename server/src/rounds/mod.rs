@@ -371,9 +371,10 @@ impl Coordinator {
             contents.request.candidates.forget_correlations();
         }
         self.ledger.history.confirm(site.as_str(), |point| contents.held_at(point));
-        self.seat(site, &progress)?.doubts.clone_from(&contents.doubts);
+        let doubts = contents.doubts.clone();
         let sent = contents.into_site(site, &progress, &self.study.weights);
         let seat = self.seat(site, &progress)?;
+        seat.doubts = doubts;
         seat.has_contributed = sent.reports.iter().any(|report| report.posterior.records > 0);
         (seat.has_withdrawn, seat.unreported) = (false, seat.successes_since(&progress));
         self.last_reports.insert(site.clone(), sent);
