@@ -96,9 +96,10 @@ fn importance(space: &Space, shares: &[f64]) -> Chart {
         title: "Each one's share of how the model varies over the whole space".into(),
         footnote: match ranked.len().saturating_sub(PARAMETERS_SHOWN) {
             0 => String::new(),
-            rest => {
-                format!("And {rest} more, which matter no more than these, and are left out below.")
-            }
+            rest => format!(
+                "And {rest} more, which matter no more than these, and are left out below. With \
+                 fewer results than parameters, one may be here only because it moved with another."
+            ),
         },
         rows: ranked.into_iter().take(PARAMETERS_SHOWN).map(row).collect(),
         ..Chart::default()
