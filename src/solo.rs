@@ -81,6 +81,12 @@ impl Solo {
         self.round(number, count, pending)
     }
 
+    /// The results that the last plan took to be wild, by their positions among those that did not fail.
+    #[doc(hidden)]
+    pub fn questioned(&self) -> Vec<usize> {
+        self.site.questioned().into_iter().map(|number| number - 1).collect()
+    }
+
     fn round(
         &mut self,
         number: u32,

@@ -102,6 +102,7 @@ class Solo:
         pending: list[list[float]],
         number: int,
     ) -> list[float] | None: ...
+    def questioned(self) -> list[int]: ...
 
 def optimize(
     study: _Study,

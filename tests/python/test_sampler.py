@@ -50,6 +50,19 @@ def test_it_models_every_kind_of_parameter():
     assert best == {"rate": pytest.approx(1e-4, rel=0.2), "width": 48, "penalty": None}
 
 
+def test_a_wild_trial_is_named_once_by_its_own_number(caplog):
+    def objective(trial):
+        value = in_bowl(trial)
+        if trial.number == 3:
+            raise optuna.TrialPruned
+        return -999 if trial.number == 12 else value
+
+    trials = optimized(objective, 20).trials
+    assert trials[13].params == trials[12].params
+    [warning] = [record.message for record in caplog.records if record.name == "cokg.optuna"]
+    assert warning.startswith("the result of trial 12 lies far")
+
+
 def test_several_objectives_spread_along_the_front():
     def objective(trial):
         x, y = square(trial).values()

@@ -69,6 +69,9 @@ class _Model:
         self.keys, self.space, self.groups = keys, space, groups
         self._solo = _native.Solo(keys)
         self._told: set[int] = set()
+        # The numbers of the trials that gave the model a result, in the order in which they did.
+        self._with_results: list[int] = []
+        self._questioned: set[int] = set()
         # A running trial has only the parameters that it has asked for so far.
         self._chosen: dict[int, dict[str, Any]] = {}
 
@@ -81,6 +84,16 @@ class _Model:
         results = [*trial.values, *(_AMPLY_MET if at == -math.inf else at for at in worst)]
         return [] if any(math.isinf(result) for result in results) else results
 
+    def _name_wild_trials(self) -> None:
+        wild = {self._with_results[position] for position in self._solo.questioned()}
+        for number in sorted(wild - self._questioned):
+            _LOG.warning(
+                "the result of trial %d lies far from what the others imply. The sampler sets it "
+                "aside until another trial bears it out, but Optuna still counts it",
+                number,
+            )
+        self._questioned |= wild
+
     def sample(self, trials: list[FrozenTrial], number: int, round: int) -> dict[str, Any]:
         ended, running = [], []
         for trial in trials:
@@ -90,10 +103,14 @@ class _Model:
             if trial.state.is_finished():
                 self._told.add(trial.number)
                 self._chosen.pop(trial.number, None)
-                ended += [(point, self._results(trial))] if point else []
+                if point:
+                    results = self._results(trial)
+                    ended.append((point, results))
+                    self._with_results += [trial.number] if results else []
             elif point and trial.state == TrialState.RUNNING:
                 running.append(point)
         chosen = self._solo.next_point(ended, running[-_MOST_RUNNING:], round)
+        self._name_wild_trials()
         if chosen is None:
             return {}
         pairs = zip(self.space.items(), chosen, strict=True)
