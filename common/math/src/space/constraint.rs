@@ -20,6 +20,8 @@ pub(super) struct Term {
     pub weight: f64,
     /// The least and the greatest amount that it can add, before the weight.
     pub bounds: [f64; 2],
+    /// Its part of the direction in which the sum grows fastest, if each range counts as 1.
+    pub direction: f64,
 }
 
 impl Constraint {
@@ -49,10 +51,9 @@ impl Constraint {
     /// The parameters that it involves. Most constraints involve few of them.
     pub(super) fn terms(&self, parameters: &[Parameter]) -> Vec<Term> {
         let involved = self.coefficients.iter().enumerate().filter(|(_, weight)| **weight != 0.0);
-        let term = |(axis, &weight): (usize, &f64)| Term {
-            axis,
-            weight,
-            bounds: parameters[axis].amount_bounds(),
+        let term = |(axis, &weight): (usize, &f64)| {
+            let bounds = parameters[axis].amount_bounds();
+            Term { axis, weight, bounds, direction: weight * (bounds[1] - bounds[0]).powi(2) }
         };
         involved.map(term).collect()
     }

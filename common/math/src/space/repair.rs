@@ -98,22 +98,21 @@ impl Space {
             let mut moved = false;
             for (constraint, terms) in self.constraints.iter().zip(&self.terms) {
                 let Some(gap) = constraint.shortfall(terms, amounts, 1e-13) else { continue };
-                let direction = |&Term { axis, weight, bounds: [low, high] }: &Term,
-                                 amount: f64| {
-                    let bound = if weight * gap > 0.0 { high } else { low };
-                    f64::from(free[axis] && amount != bound) * weight * (high - low).powi(2)
+                let can_help = |term: &Term, amount: f64| {
+                    let [low, high] = term.bounds;
+                    free[term.axis] && amount != if term.weight * gap > 0.0 { high } else { low }
                 };
-                let reach: f64 = terms
-                    .iter()
-                    .map(|term| direction(term, amounts[term.axis]) * term.weight)
-                    .sum();
+                let helpers = terms.iter().filter(|term| can_help(term, amounts[term.axis]));
+                let reach: f64 = helpers.map(|term| term.direction * term.weight).sum();
                 if !reach.is_normal() {
                     return None;
                 }
-                for term in terms.iter().filter(|term| free[term.axis]) {
+                let share = gap / reach;
+                for term in terms {
                     let (amount, [low, high]) = (amounts[term.axis], term.bounds);
-                    amounts[term.axis] =
-                        (amount + gap / reach * direction(term, amount)).clamp(low, high);
+                    if can_help(term, amount) {
+                        amounts[term.axis] = (amount + share * term.direction).clamp(low, high);
+                    }
                 }
                 moved = true;
             }
