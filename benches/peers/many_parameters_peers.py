@@ -1,6 +1,6 @@
 """Regret of other optimisers on problems with many parameters, as CSV on standard output.
 
-many_parameters_peers.csv keeps these results, since a run of BoTorch takes minutes.
+many_parameters_peers.csv keeps these results, since a run of BoTorch takes up to half an hour.
 """
 
 import argparse
