@@ -58,7 +58,7 @@ impl Solo {
         let state =
             if outcome.has_failed() { State::Failed } else { State::Succeeded(measured.sum()) };
         self.history.note(evaluation(point.clone(), state), self.brief.noise);
-        self.new_results.extend((!outcome.has_failed()).then_some((point, outcome)));
+        self.new_results.push((point, outcome));
     }
 
     /// The answer so far, and up to `count` points beside those that are `pending`. The round's
@@ -71,7 +71,9 @@ impl Solo {
     ) -> Result<(Answer, Vec<Point>), Error> {
         let (results, candidates) =
             (std::mem::take(&mut self.new_results), self.request.candidates.points());
-        let are_all_candidates = results.iter().all(|(point, _)| candidates.contains(point));
+        let are_all_candidates = results
+            .iter()
+            .all(|(point, outcome)| outcome.has_failed() || candidates.contains(point));
         self.site.add_new_results(results)?;
         // A result at a point that no plan chose would be seen only through the candidates near it. A
         // round without slots first makes it a candidate.
@@ -81,7 +83,7 @@ impl Solo {
         self.round(number, count, pending)
     }
 
-    /// The results that the last plan took to be wild, by their positions among those that did not fail.
+    /// The results that the last plan took to be wild, by their positions among all that were told.
     #[doc(hidden)]
     pub fn questioned(&self) -> Vec<usize> {
         self.site.questioned().into_iter().map(|number| number - 1).collect()
@@ -124,14 +126,11 @@ impl Solo {
         history
     }
 
-    /// Up to `count` points to repeat because their results are questioned. The site knows nothing of
-    /// failed or pending evaluations, so it may ask for a repeat that has been made.
+    /// Up to `count` points to repeat because their results are in doubt. The site knows nothing of
+    /// pending evaluations, so it may ask for a repeat that is under way.
     fn checks(&self, count: usize, pending: &[Point]) -> Vec<Point> {
-        let tried = || self.history.evaluations.iter().map(|at| &at.point).chain(pending);
         let due = self.site.due_checks().into_iter().map(|(_, point)| point);
-        due.filter(|point| tried().filter(|other| *other == point).count() <= 1)
-            .take(count)
-            .collect()
+        due.filter(|point| !pending.contains(point)).take(count).collect()
     }
 
     /// The site's report on each outcome, in answer to the present request.

@@ -74,7 +74,7 @@ impl Solo {
         Ok(py.detach(|| threads.install(plan)).map_err(raise)?.1.pop())
     }
 
-    /// The positions of the wild results, among those that did not fail.
+    /// The positions of the wild results, among all that it was given.
     fn questioned(&self) -> Vec<usize> {
         self.model.lock().unwrap_or_else(PoisonError::into_inner).questioned()
     }

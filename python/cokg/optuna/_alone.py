@@ -69,8 +69,8 @@ class _Model:
         self.keys, self.space, self.groups = keys, space, groups
         self._solo = _native.Solo(keys)
         self._told: set[int] = set()
-        # The numbers of the trials that gave the model a result, in the order in which they did.
-        self._with_results: list[int] = []
+        # The numbers of the trials that the model was given, in that order.
+        self._given: list[int] = []
         self._questioned: set[int] = set()
         # A running trial has only the parameters that it has asked for so far.
         self._chosen: dict[int, dict[str, Any]] = {}
@@ -85,7 +85,7 @@ class _Model:
         return [] if any(math.isinf(result) for result in results) else results
 
     def _name_wild_trials(self) -> None:
-        wild = {self._with_results[position] for position in self._solo.questioned()}
+        wild = {self._given[position] for position in self._solo.questioned()}
         for number in sorted(wild - self._questioned):
             _LOG.warning(
                 "the result of trial %d lies far from what the others imply. The sampler sets it "
@@ -104,9 +104,8 @@ class _Model:
                 self._told.add(trial.number)
                 self._chosen.pop(trial.number, None)
                 if point:
-                    results = self._results(trial)
-                    ended.append((point, results))
-                    self._with_results += [trial.number] if results else []
+                    ended.append((point, self._results(trial)))
+                    self._given.append(trial.number)
             elif point and trial.state == TrialState.RUNNING:
                 running.append(point)
         chosen = self._solo.next_point(ended, running[-_MOST_RUNNING:], round)
