@@ -1,39 +1,25 @@
 //! Results that a Gaussian process should not take at face value.
 //!
 //! Each result is either from the objective or an outlier, in which case it could have been anything.
-//! Suspects are left out one after another, and the evidence chooses how many stay out. So two outliers
-//! cannot hide each other (compare Rosner 1983).
+//! `suspects` finds those that the evidence speaks against, and this module decides which of them stay out.
 
 mod accounts;
+mod suspects;
 
 use cokg_math::geometry::distances;
 use cokg_math::kernel::{Family, Kernel};
-use cokg_math::linalg::{Matrix, argmax, median};
+use cokg_math::linalg::{Matrix, median};
 use cokg_math::method::NoiseRule;
 use cokg_math::prior::SharedPrior;
 
-use self::accounts::Accounts;
+use self::suspects::suspects;
 use crate::data::clipped;
 use crate::groups::Groups;
 
 /// A result is weighed against at most this many neighbours.
 const BLOCK: usize = 96;
-/// Fewer results than this say nothing of any other.
-const FEWEST_KEPT: usize = 3;
-/// The log odds against any one result being an outlier.
-const AGAINST_OUTLIER: f64 = 6.0;
-/// The log odds against calling it wild. A false alarm costs a person's time, and perhaps an evaluation.
-const AGAINST_WILD: f64 = 11.0;
-/// A result that lies beyond all others by this many times their range needs no model to stand out.
-const BLATANT: f64 = 2.0;
-/// No Gaussian process is quite right about a real objective, and the more results there are, the surer it is
-/// of its mistakes. So unless a result is blatant, the log odds against calling it wild grow by this for
-/// each result.
-const AGAINST_FOR_EACH_RESULT: f64 = 1.0;
 /// The flank of a peak reaches this share of the way from a typical result to the best.
 const FLANK: f64 = 0.9;
-/// Two of a block's results may be outliers, and one more for each so many.
-const RESULTS_PER_SUSPECT: usize = 8;
 /// A result may be this many of its own stated errors closer to the rest.
 const STATED_ERRORS: f64 = 3.0;
 /// The nuggets to try under the shared prior's kernel. Under the last, results are all but independent.
@@ -112,45 +98,8 @@ impl Scrutiny<'_> {
             value + (typical - value).clamp(-slack, slack)
         };
         let values = Vec::from_iter(rows.iter().map(nearest_reading));
-        let gaps = Vec::from_iter(values.iter().map(|value| (value - typical).abs()));
-        let spread = median(&Vec::from_iter(gaps.iter().copied().filter(|gap| *gap > 0.0)));
-        // An outlier is as likely to be off by one order of magnitude as by another.
-        let log_densities =
-            Vec::from_iter(gaps.iter().map(|gap| -(gap + spread.unwrap_or(1.0)).ln()));
-
-        let all = Accounts::new(&self.features.select_rows(rows), &values, kernels);
-        let most =
-            (2 + rows.len() / RESULTS_PER_SUSPECT).min(rows.len().saturating_sub(FEWEST_KEPT));
-        let (mut accounts, mut suspects) = (all.clone(), Vec::new());
-        let (mut log_evidences, mut log_odds, mut as_outliers) = (Vec::new(), Vec::new(), 0.0);
-        while let Some(verdict) = accounts.verdict(&log_densities) {
-            log_evidences.push(verdict.log_evidence);
-            log_odds.push(verdict.log_evidence + as_outliers);
-            if suspects.len() == most {
-                break;
-            }
-            suspects.push(verdict.suspect);
-            as_outliers += log_densities[verdict.suspect] - AGAINST_OUTLIER;
-            accounts.leave_out(verdict.suspect);
-        }
-        suspects.truncate(argmax(log_odds));
-
-        let kept = (0..values.len()).filter(|at| !suspects.contains(at)).map(|at| values[at]);
-        let [least, greatest] = [f64::min, f64::max].map(|pick| kept.clone().fold(typical, pick));
-        let outlier = |suspect: &usize| {
-            let (row, mut with_it) = (rows[*suspect], all.clone());
-            suspects.iter().filter(|other| *other != suspect).for_each(|at| with_it.leave_out(*at));
-            let gain = log_evidences[suspects.len()] + log_densities[*suspect]
-                - with_it.verdict(&log_densities)?.log_evidence;
-            let beyond = (values[*suspect] - greatest).max(least - values[*suspect]);
-            let is_blatant = beyond > BLATANT * (greatest - least);
-            let rests_on = if is_blatant { 0 } else { rows.len() };
-            let stands_out = gain > AGAINST_WILD + AGAINST_FOR_EACH_RESULT * rests_on as f64;
-            // A poor result that is no worse than another is more often the model's fault than a mistake.
-            let is_ordinary = (least..typical).contains(&values[*suspect]);
-            Some(Outlier { row, is_wild: stands_out && !is_ordinary })
-        };
-        suspects.iter().filter_map(outlier).collect()
+        let found = suspects(&self.features.select_rows(rows), &values, typical, kernels);
+        found.into_iter().map(|outlier| Outlier { row: rows[outlier.row], ..outlier }).collect()
     }
 
     /// Whether another evaluation shows that a `far` result is real. That is one at the same point, or for a
