@@ -100,10 +100,7 @@ fn a_penalty_value_round_the_optimum_does_not_stall_the_search() {
         if is_outside { 99.0 } else { 0.4 + distance(x, &optimum).powi(2) / 30.0 }
     };
     runs(&format!("rounds = 70\n{}", cube(7, 10.0)), 2, walled, |run, value| {
-        // A site that has met the penalty only here and there cannot tell it from a mistake.
-        let is_about_the_penalty = |warning: &String| warning.contains("leaves out some results");
-        assert!(value <= 0.41, "{value}: {:?}", run.answer);
-        assert!(run.answer.warnings.iter().all(is_about_the_penalty), "{:?}", run.answer);
+        assert!(value <= 0.41 && run.warnings().is_empty(), "{value}: {:?}", run.answer);
     });
 }
 

@@ -116,6 +116,27 @@ fn a_narrow_peak_that_one_warm_up_point_hit_is_checked_and_then_found() {
 }
 
 #[test]
+fn a_poor_wild_result_is_repeated_unless_it_was_imported() {
+    let mut campaign =
+        Campaign::new(&format!("goal = 'minimize'\nagents = 2\nrounds = 12\n{SQUARE}"));
+    let past = |at: u32| {
+        let point = vec![f64::from(at % 4) / 3.0, f64::from(at / 4) / 3.0];
+        let value = if at == 5 { 9999.0 } else { bowl(&point) };
+        (point, Outcome::value(value))
+    };
+    campaign.sites[1].add_new_results((0..16).map(past).collect()).unwrap();
+    campaign.finish_by_record(|site, number, point| {
+        Outcome::value(if (site, number) == (0, 12) { 9999.0 } else { bowl(point) })
+    });
+    for (site, number, is_repeated) in [(0, 12, true), (1, 6, false)] {
+        let own = &campaign.sites[site];
+        let mut later = (number + 1..).map_while(|later| own.record(later));
+        assert_eq!(later.any(|(point, _)| point == own.record(number).unwrap().0), is_repeated);
+        assert_eq!(own.questioned(), [number]);
+    }
+}
+
+#[test]
 fn the_samplers_model_repeats_a_wild_result_once_and_then_looks_elsewhere() {
     let study: Study = format!("goal = 'minimize'\n{SQUARE}").parse().unwrap();
     let (mut solo, mut rng) = (Solo::new(study.clone()).unwrap(), generator(1, "test", 0));

@@ -1,7 +1,7 @@
 //! The results that a site questions, and what it does about them.
 //!
 //! An outlier is set aside: it stays out of the site's reports until it is corrected or borne out. One that
-//! is very likely a mistake is *wild*. The site names a wild result, and repeats one that would be its best.
+//! is very likely a mistake is *wild*. The site names a wild result, and `checks` has it repeated.
 //!
 //! A private site only names it, at home. All else would tell the coordinator something of an exact result.
 
@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use cokg_common::prior::SharedPrior;
 use cokg_common::protocol::Doubts;
 use cokg_common::space::Point;
-use cokg_common::study::{Goal, NamedOutcome};
+use cokg_common::study::NamedOutcome;
 use cokg_common::wording::Phrase;
 use cokg_model::Scrutiny;
 use serde::{Deserialize, Serialize};
@@ -144,34 +144,6 @@ impl Site {
         let all = Vec::from_iter(self.standing.questions.iter().map(told));
         let has_news = !self.is_private() && all.iter().any(|own| *own != Doubts::default());
         if has_news { all } else { Vec::new() }
-    }
-
-    /// The points to evaluate a second time, each with its record's number. A questioned result that would
-    /// be the site's best may be a true narrow peak, so it is checked before it is believed or dismissed.
-    #[doc(hidden)]
-    pub fn due_checks(&self) -> Vec<(usize, Point)> {
-        let Some(brief) = self.brief.as_ref().filter(|_| !self.is_private()) else {
-            return Vec::new();
-        };
-        let is_due = |number: &usize| {
-            let Record { point, outcome, .. } = &self.records[number - 1];
-            let would_be_best = |(at, goal): (usize, Goal)| {
-                let mut believed =
-                    (0..self.records.len()).filter_map(|other| self.believed(other, at));
-                outcome.get(at).is_some_and(|value| {
-                    self.is_set_aside(number - 1, at)
-                        && brief.is_plausible(at, value)
-                        && believed.all(|other| goal.sign() * value > goal.sign() * other)
-                })
-            };
-            let open = self.standing.bench.open().map(|task| &task.point);
-            let tried = self.records.iter().map(|record| &record.point).chain(open);
-            brief.directions().into_iter().enumerate().any(would_be_best)
-                && tried.filter(|other| *other == point).count() == 1
-                && brief.space.objection(point).is_none()
-        };
-        let due = self.questioned().into_iter().filter(is_due);
-        due.map(|number| (number, self.records[number - 1].point.clone())).collect()
     }
 
     /// Each doubt, for the site's own operator. None holds a result, so they may go in the log.

@@ -1,6 +1,7 @@
 //! A site's rules, with no socket and no clock. Every change is stored before it takes effect.
 
 mod bench;
+mod checks;
 mod doubts;
 mod exact_model;
 mod known;
