@@ -21,18 +21,23 @@ const BLATANT: f64 = 2.0;
 /// of its mistakes. So unless a result is blatant, the log odds against calling it wild grow by this for
 /// each result.
 const AGAINST_FOR_EACH_RESULT: f64 = 1.0;
+/// Short of this many times their range, a smooth objective can still put a result beyond very many others.
+const VERY_FAR: f64 = 4.0;
 /// Up to this many results may all have missed a long tail.
 const RESULTS_THAT_MISS_A_TAIL: usize = 12;
-/// Each further one makes that less likely, and takes this off the log odds against a blatant result.
+/// Each further one makes that less likely, and takes this off the log odds against a result that lies very far.
 const LESS_FOR_EACH_RESULT: f64 = 0.25;
 
 /// The log odds against calling an outlier among `count` results wild, given how far it lies [`beyond`] them.
 fn against_wild(beyond: f64, count: usize) -> f64 {
-    if beyond <= BLATANT {
-        return AGAINST_WILD + AGAINST_FOR_EACH_RESULT * count as f64;
+    if beyond > VERY_FAR {
+        let further = count.saturating_sub(RESULTS_THAT_MISS_A_TAIL) as f64;
+        (AGAINST_WILD - LESS_FOR_EACH_RESULT * further).max(AGAINST_OUTLIER)
+    } else if beyond > BLATANT {
+        AGAINST_WILD
+    } else {
+        AGAINST_WILD + AGAINST_FOR_EACH_RESULT * count as f64
     }
-    let further = count.saturating_sub(RESULTS_THAT_MISS_A_TAIL) as f64;
-    (AGAINST_WILD - LESS_FOR_EACH_RESULT * further).max(AGAINST_OUTLIER)
 }
 
 /// How far one of the `suspects` lies beyond the other results, as a multiple of their range. It is
