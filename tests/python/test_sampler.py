@@ -55,12 +55,12 @@ def test_a_wild_trial_is_named_once_by_its_own_number(caplog):
         value = in_bowl(trial)
         if trial.number == 3:
             raise optuna.TrialPruned
-        return -999 if trial.number == 12 else value
+        return -999 if trial.number == 13 else value
 
     trials = optimized(objective, 20).trials
-    assert trials[13].params == trials[12].params
+    assert trials[14].params == trials[13].params != trials[12].params
     [warning] = [record.message for record in caplog.records if record.name == "cokg.optuna"]
-    assert warning.startswith("the result of trial 12 lies far")
+    assert warning.startswith("the result of trial 13 lies far")
 
 
 def test_several_objectives_spread_along_the_front():
