@@ -118,9 +118,8 @@ def on_tasks(table: Path, build: Path, seeds: range) -> list[Score]:
     def run(seed: int) -> Score:
         draw = tasks.draw_of(table, seed)
         answers, _ = tasks.answers(build / "examples/piped", draw, "")
-        designs = [tuple(map(int, own["point"])) for own in answers]
-        regret = mean(draw.regret(site, design) for site, design in enumerate(designs))
-        return Score(regret, covers(answers[0], draw.yields[0][designs[0]]))
+        truth = draw.yields[0][tasks.design_of(answers[0])]
+        return Score(mean(draw.regrets(answers)), covers(answers[0], truth))
 
     return [run(seed) for seed in seeds]
 

@@ -48,6 +48,15 @@ class Draw:
         best = max(own.values())
         return (best - own[design]) / (best - mean(own.values()))
 
+    def regrets(self, answers: Sequence[dict[str, Any]]) -> list[float]:
+        """Give each site's regret at its own answer."""
+        return [self.regret(site, design_of(own)) for site, own in enumerate(answers)]
+
+
+def design_of(answer: dict[str, Any]) -> Design:
+    """Give the design that an answer recommends."""
+    return tuple(map(int, answer["point"]))
+
 
 def draw_of(table: Path, number: int) -> Draw:
     """Deal a task to each site. The table's first column names the task, and its last the yield."""
@@ -97,8 +106,7 @@ def study(
     """Run cokg, and give each site's regret at its own answer, and its warm-up designs."""
     each, points = answers(PROGRAM, draw, settings, flags)
     evaluated = [[tuple(map(int, p[:-1])) for p in points if p[-1] == at] for at in range(SITES)]
-    regrets = [draw.regret(site, tuple(map(int, own["point"]))) for site, own in enumerate(each)]
-    return regrets, [own[:WARMUP] for own in evaluated]
+    return draw.regrets(each), [own[:WARMUP] for own in evaluated]
 
 
 def beside_the_peer(table: Path, number: int) -> list[float]:
