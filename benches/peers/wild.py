@@ -83,7 +83,7 @@ def main() -> None:
     parser.add_argument("tables", nargs="*", help="measured tables, to run beside the functions")
     parser.add_argument("--functions", nargs="*", default=list(problems.BUILT_IN))
     parser.add_argument("--rounds", type=int, default=30)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=40)
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--sites", type=int, nargs="+", default=[1, SITES], help="that go wrong")
     arguments = parser.parse_args()
