@@ -41,9 +41,9 @@ impl Site {
         let goal = brief.directions().get(outcome).copied();
         let mut believed = (0..self.records.len()).filter_map(|at| self.believed(at, outcome));
         results.get(outcome).zip(goal).is_some_and(|(value, goal)| {
-            let would_be_best = believed.all(|other| goal.sign() * value > goal.sign() * other);
+            let is_beaten = |other: f64| goal.sign() * value > goal.sign() * other;
             brief.is_plausible(outcome, value)
-                && (would_be_best || id.is_some() && brief.noise != NoiseRule::None)
+                && (id.is_some() && brief.noise != NoiseRule::None || believed.all(is_beaten))
         })
     }
 }
