@@ -236,10 +236,10 @@ fn a_site_whose_outcome_never_varies_is_told_that_value() {
 #[test]
 fn a_third_of_many_sites_may_differ_from_the_rest_and_none_is_blamed() {
     let lab = |site: usize| if site.is_multiple_of(3) { 2 } else { 0 };
-    for rounds in [3, 4] {
-        let settings = format!(
-            "goal = 'maximize'\nagents = 24\nrounds = {rounds}\ncandidates = {{ grid = 9 }}"
-        );
+    // Under the seeds, the two kinds pass for one rough objective until a site that doubts the answer tries it.
+    for case in ["rounds = 3", "rounds = 4", "rounds = 5\nseed = 8", "rounds = 5\nseed = 13"] {
+        let settings =
+            format!("goal = 'maximize'\nagents = 24\n{case}\ncandidates = {{ grid = 9 }}");
         let answer = run(&settings, move |site, x| vec![yield_at(lab(site), x)]);
         let mean = (0..24).map(|site| yield_at(lab(site), &answer.point)).sum::<f64>() / 24.0;
         assert!((answer.predicted - mean).abs() < 1.0, "{mean}: {}", answer.predicted);

@@ -75,6 +75,22 @@ fn a_lone_sites_result_that_is_ten_times_too_large_does_not_lead_it_astray() {
 }
 
 #[test]
+fn a_believable_mistake_among_exact_results_is_evaluated_again_and_is_not_the_answer() {
+    let rough = |x: &[f64]| 50.0 + 50.0 * (370.0 * x[0] + 530.0 * x[0] * x[1] + 90.0 * x[1]).sin();
+    // One is in the warm-up, and one comes after three repeats have ruled out noise.
+    let cases = [2, 18].into_iter().flat_map(|record| [1, 2, 3].map(|seed| (record, seed)));
+    Vec::from_iter(cases).into_par_iter().for_each(|(record, seed)| {
+        let settings = "goal = 'maximize'\nrounds = 24\ncandidates = { grid = 15 }";
+        let mut campaign = Campaign::new(&format!("{settings}\nseed = {seed}\n{SQUARE}"));
+        let answer = campaign.finish_by_record(|site, number, point| {
+            Outcome::value(if (site, number) == (0, record) { 190.0 } else { rough(point) })
+        });
+        let error = (answer.predicted - rough(&answer.point)).abs();
+        assert!(error <= answer.margin(), "record {record}, seed {seed}: {answer:?}");
+    });
+}
+
+#[test]
 fn a_purity_of_950_does_not_make_a_point_feasible() {
     let outcomes =
         "outcome = [{ name = 'yield', goal = 'maximize' }, { name = 'purity', at_least = 90 }]";

@@ -9,6 +9,7 @@ use cokg_math::method::NoiseRule;
 use cokg_math::space::{Point, key};
 
 use super::candidates::Candidates;
+use super::confirmation::confirmation;
 use crate::history::State;
 use crate::model::{NoiseStatus, OutcomeModel, REPEATS_TO_RULE_OUT_NOISE};
 use crate::objective::Objective;
@@ -40,7 +41,8 @@ pub(super) fn model_check(
     let repeat = |(model, open): (&&OutcomeModel, &Vec<bool>)| {
         let mut slots = slots.to_vec();
         slots.retain(|slot| model.sites[round.slots[*slot]].has_results);
-        repeat(round, model, open, answer, &slots)
+        confirmation(round, model, answer, &slots)
+            .or_else(|| repeat(round, model, open, answer, &slots))
     };
     let exploitation = || Some((*slots.first()?, exploitation_step(candidates, &open[0])?));
     objective.models.iter().zip(open).filter(|_| may_repeat).find_map(repeat).or_else(exploitation)
