@@ -28,6 +28,10 @@ pub(super) fn confirmation(
     if !repeats_agree || model.is_mean || round.method.noise != NoiseRule::Learned {
         return None;
     }
+    // In a continuous space sites evaluate close beside the answer, which tests it as well as a repeat would.
+    if round.method.is_continuous() {
+        return None;
+    }
     let at = round.request.candidates.points().iter().position(|point| point == answer)?;
     let tries = Vec::from_iter(round.history.evaluations.iter().filter(|own| own.point == *answer));
     if slots.is_empty() || tries.iter().any(|own| !matches!(own.state, State::Succeeded(_))) {
@@ -37,10 +41,6 @@ pub(super) fn confirmation(
     if tries.len() < 2 && leads_by_far(model, at) {
         // The result may be from a warm-up, which the history lacks. Its site is the one that is surest.
         return Some((slots[argmax(slots.iter().map(|slot| -own_belief(slot).variance))], at));
-    }
-    // In a continuous space sites evaluate close beside the answer, which compares them as well.
-    if round.method.is_continuous() {
-        return None;
     }
     let predicted = prediction(model, at);
     let doubt = |slot: &usize| {
