@@ -162,6 +162,7 @@ impl Ledger {
         kept.truncate(most);
         let others = count.saturating_sub(kept.len()).max(count / 2);
         kept.extend(spread(&study.brief.space, others, study.seed as u32));
+        kept.extend(study.method().star());
         // Sorted, so that a candidate's position says nothing of why it is there.
         kept.sort_by_key(|point| cokg_common::space::key(point));
         self.candidates = Some(distinct(kept));
