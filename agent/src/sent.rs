@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) const FILE: &str = "sent.jsonl";
 /// Version 2 added `bench`, and the parts of a report that answer a survey's `pooling`.
-/// Version 3 added a report's `evaluated`, and `withdraw`. Earlier versions read as they are.
+/// Version 3 added a report's `evaluated` and `left_out`, and `withdraw`. Earlier versions read as they are.
 const VERSION: u32 = 3;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -28,6 +28,10 @@ pub(crate) enum Message {
 pub(crate) struct Exchange {
     pub request: v1::ReportRequest,
     pub answering: v1::Survey,
+    /// For each outcome, the positions of the records that the report leaves out. They are not sent. The
+    /// audit needs them, because a correction changes what the site would set aside.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub left_out: Vec<Vec<usize>>,
 }
 
 #[derive(Serialize, Deserialize)]

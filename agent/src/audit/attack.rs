@@ -19,6 +19,8 @@ struct Secret<'a> {
     location: Vec<f64>,
     value: f64,
     sd: Option<f64>,
+    /// Whether any report rests on it.
+    is_reported: bool,
     guess: Option<f64>,
     /// How far the location is from the nearest that the attacker found.
     distance: Option<f64>,
@@ -50,36 +52,31 @@ impl Site {
             let value = sign * record.outcome.get(outcome).filter(|_| was_sent)?;
             let location = setting.features(&[&record.point]).as_slice().to_vec();
             let (record, sd) = (&self.records[position], record.outcome.sd(outcome));
-            Some(Secret { position, record, location, value, sd, guess: None, distance: None })
+            let (is_reported, guess, distance) = (false, None, None);
+            Some(Secret { position, record, location, value, sd, is_reported, guess, distance })
         };
         let mut secrets: Vec<Secret> = self.records.iter().enumerate().filter_map(secret).collect();
 
         let releases_bins = matches!(standing.privacy, Privacy::Surprise(_));
-        let (mut found, mut reports, mut covered) = (Reconstruction::default(), 0, 0);
-        // The positions of the records that the last report left out.
-        let mut wild = Vec::new();
+        let (mut found, mut reports) = (Reconstruction::default(), 0);
+        let mut left_out = Vec::new();
         for exchange in exchanges.skip(standing.earlier_reports) {
-            let Exchange { request, answering } = exchange?;
+            let Exchange { request, answering, left_out: of_each } = exchange?;
             let survey = Survey::from_wire(answering, brief)?;
-            let set_aside = request.doubts.get(outcome).map_or(0, |own| own.set_aside as usize);
             let posterior = decode_report(request, brief, &survey)?.swap_remove(outcome);
-            let count = (posterior.records as usize + set_aside).min(secrets.len());
-            (reports, covered) = (reports + 1, covered.max(count));
-            let were_wild = std::mem::take(&mut wild);
-            if let Some(last) = secrets[..count].last().filter(|_| set_aside > 0) {
-                wild = self
-                    .questions(outcome, last.position + 1, survey.priors.get(outcome))?
-                    .set_aside;
-            }
+            let left_out_before = std::mem::take(&mut left_out);
+            left_out = of_each.into_iter().nth(outcome).unwrap_or_default();
+            let kept = secrets.iter_mut().filter(|secret| !left_out.contains(&secret.position));
+            let mut sent = Vec::from_iter(kept.take(posterior.records as usize));
+            sent.iter_mut().for_each(|secret| secret.is_reported = true);
+            reports += 1;
             // Bins are attacked directly, so only messages from an earlier mode can add anything.
             let refit = posterior.covariance.update().and_then(|update| update.refit.as_ref());
-            let is_earlier = secrets[..count].iter().all(|at| at.position < standing.sent_before);
+            let is_earlier = sent.iter().all(|at| at.position < standing.sent_before);
             if refit.is_some_and(|refit| refit.lost_share > 0.0) || releases_bins && !is_earlier {
                 continue;
             }
             let is_noised = refit.is_some_and(|refit| refit.added_noise > 0.0);
-            let mut sent = Vec::from_iter(&mut secrets[..count]);
-            sent.retain(|secret| !wild.contains(&secret.position));
             let [assigned, private] = [true, false].map(|is_assigned| {
                 let of_kind = sent.iter().filter(|at| at.is_assigned() == is_assigned);
                 of_kind.map(|secret| secret.known(is_noised)).collect::<Vec<_>>()
@@ -87,13 +84,13 @@ impl Site {
             let warps = survey.priors.get(outcome).map_or(&[][..], |prior| prior.warps());
             // An outcome that was told later stands among earlier ones, and shifts those after it. So does
             // a result that is set aside, or borne out.
-            if standing.has_late_outcomes || wild != were_wild {
+            if standing.has_late_outcomes || left_out != left_out_before {
                 found.unsettle();
             }
             found.learn(&posterior, warps, &assigned, &private, &brief.space);
             take_reconstruction(sent, &found);
         }
-        secrets.truncate(covered);
+        secrets.retain(|secret| secret.is_reported);
         let estimates = if self.is_private() { self.estimates(outcome)? } else { Vec::new() };
         if releases_bins {
             self.take_releases(outcome, &mut secrets, &estimates)?;

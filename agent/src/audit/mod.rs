@@ -21,7 +21,6 @@ use serde::{Serialize, Serializer};
 
 pub use self::disclosure::{Disclosure, Trade};
 use crate::record::{Origin, Record};
-use crate::sent::Exchange;
 use crate::{AgentError, Privacy, Settings, Site, Store};
 
 /// An error of at most this share of the range counts as recovery.
@@ -196,8 +195,7 @@ impl Site {
             priors: study.first_priors(),
             warnings: Vec::new(),
         };
-        let exchange =
-            Exchange { request: copy.report(&survey)?, answering: survey.to_wire(&study.brief) };
+        let exchange = copy.exchange(&survey)?;
         let others = copy.under_other_epsilons(copy_with)?;
         copy.for_each_outcome(|outcome| {
             let audit = copy.attack(outcome, [Ok(exchange.clone())].into_iter())?;

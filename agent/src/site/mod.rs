@@ -191,7 +191,6 @@ impl Site {
         Ok(match Instruction::from_wire(response, self.brief()?)? {
             Instruction::Survey(survey) => {
                 let room = self.progress().bench.map_or(0, |bench| bench.room);
-                let answering = survey.to_wire(self.brief()?);
                 let priors = encode_priors(&survey.priors, self.brief()?);
                 let (questions, known) =
                     (self.all_questions(&survey.priors)?, self.doubts_in_words());
@@ -207,12 +206,12 @@ impl Site {
                         standing.questions = questions;
                     })?;
                 }
-                // A model of pooled records has no operator, and numbers them in its own way.
+                // A site without a name is a simulation's pool of records, whose numbers mean nothing to anyone.
                 if self.standing.name.is_some() {
                     self.doubts_besides(&known).iter().for_each(|doubt| tracing::warn!("{doubt}"));
                 }
                 self.heed(&survey.warnings)?;
-                let exchange = Exchange { request: self.report(&survey)?, answering };
+                let exchange = self.exchange(&survey)?;
                 let request = Box::new(exchange.request.clone());
                 self.note(&Message::Report(Box::new(exchange)))?;
                 Step::Report(request)
@@ -228,6 +227,15 @@ impl Site {
                 Step::Done(answer)
             }
         })
+    }
+
+    /// The report for a survey, in the form that the log keeps.
+    pub(crate) fn exchange(&mut self, survey: &Survey) -> Result<Exchange, AgentError> {
+        let (request, answering) = (self.report(survey)?, survey.to_wire(self.brief()?));
+        // Like the report's `doubts`, the list is empty if nothing is left out.
+        let questions = self.standing.questions.iter().take(request.doubts.len());
+        let left_out = questions.map(|own| own.set_aside.clone()).collect();
+        Ok(Exchange { request, answering, left_out })
     }
 
     /// Logs the coordinator's warnings to this site when they change, and keeps them for `status`.
