@@ -97,7 +97,7 @@ impl ResultColumns {
         let name = &layout.sheet.columns[*column].name;
         if let Some(fault) = self.plausible.get(outcome).and_then(|own| own.objection(name, value))
         {
-            return Err(fault);
+            return Err(format!("row {}: {fault}", row.number));
         }
         Ok(Some(Reading { value, sd: errors.read(row) }))
     }
