@@ -13,7 +13,7 @@ use cokg_host::state::write_private;
 use serde_json::{Value, json};
 
 use super::flags::{Membership, Output, announce_privacy, visit};
-use super::words::{in_lines, stage, tasks_json, tasks_text};
+use super::words::{checks_text, done_text, in_lines, stage, tasks_json, tasks_text};
 
 const PAUSE: Duration = Duration::from_secs(2);
 
@@ -62,9 +62,7 @@ impl Ask {
         if let Some(answer) = status.answer.filter(|_| tasks.is_empty()) {
             let mut json = answer.json(space);
             (json["status"], json["points"]) = ("done".into(), json!([]));
-            return self
-                .output
-                .print(json, format!("The study is done.\n{}", answer.report(space, false)));
+            return self.output.print(json, done_text(&site, &answer)?);
         }
         let (mut json, mut text) = match tasks.first() {
             None => no_point(&site, waiting)?,
@@ -205,10 +203,10 @@ fn write_sheet(
         aside = format!("\nThe file that was there is now {}.", kept.display());
     }
     write_private(path, &sheet).map_err(Failure::bad_input)?;
-    let (stage, count) = (stage(tasks), tasks.len());
+    let (stage, count, checks) = (stage(tasks), tasks.len(), checks_text(site, tasks));
     let columns = site.brief()?.outcome_names().join("`, `");
     Ok(format!(
-        "{stage}. Wrote {count} point(s) to {name}. Fill in `{columns}`, then `tell --from` it.{aside}"
+        "{stage}. Wrote {count} point(s) to {name}. Fill in `{columns}`, then `tell --from` it.{checks}{aside}"
     ))
 }
 

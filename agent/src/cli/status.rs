@@ -10,7 +10,7 @@ use cokg_host::state::write_private;
 use serde_json::{Value, json};
 
 use super::flags::{Output, State};
-use super::words::{in_lines, joined, result_at, result_json, tasks_json, tasks_text};
+use super::words::{done_text, in_lines, joined, result_at, result_json, tasks_json, tasks_text};
 
 /// How many locations with several releases are listed. `--json` and the page have them all.
 const LOCATIONS_LISTED: usize = 5;
@@ -79,7 +79,7 @@ pub fn describe(site: &Site) -> Result<(Value, String), Failure> {
         _ if !status.tasks.is_empty() => {
             tasks_text(site, &status.tasks)? + &in_lines(&status.warnings)
         }
-        Some(answer) => format!("The study is done.\n{}", answer.report(&brief.space, false)),
+        Some(answer) => done_text(site, answer)?,
         None => format!("No point in hand; `ask` for the next.{}", in_lines(&status.warnings)),
     };
     if !status.unaccepted.is_empty() {

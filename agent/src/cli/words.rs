@@ -1,6 +1,7 @@
 //! Points and results, as the commands print them. Settings are printed with every digit.
 
 use crate::{Outcome, Site, Task};
+use cokg_common::protocol::Answer;
 use cokg_common::space::Space;
 use cokg_common::study::NamedOutcome;
 use cokg_common::table::id_column;
@@ -81,9 +82,16 @@ pub fn tasks_json(site: &Site, tasks: &[Task]) -> Result<Value, Failure> {
     Ok(tasks.iter().map(entry).collect())
 }
 
-/// One point as a list, and several as a table.
-pub fn tasks_text(site: &Site, tasks: &[Task]) -> Result<String, Failure> {
-    let (space, stage) = (&site.brief()?.space, stage(tasks));
+/// The final answer, and the site's doubts unless its own answer already shows them.
+pub fn done_text(site: &Site, answer: &Answer) -> Result<String, Failure> {
+    let report = answer.report(&site.brief()?.space, false);
+    let mut doubts = site.doubts_in_words();
+    doubts.retain(|doubt| !report.contains(doubt));
+    Ok(format!("The study is done.\n{report}{}", in_lines(&doubts)))
+}
+
+/// A line for each task that repeats a record.
+pub fn checks_text(site: &Site, tasks: &[Task]) -> String {
     let check = |task: &Task| {
         Some(format!(
             "\n{} repeats record {}, to check its result.",
@@ -91,7 +99,12 @@ pub fn tasks_text(site: &Site, tasks: &[Task]) -> Result<String, Failure> {
             task.checks?
         ))
     };
-    let checks = String::from_iter(tasks.iter().filter_map(check));
+    tasks.iter().filter_map(check).collect()
+}
+
+/// One point as a list, and several as a table.
+pub fn tasks_text(site: &Site, tasks: &[Task]) -> Result<String, Failure> {
+    let (space, stage, checks) = (&site.brief()?.space, stage(tasks), checks_text(site, tasks));
     if let [task] = tasks {
         let lines = pairs(space, &task.point).join("\n  ");
         return Ok(format!("{stage}. Evaluate this, then `tell` the result:\n  {lines}{checks}"));
