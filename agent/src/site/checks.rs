@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use cokg_common::space::Point;
-use cokg_common::study::{Brief, NoiseRule};
+use cokg_common::study::{Aim, Brief, NoiseRule};
 
 use super::Site;
 use crate::record::Record;
@@ -38,10 +38,11 @@ impl Site {
     /// noise expects no repeat that it can do without.
     fn is_worth_a_repeat(&self, brief: &Brief, position: usize, outcome: usize) -> bool {
         let Record { id, outcome: results, .. } = &self.records[position];
-        let goal = brief.directions().get(outcome).copied();
+        let aim = brief.outcomes.get(outcome).and_then(|named| named.aim);
+        let aim = aim.or_else(|| brief.directions().get(outcome).copied().map(Aim::Goal));
         let mut believed = (0..self.records.len()).filter_map(|at| self.believed(at, outcome));
-        results.get(outcome).zip(goal).is_some_and(|(value, goal)| {
-            let is_beaten = |other: f64| goal.sign() * value > goal.sign() * other;
+        results.get(outcome).zip(aim).is_some_and(|(value, aim)| {
+            let is_beaten = |other: f64| aim.score(value) > aim.score(other);
             brief.is_plausible(outcome, value)
                 && (id.is_some() && brief.noise != NoiseRule::None || believed.all(is_beaten))
         })
