@@ -54,7 +54,10 @@ impl Site {
             point: space.canonical(point),
             endings: readings.map(|reading| reading.map_or(Ending::Blank, Ending::Value)).into(),
         };
-        let review = self.review((1..).zip(rows).map(row).collect())?;
+        let rows = (1..).zip(rows).map(row).collect();
+        // A private site releases a result that is not plausible like any other.
+        let review =
+            if self.is_private() { self.review_any_results(rows)? } else { self.review(rows)? };
         self.store_review(&review)?;
         let count = |is_of_kind: fn(&Effect) -> bool| {
             review.rows.iter().filter(|(_, effect)| is_of_kind(effect)).count()

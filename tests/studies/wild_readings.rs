@@ -224,12 +224,47 @@ fn tell_questions_a_wild_result_at_once_and_names_the_command_that_corrects_it()
     assert_eq!((&status["questioned"], &status["best"]["record"]), (&json!([8]), &json!(7)));
     let asked = lab.start("cokg-agent ask --state a --wait").text();
     assert_contains(&asked, "repeats record 8, to check its result");
-    let audit = lab.start("cokg-agent audit --state a --json").json();
-    assert_eq!(audit["private_results"]["recovered"], 7);
+    assert_contains(
+        &lab.start("cokg-agent ask --state a --out plate.csv").text(),
+        "repeats record 8",
+    );
+    // No report rests on record 8, and the audit knows that even once the record is corrected.
+    let check_audit = || {
+        let audit = lab.start("cokg-agent audit --state a --json").json();
+        assert_eq!(audit["private_results"]["recovered"], 7);
+        assert!(audit["assigned_results"].is_null(), "{audit}");
+    };
+    check_audit();
 
     let corrected =
         lab.start(&format!("{} --state a --json", command.replace("VALUE", "61.2"))).json();
     assert_eq!(corrected["questioned"], json!([]));
+    check_audit();
+}
+
+#[test]
+fn a_site_still_names_its_record_once_the_study_is_done() {
+    let (lab, _server) = lab_with_yields("rounds = 1");
+    lab.tell("a", "412").json();
+    for command in ["ask --wait", "status"] {
+        let text = lab.start(&format!("cokg-agent {command} --state a")).text();
+        assert_contains(&text, "The study is done");
+        assert_eq!(text.matches("record 8 lies far").count(), 1, "{text}");
+    }
+}
+
+#[test]
+fn a_wild_result_that_is_nearest_the_target_is_repeated_although_it_was_imported() {
+    let outcome = "outcome = [{ name = 'size', target = 400 }]";
+    let mut campaign = Campaign::new(&format!("agents = 1\n{outcome}\n{SQUARE}"));
+    let past = |at: u32| {
+        let point = vec![f64::from(at % 4) / 3.0, f64::from(at / 4) / 3.0];
+        let value = if at == 5 { 400.0 } else { bowl(&point) };
+        (point, Outcome::value(value))
+    };
+    campaign.sites[0].add_new_results((0..16).map(past).collect()).unwrap();
+    campaign.run(&[0], 2, |_, point| Outcome::value(bowl(point)));
+    assert_eq!(campaign.sites[0].record(17).unwrap().0, &past(5).0);
 }
 
 #[test]
@@ -241,11 +276,23 @@ fn a_result_that_is_not_plausible_is_refused_wherever_a_person_gives_it() {
     lab.tell("a", "-1 --correct --record 2").fails(2, fault);
     lab.write("more.csv", "x,y,value\n0.6,0.6,50\n0.6,0.2,412\n");
     lab.tell("a", "--from more.csv").fails(2, &format!("row 3: {fault}"));
-    lab.start("cokg-agent import more.csv --state a").fails(2, fault);
+    lab.start("cokg-agent import more.csv --state a").fails(2, &format!("row 3: {fault}"));
     assert_eq!(lab.records("a").len(), 7);
     let imported = lab.start("cokg-agent import more.csv --state a --skip-bad-rows --json").json();
     assert_eq!(imported["imported"], 1);
     assert_eq!(lab.tell("a", "100").json()["record"], 9);
+}
+
+#[test]
+fn a_private_site_skips_no_row_for_its_result() {
+    let lab = Lab::new("plausible = [0, 100]");
+    lab.write("past.csv", "x,y,value\n0.6,0.6,50\n0.6,0.2,412\n");
+    let import =
+        "cokg-agent import past.csv --study study.toml --state a --epsilon 4 --expect 0,100";
+    lab.start(import).fails(2, "row 3: `value` is not plausible");
+    let text = lab.start(&format!("{import} --skip-bad-rows")).text();
+    assert_contains(&text, "record 2 is not one that the study calls plausible");
+    assert_contains(&text, "Imported 2 records");
 }
 
 #[test]

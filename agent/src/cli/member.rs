@@ -293,7 +293,8 @@ impl Member {
         reading: &TableReading,
     ) -> Result<(Value, String), Failure> {
         self.with(|site| {
-            let (brief, history) = reading.for_import(table, study, Some(site))?;
+            let (brief, history) =
+                reading.for_import(table, study, Some(site), site.is_private())?;
             history.store(site, brief)
         })
     }

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::{AgentError, LastingPrivacy, Outcome, PrivacyFlags, Settings, Site, Store};
+use crate::{AgentError, LastingPrivacy, Outcome, Privacy, PrivacyFlags, Settings, Site, Store};
 use clap::Args;
 use cokg_common::space::{Point, Space};
 use cokg_common::study::{Brief, Study};
@@ -36,9 +36,18 @@ pub struct History {
 }
 
 impl TableReading {
-    fn read(&self, table: &TableFile, space: &Space, brief: &Brief) -> Result<History, Failure> {
+    fn read(
+        &self,
+        table: &TableFile,
+        space: &Space,
+        brief: &Brief,
+        is_private: bool,
+    ) -> Result<History, Failure> {
         let (path, mut options) = (&table.path, self.table.options(&brief.outcomes));
-        options.plausible.clone_from(&brief.plausible);
+        // Which records a private site reports on must not depend on their exact results.
+        if !(is_private && self.skip_bad_rows) {
+            options.plausible.clone_from(&brief.plausible);
+        }
         let (rows, columns) = table::measurements(&table.bytes, space, &options)
             .map_err(|error| Failure::in_file(path, error))?;
         if !self.skip_bad_rows && !rows.faults.is_empty() {
@@ -66,7 +75,8 @@ impl TableReading {
         table: &TableFile,
         study: &Study,
     ) -> Result<Vec<(Point, Outcome)>, Failure> {
-        let History { rows, notes, .. } = self.read(table, &study.brief.space, &study.brief)?;
+        let History { rows, notes, .. } =
+            self.read(table, &study.brief.space, &study.brief, false)?;
         notes.iter().for_each(|note| tracing::warn!("{}: {note}", table.path.display()));
         Ok(rows)
     }
@@ -92,6 +102,7 @@ impl TableReading {
         table: &TableFile,
         study: Option<Study>,
         site: Option<&Site>,
+        is_private: bool,
     ) -> Result<(Brief, History), Failure> {
         let brief = study.map(|study| study.brief).or_else(|| site?.brief().ok().cloned());
         let brief =
@@ -100,8 +111,12 @@ impl TableReading {
         if let Some(site) = same {
             self.refuse_own_sheet(table, site)?;
         }
-        let history =
-            self.read(table, same.map_or(Ok(&brief.space), Site::record_space)?, &brief)?;
+        let history = self.read(
+            table,
+            same.map_or(Ok(&brief.space), Site::record_space)?,
+            &brief,
+            is_private,
+        )?;
         Ok((brief, history))
     }
 }
@@ -169,10 +184,13 @@ pub struct Import {
 impl Import {
     pub fn execute(self) -> Result<(), Failure> {
         let study = self.study.as_deref().map(load_study).transpose()?;
-        let stored = self.state.inspect().ok();
+        let (stored, settings) = (self.state.inspect().ok(), self.privacy.settings()?);
+        let privacy = settings.privacy.or(stored.as_ref().map(|site| site.standing.privacy));
+        let is_private = privacy.is_some_and(|privacy| privacy != Privacy::Model);
+        let table = TableFile::read(&self.file)?;
         let (brief, history) =
-            self.reading.for_import(&TableFile::read(&self.file)?, study, stored.as_ref())?;
-        let (json, text) = history.store(&mut self.state.open(self.privacy.settings()?)?, brief)?;
+            self.reading.for_import(&table, study, stored.as_ref(), is_private)?;
+        let (json, text) = history.store(&mut self.state.open(settings)?, brief)?;
         self.output.print(json, text)
     }
 }
@@ -228,6 +246,7 @@ impl Audit {
                     &TableFile::read(history)?,
                     &study.brief.space,
                     &study.brief,
+                    false,
                 )?;
                 notes.iter().for_each(|note| tracing::info!("{note}"));
                 site.import_outcomes(rows)?;

@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use cokg_common::prior::SharedPrior;
 use cokg_common::protocol::Doubts;
 use cokg_common::space::Point;
-use cokg_common::study::NamedOutcome;
+use cokg_common::study::{Aim, NamedOutcome};
 use cokg_common::wording::Phrase;
 use cokg_model::Scrutiny;
 use serde::{Deserialize, Serialize};
@@ -52,9 +52,11 @@ impl Site {
             prior,
         };
         let mut outliers = scrutiny.outliers();
-        // A result that may break a limit is never passed over without a word.
-        let has_limits = setting.brief.outcomes.get(outcome).is_some_and(NamedOutcome::has_limits);
-        outliers.retain(|outlier| outlier.is_wild || !has_limits);
+        // A result that may break a limit or meet a target is never passed over without a word.
+        let has_marks =
+            |own: &NamedOutcome| own.has_limits() || matches!(own.aim, Some(Aim::Target(_)));
+        let has_marks = setting.brief.outcomes.get(outcome).is_some_and(has_marks);
+        outliers.retain(|outlier| outlier.is_wild || !has_marks);
         let positions = |only_wild: bool| {
             let chosen = outliers.iter().filter(|at| at.is_wild || !only_wild);
             let all = chosen.map(|at| &plausible[at.row]).chain(&implausible);
@@ -164,8 +166,10 @@ impl Site {
                     (true, _) => {
                         "It is released like any other, and left out of this site's own answer"
                     }
-                    (false, true) => "It is set aside until another evaluation bears it out",
-                    (false, false) => "It is set aside",
+                    (false, true) if !self.standing.lends => {
+                        "It is set aside until another evaluation bears it out"
+                    }
+                    (false, _) => "It is set aside",
                 };
                 let (number, remedy) = (position + 1, self.correction(position, name));
                 sentences
@@ -194,5 +198,12 @@ impl Site {
         let fault =
             |(at, name): (usize, &str)| brief.plausible.get(at)?.objection(name, outcome.get(at)?);
         brief.outcome_names().into_iter().enumerate().find_map(fault)
+    }
+
+    /// The same with its remedy, for a person who has told these results.
+    pub(super) fn refusal(&self, outcome: &Outcome) -> Option<String> {
+        let fault = self.implausibility(outcome)?;
+        let cost = if self.is_private() { ", which the coordinator will see" } else { "" };
+        Some(format!("{fault}; check the number and its units, or tell it as failed{cost}"))
     }
 }

@@ -8,9 +8,6 @@ use crate::record::{Origin, Record};
 use crate::store::Standing;
 use crate::{AgentError, Outcome};
 
-/// What to do about a result that is refused because it is not plausible.
-pub(super) const IMPLAUSIBLE_REMEDY: &str = "check the number and its units, or tell it as failed";
-
 /// Changes to a site's records, to be stored together or not at all.
 pub(super) struct Draft {
     pub standing: Standing,
@@ -154,8 +151,8 @@ impl Site {
             let remedy = "there is no such result to correct; `export --all` lists their numbers";
             return Err(AgentError::Usage(remedy.into()));
         };
-        if let Some(fault) = self.implausibility(&outcome) {
-            return Err(AgentError::Usage(format!("{fault}; {IMPLAUSIBLE_REMEDY}")));
+        if let Some(refusal) = self.refusal(&outcome) {
+            return Err(AgentError::Usage(refusal));
         }
         let point = self.with_changes(old.point.clone(), changes)?;
         if (outcome, &point) != (old.outcome, &old.point) {

@@ -8,7 +8,7 @@ use cokg_common::table::{PlateRow, Reading, TableError};
 use rand::RngExt;
 
 use super::known::{Key, Known, Matches, forms, loose_key};
-use super::results::{Draft, IMPLAUSIBLE_REMEDY};
+use super::results::Draft;
 use super::{Site, randomness};
 use crate::record::{Origin, Record};
 use crate::{AgentError, Outcome};
@@ -62,9 +62,14 @@ impl Site {
     /// A row without an id is a result that the site has, or else answers a point with the same
     /// settings, or else is new. Equal rows are replicates, so each match is used once.
     #[doc(hidden)]
-    pub fn review(&self, mut rows: Vec<PlateRow>) -> Result<Review, AgentError> {
-        self.check_ids(&rows).map_err(|error| AgentError::Usage(error.to_string()))?;
+    pub fn review(&self, rows: Vec<PlateRow>) -> Result<Review, AgentError> {
         self.check_plausible(&rows)?;
+        self.review_any_results(rows)
+    }
+
+    /// The same, whether or not the results are plausible.
+    pub(crate) fn review_any_results(&self, mut rows: Vec<PlateRow>) -> Result<Review, AgentError> {
+        self.check_ids(&rows).map_err(|error| AgentError::Usage(error.to_string()))?;
         if self.seem_foreign(&rows) {
             return Err(AgentError::Usage(
                 "nearly all settings are far from those that these ids were given, as if the sheet \
@@ -226,14 +231,12 @@ impl Site {
     }
 
     fn check_plausible(&self, rows: &[PlateRow]) -> Result<(), AgentError> {
-        let fault = |row: &PlateRow| Some((row.number, self.implausibility(&outcome_of(row))?));
+        let fault = |row: &PlateRow| Some((row.number, self.refusal(&outcome_of(row))?));
         let faults = Vec::from_iter(rows.iter().filter_map(fault));
-        let in_row = |(number, fault): &(u64, String)| {
-            format!("row {number}: {fault}; {IMPLAUSIBLE_REMEDY}")
-        };
+        let in_row = |(number, fault): &(u64, String)| format!("row {number}: {fault}");
         match (&faults[..], rows) {
             ([], _) => Ok(()),
-            ([(_, fault)], [_]) => Err(AgentError::Usage(format!("{fault}; {IMPLAUSIBLE_REMEDY}"))),
+            ([(_, fault)], [_]) => Err(AgentError::Usage(fault.clone())),
             _ => Err(AgentError::Usage(
                 TableError::Rows(faults.iter().map(in_row).collect()).to_string(),
             )),
