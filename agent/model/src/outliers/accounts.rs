@@ -21,7 +21,7 @@ const AGAINST_GOOD_TAIL: f64 = 5.0;
 #[derive(Clone)]
 struct Precision {
     matrix: Matrix,
-    /// That of the covariance of what is left.
+    /// The log determinant of the results' covariance, in the directions that have not been projected out.
     log_determinant: f64,
 }
 

@@ -68,8 +68,8 @@ impl Scrutiny<'_> {
         let mut all = Vec::from_iter(blocks.iter().flat_map(|rows| self.among(rows, &kernels)));
         all.sort_unstable_by_key(|outlier| outlier.row);
         let rows = Vec::from_iter(all.iter().map(|outlier| outlier.row));
-        // Good news is what a study is after, and an exact result that surprises is news too. So only a poor
-        // result is passed over without a word, and only by a prior that was fitted to all sites' noise.
+        // A surprising result may be the find that the study is after, and without noise it is likely to be true.
+        // So one that is not wild is left out only if it is poor, and the shared prior has a fitted noise.
         let has_noise =
             self.noise != NoiseRule::None && self.prior.is_some_and(SharedPrior::has_noise);
         all.retain(|outlier| outlier.is_wild || has_noise && self.values[outlier.row] < typical);

@@ -21,7 +21,8 @@ const BLATANT: f64 = 2.0;
 /// of its mistakes. So unless a result is blatant, the log odds against calling it wild grow by this for
 /// each result.
 const AGAINST_FOR_EACH_RESULT: f64 = 1.0;
-/// Short of this many times their range, a smooth objective can still put a result beyond very many others.
+/// A result lies very far if it is beyond all others by this many times their range. Any nearer, it may be a true
+/// result from the steep wall of a smooth objective, however many others there are.
 const VERY_FAR: f64 = 4.0;
 /// Up to this many results may all have missed a long tail.
 const RESULTS_THAT_MISS_A_TAIL: usize = 12;

@@ -293,7 +293,7 @@ impl Beliefs for FusedAt<'_> {
         self.variances(self.project(Some(site)).1).into_iter().map(share).collect()
     }
 
-    /// A mean of objectives that differ has none. No site evaluates that mean.
+    /// It gives no gradients for a mean of objectives that differ, since no site evaluates that mean.
     fn gradients(&self, site: Option<usize>, slopes: &[Marginal]) -> Option<Matrix> {
         let (fused, common) = (self.fused, &self.fused.common);
         if site.is_none() && fused.mixture.len() > 1 {
