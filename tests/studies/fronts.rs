@@ -170,6 +170,15 @@ fn a_count_that_lies_exactly_on_its_limit_meets_it() {
 }
 
 #[test]
+fn a_violation_that_is_zero_wherever_all_is_well_meets_a_limit_of_zero() {
+    let outcomes =
+        "outcome = [{ name = 'speed', goal = 'maximize' }, { name = 'leak', at_most = 0 }]";
+    let measure = |at: &[f64]| vec![at[0] - (at[1] - 0.5).powi(2), (at[0] - 0.6).max(0.0)];
+    let (answer, _) = run(&format!("rounds = 12\n{outcomes}\n{SQUARE}"), 0.0, measure);
+    assert!(answer.is_feasible() && (0.5..=0.6).contains(&answer.point[0]), "{answer:?}");
+}
+
+#[test]
 fn an_outcome_that_nobody_measures_is_named_and_the_rest_is_optimised() {
     let outcomes =
         "outcome = [{ name = 'purity', at_least = 95 }, { name = 'd', goal = 'minimize' }]";

@@ -22,9 +22,6 @@ const REFERENCE_MARGIN: f64 = 0.1;
 const ROUNDS_PER_WIDE_REFERENCE: u32 = 3;
 /// A point sets an end of the front only if it gains this share of what it loses in other goals.
 const LEAST_RATE: f64 = 0.01;
-/// An exact result within this many standard deviations of a limit lies on the limit, and so meets it.
-/// Counts often do, as with "at most 0 defects".
-const ON_THE_LIMIT: f64 = 0.01;
 
 /// What a study or one of its cohorts wants, as far as this round's models can judge it.
 ///
@@ -101,7 +98,8 @@ impl<'a> Objective<'a> {
         failures: &'a Failures,
     ) -> Self {
         let scale = |(model, outcome): &(&OutcomeModel, _)| {
-            Scale::new(outcome, model.surrogate.transform(model.site))
+            let results = Vec::from_iter(model.evaluated.iter().map(|at| model.marginals[*at]));
+            Scale::new(outcome, model.surrogate.transform(model.site)).given(&results)
         };
         let models: Vec<&OutcomeModel> = wanted.iter().map(|(model, _)| *model).collect();
         let evaluated: BTreeSet<usize> =
@@ -156,11 +154,9 @@ impl<'a> Objective<'a> {
     /// The logarithm of the chance that a point meets the limits.
     pub fn log_chance(&self, point: &[Marginal]) -> f64 {
         let of_outcome = |((model, scale), at): ((&&OutcomeModel, &Scale), &Marginal)| {
-            let slack = ON_THE_LIMIT * at.variance.sqrt();
-            let [below, above] = [-slack, slack].map(|shift| scale.excess(at.mean + shift) == 0.0);
             let is_exact =
                 model.is_deterministic && (model.is_flat || at.variance < model.settled_variance);
-            if is_exact && below != above { 0.0 } else { scale.log_chance(*at) }
+            if is_exact && scale.lies_on_a_limit(*at) { 0.0 } else { scale.log_chance(*at) }
         };
         self.models.iter().zip(&self.scales).zip(point).map(of_outcome).sum()
     }

@@ -6,6 +6,12 @@ use cokg_math::posterior::Marginal;
 
 use crate::model::Transform;
 
+/// An exact result within this many standard deviations of a limit lies on the limit, and so meets it.
+/// Counts often do, as with "at most 0 defects".
+const ON_THE_LIMIT: f64 = 0.01;
+/// Only a search that closes in on a limit brings an exact result within this many standard deviations.
+const BESIDE_THE_LIMIT: f64 = 100.0;
+
 /// Turns a model's values into scores, where greater is better, and into chances of meeting limits.
 #[derive(Clone, Debug)]
 pub struct Scale {
@@ -13,16 +19,41 @@ pub struct Scale {
     transform: Transform,
     /// The least and the greatest of the model's values that meet the limits.
     limits: [f64; 2],
+    /// Whether results come as close to a limit as one likes, with no sign that any lies exactly on it.
+    nears_limits: bool,
 }
 
 impl Scale {
     /// For a model of `outcome` under `transform`. The model negates an outcome that is to be small.
     pub fn new(outcome: &NamedOutcome, transform: impl Into<Transform>) -> Self {
-        let mut scale =
-            Self { outcome: outcome.clone(), transform: transform.into(), limits: [0.0; 2] };
+        let mut scale = Self {
+            outcome: outcome.clone(),
+            transform: transform.into(),
+            limits: [0.0; 2],
+            nears_limits: false,
+        };
         let low = outcome.at_least.unwrap_or(f64::NEG_INFINITY);
         scale.limits = scale.between(low, outcome.at_most.unwrap_or(f64::INFINITY));
         scale
+    }
+
+    /// The same scale, once the model has these marginals at the evaluated points. If some lie just beside a
+    /// limit, a lone one that seems to lie on it has only come close by chance, and may be on the wrong side.
+    pub(super) fn given(self, results: &[Marginal]) -> Self {
+        let count = |reach: f64| results.iter().filter(|at| self.straddles(**at, reach)).count();
+        let (on, beside) = (count(ON_THE_LIMIT), count(BESIDE_THE_LIMIT));
+        Self { nears_limits: on < 2 && beside > on, ..self }
+    }
+
+    /// Whether an exact result with this marginal is taken to lie on a limit.
+    pub(super) fn lies_on_a_limit(&self, result: Marginal) -> bool {
+        !self.nears_limits && self.straddles(result, ON_THE_LIMIT)
+    }
+
+    /// Whether a limit lies within `reach` standard deviations of the mean.
+    fn straddles(&self, Marginal { mean, variance }: Marginal, reach: f64) -> bool {
+        let slack = reach * variance.sqrt();
+        (self.excess(mean - slack) == 0.0) != (self.excess(mean + slack) == 0.0)
     }
 
     /// Whether the outcome has a goal or a target.
@@ -93,5 +124,22 @@ impl Scale {
     /// How much a goal's score grows with the model's value, at `level`.
     pub(super) fn slope(&self, level: f64) -> f64 {
         (-self.transform.log_slope(level)).exp()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lone_result_does_not_lie_on_a_limit_that_others_have_closed_in_on() {
+        let exact = |mean: f64| Marginal { mean, variance: 1e-12 };
+        let lies_on_it = |others: &[f64]| {
+            let results = Vec::from_iter([-1e-9].iter().chain(others).map(|at| exact(*at)));
+            let scale = Scale::new(&NamedOutcome::new("purity", None, Some(0.0), None), None);
+            scale.given(&results).lies_on_a_limit(results[0])
+        };
+        assert!(lies_on_it(&[1.0, -1.0]) && lies_on_it(&[0.0, -1e-5]));
+        assert!(!lies_on_it(&[1.0, 1e-5]));
     }
 }
