@@ -60,6 +60,22 @@ fn a_sentinel_at_each_site_is_named_and_is_not_the_answer() {
 }
 
 #[test]
+fn a_sentinel_that_comes_several_times_does_not_pass_for_a_long_tail() {
+    let branin = cokg::problems::Function::named("branin").unwrap();
+    (1..=3).into_par_iter().for_each(|seed| {
+        let mut campaign =
+            Campaign::new(&format!("seed = {seed}\nrounds = 20\n{}", branin.study_file()));
+        let wild_records = [2, 9, 16];
+        campaign.finish_by_record(|site, number, point| {
+            let is_wild = site == 0 && wild_records.contains(&number);
+            let reading = (branin.value)(point) + 0.1 * noise(seed, site, number);
+            Outcome::value(if is_wild { 999.0 } else { reading })
+        });
+        assert_eq!(campaign.sites[0].questioned(), wild_records, "seed {seed}");
+    });
+}
+
+#[test]
 fn a_lone_sites_result_that_is_ten_times_too_large_does_not_lead_it_astray() {
     (1..=6).into_par_iter().for_each(|seed| {
         let study = format!("goal = 'maximize'\nagents = 1\nrounds = 25\nseed = {seed}\n{SQUARE}");

@@ -28,6 +28,8 @@ const VERY_FAR: f64 = 4.0;
 const RESULTS_THAT_MISS_A_TAIL: usize = 12;
 /// Each further one makes that less likely, and takes this off the log odds against a result that lies very far.
 const LESS_FOR_EACH_RESULT: f64 = 0.25;
+/// At most one result in this many may be a sentinel. More equal results than that are a plateau.
+const RESULTS_PER_SENTINEL: usize = 4;
 
 /// The log odds against calling an outlier among `count` results wild, given how far it lies [`beyond`] them.
 fn against_wild(beyond: f64, count: usize) -> f64 {
@@ -48,6 +50,20 @@ fn beyond(values: &[f64], suspects: &[usize], row: usize) -> f64 {
     let least = kept.clone().fold(f64::INFINITY, f64::min);
     let greatest = kept.fold(f64::NEG_INFINITY, f64::max);
     (values[row] - greatest).max(least - values[row]) / (greatest - least)
+}
+
+/// The worst results, if several are exactly equal and lie blatantly beyond all but the `suspects`, as a
+/// sentinel for "no result" does. A steep warp would take them for a long tail, since no account knows that
+/// a continuous objective never gives the same number twice.
+fn sentinels(values: &[f64], suspects: &[usize]) -> Vec<usize> {
+    let worst = values.iter().copied().fold(f64::INFINITY, f64::min);
+    let equal = Vec::from_iter((0..values.len()).filter(|at| values[*at] == worst));
+    if !(2..=values.len() / RESULTS_PER_SENTINEL).contains(&equal.len()) {
+        return Vec::new();
+    }
+    // It is infinite if the others are all the same, and so have no scale to judge by.
+    let beyond = beyond(values, &[suspects, &equal].concat(), equal[0]);
+    if beyond > BLATANT && beyond.is_finite() { equal } else { Vec::new() }
 }
 
 /// The results that the evidence would rather leave out. Their median is `typical`, and each of the `kernels`
@@ -89,5 +105,7 @@ pub(super) fn suspects(
         let is_ordinary = values[row] < typical && beyond <= 0.0;
         Some(Outlier { row, is_wild: gain > against_wild(beyond, count) && !is_ordinary })
     };
-    rows.iter().filter_map(outlier).collect()
+    let sentinels = sentinels(values, &rows);
+    let others = rows.iter().filter(|row| !sentinels.contains(row)).filter_map(outlier);
+    others.chain(sentinels.iter().map(|&row| Outlier { row, is_wild: true })).collect()
 }
