@@ -98,7 +98,8 @@ impl<'a> Objective<'a> {
         failures: &'a Failures,
     ) -> Self {
         let scale = |(model, outcome): &(&OutcomeModel, _)| {
-            let results = Vec::from_iter(model.evaluated.iter().map(|at| model.marginals[*at]));
+            let results = model.evaluated.iter().map(|at| model.widened(model.marginals[*at]));
+            let results = Vec::from_iter(results);
             Scale::new(outcome, model.surrogate.transform(model.site)).given(&results)
         };
         let models: Vec<&OutcomeModel> = wanted.iter().map(|(model, _)| *model).collect();

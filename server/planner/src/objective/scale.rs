@@ -41,8 +41,9 @@ impl Scale {
     /// limit, a lone one that seems to lie on it has only come close by chance, and may be on the wrong side.
     pub(super) fn given(self, results: &[Marginal]) -> Self {
         let count = |reach: f64| results.iter().filter(|at| self.straddles(**at, reach)).count();
-        let (on, beside) = (count(ON_THE_LIMIT), count(BESIDE_THE_LIMIT));
-        Self { nears_limits: on < 2 && beside > on, ..self }
+        // Within one standard deviation, the gap from the limit may be the model's own error.
+        let is_any_beside = count(BESIDE_THE_LIMIT) > count(1.0);
+        Self { nears_limits: is_any_beside && count(ON_THE_LIMIT) < 2, ..self }
     }
 
     /// Whether an exact result with this marginal is taken to lie on a limit.
