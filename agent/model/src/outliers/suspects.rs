@@ -1,6 +1,8 @@
 //! Leaving results out one after another, and letting the evidence choose how many stay out. So two
 //! outliers cannot hide each other (compare Rosner 1983).
 
+use std::collections::HashSet;
+
 use cokg_math::kernel::Kernel;
 use cokg_math::linalg::{Matrix, argmax, median};
 
@@ -61,9 +63,10 @@ fn sentinels(values: &[f64], suspects: &[usize]) -> Vec<usize> {
     if !(2..=values.len() / RESULTS_PER_SENTINEL).contains(&equal.len()) {
         return Vec::new();
     }
-    // It is infinite if the others are all the same, and so have no scale to judge by.
-    let beyond = beyond(values, &[suspects, &equal].concat(), equal[0]);
-    if beyond > BLATANT && beyond.is_finite() { equal } else { Vec::new() }
+    // Where most results have an equal, as counts do, equal results mean nothing.
+    let distinct = HashSet::<u64>::from_iter(values.iter().map(|value| value.to_bits()));
+    let is_blatant = beyond(values, &[suspects, &equal].concat(), equal[0]) > BLATANT;
+    if is_blatant && 2 * distinct.len() > values.len() { equal } else { Vec::new() }
 }
 
 /// The results that the evidence would rather leave out. Their median is `typical`, and each of the `kernels`
