@@ -57,10 +57,17 @@ fn beyond(values: &[f64], suspects: &[usize], row: usize) -> f64 {
 /// The worst results, if several are exactly equal and lie blatantly beyond all but the `suspects`, as a
 /// sentinel for "no result" does. A steep warp would take them for a long tail, since no account knows that
 /// a continuous objective never gives the same number twice.
-fn sentinels(values: &[f64], suspects: &[usize]) -> Vec<usize> {
+fn sentinels(features: &Matrix, values: &[f64], suspects: &[usize]) -> Vec<usize> {
     let worst = values.iter().copied().fold(f64::INFINITY, f64::min);
     let equal = Vec::from_iter((0..values.len()).filter(|at| values[*at] == worst));
     if !(2..=values.len() / RESULTS_PER_SENTINEL).contains(&equal.len()) {
+        return Vec::new();
+    }
+    // A number that comes twice at one point is the objective's own penalty, wherever else it comes.
+    let is_repeat = |at: &usize| {
+        equal.iter().any(|other| other < at && features.row(*other) == features.row(*at))
+    };
+    if equal.iter().any(is_repeat) {
         return Vec::new();
     }
     // Where most results have an equal, as counts do, equal results mean nothing.
@@ -108,7 +115,7 @@ pub(super) fn suspects(
         let is_ordinary = values[row] < typical && beyond <= 0.0;
         Some(Outlier { row, is_wild: gain > against_wild(beyond, count) && !is_ordinary })
     };
-    let sentinels = sentinels(values, &rows);
+    let sentinels = sentinels(features, values, &rows);
     let others = rows.iter().filter(|row| !sentinels.contains(row)).filter_map(outlier);
     others.chain(sentinels.iter().map(|&row| Outlier { row, is_wild: true })).collect()
 }
